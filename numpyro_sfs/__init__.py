@@ -1,0 +1,32 @@
+"""A NumPyro sampler for posteriors that may have more than one mode."""
+
+from numpyro_sfs.checks.findings import Finding, SFSWarning
+from numpyro_sfs.comparison import Comparison, compare
+from numpyro_sfs.kernel import SFS
+from numpyro_sfs.mixture.gaussian import GaussianMixture
+from numpyro_sfs.paths import euler_paths, stein_drift
+from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
+from numpyro_sfs.results.evidence import Evidence
+from numpyro_sfs.results.inference_data import to_inference_data
+from numpyro_sfs.results.modes import Modes
+from numpyro_sfs.sampling import sample
+from numpyro_sfs.spread import spread_chains
+
+__all__ = [
+    "SFS",
+    "Comparison",
+    "Evidence",
+    "Finding",
+    "GaussianMixture",
+    "Modes",
+    "SFSWarning",
+    "compare",
+    "diagnose",
+    "euler_paths",
+    "log_evidence",
+    "modes",
+    "sample",
+    "spread_chains",
+    "stein_drift",
+    "to_inference_data",
+]

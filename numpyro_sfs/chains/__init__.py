@@ -1,0 +1,1 @@
+"""The two schemes as Markov chains: how each starts a state, and how it advances one."""

@@ -1,0 +1,1 @@
+"""The checks behind `SFSWarning`: arrays in, findings out."""

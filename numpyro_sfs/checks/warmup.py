@@ -1,0 +1,74 @@
+"""What one chain's warm-up can say about the draws to come."""
+
+import numpy as np
+
+from numpyro_sfs.checks import mixing, paths
+from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.warmup.search import FEW_HITS
+from numpyro_sfs.warmup.start import MAX_TRIES
+from numpyro_sfs.warmup.walkers import BLOCK
+
+# Up to here, annealing alone found every mode in `benchmarks/`.
+_MAX_BLIND_DIMENSION = 20
+
+NO_MASS = (
+    f"The log density is not finite at any of {MAX_TRIES * BLOCK:,} points drawn from and around "
+    "the prior. Check the data for NaN and for values outside the likelihood's support, or give "
+    "a valid point through `init_params` or `init_strategy`."
+)
+OTHER_DATA = Finding(
+    "other_data",
+    "This run goes on from a state that was fitted to other data, so it may miss the modes of "
+    "the new posterior. Set `mcmc.post_warmup_state = None` to fit anew.",
+)
+_SEARCH_HARDER = "Raise `num_warmup`, run more chains, or narrow the priors."
+
+
+def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
+    found = []
+    if checks["skipped"]:
+        message = (
+            "With `num_warmup=0` nothing has searched for modes, so any that lie far from the "
+            "origin are missed. Use `num_warmup=1000`."
+        )
+        return [Finding("no_search", message)]
+    if checks["crowded"]:
+        message = (
+            "The search found more peaks than the reference has room for, so some modes are "
+            "missing. Remove symmetries from the model, for example by ordering its components."
+        )
+        found.append(Finding("too_many_modes", message))
+    elif checks["rare_mass"] > 0:
+        message = (
+            f"Modes that hold {checks['rare_mass']:.0%} of the mass were each reached by at most "
+            f"{FEW_HITS} climbs, so others like them were probably missed. {_SEARCH_HARDER}"
+        )
+        found.append(Finding("rare_modes", message))
+    if checks["unfinished"]:
+        message = (
+            "Annealing ran out of rounds before it reached the posterior, so modes may be missing. "
+            f"Check that the posterior is proper. {_SEARCH_HARDER}"
+        )
+        found.append(Finding("unfinished_search", message))
+    elif not checks["has_gradient"] and checks["dimension"] > _MAX_BLIND_DIMENSION:
+        message = (
+            f"The search had no gradients in {checks['dimension']:.0f} dimensions, and past "
+            f"{_MAX_BLIND_DIMENSION} it often loses modes. Make the model differentiable, or "
+            "raise `num_warmup` and check that many chains agree."
+        )
+        found.append(Finding("blind_search", message))
+    return found
+
+
+def judge(checks: dict[str, np.ndarray]) -> list[Finding]:
+    """Findings from the `warmup_checks` of one chain's state."""
+    if not checks["found_mass"]:
+        return [Finding("no_mass", NO_MASS)]
+    if "pilot_positions" in checks:
+        names = "positions", "log_weights", "stein_ess", "component"
+        positions, log_weights, ess, components = (checks[f"pilot_{name}"] for name in names)
+        moves = paths.judge(positions, log_weights, ess, components, checks["component_masses"])
+    else:
+        names_of_trial = "autocorrelation", "jump_rate", "sticky_share"
+        moves = mixing.judge(*(float(checks[name]) for name in names_of_trial))
+    return _judge_search(checks) + moves

@@ -1,0 +1,71 @@
+"""An unnormalised log density, evaluated on batches of points."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class BatchedDensity(Protocol):
+    """What a sampler asks of its target. Points have shape (n, d)."""
+
+    @property
+    def differentiable(self) -> bool: ...
+
+    def values(self, points: Array) -> Array: ...
+
+    def values_and_scores(self, points: Array) -> tuple[Array, Array]: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Density:
+    """Wraps `log_density`, a callable pytree of one point, such as `jax.tree_util.Partial`.
+
+    Where the log density is not finite, the probability is zero.
+    """
+
+    log_density: Callable[[Array], Array]
+    differentiable: bool = dataclasses.field(default=True, metadata={"static": True})
+    batch_size: int = dataclasses.field(default=2**20, metadata={"static": True})
+
+    def values(self, points: Array) -> Array:
+        """The log density at each point."""
+        valid, points = _screen(points)
+        values = map_in_batches(self.log_density, points, self.batch_size)
+        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf)
+
+    def values_and_scores(self, points: Array) -> tuple[Array, Array]:
+        """The log density and its gradient. The gradient is NaN if there is none."""
+        if not self.differentiable:
+            return self.values(points), jnp.full_like(points, jnp.nan)
+        valid, points = _screen(points)
+        both = jax.value_and_grad(self.log_density)
+        values, scores = map_in_batches(both, points, self.batch_size)
+        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), scores
+
+
+def _screen(points: Array) -> tuple[Array, Array]:
+    """Keep NaN and infinity away from the model, whose loops and callbacks may not expect them."""
+    finite = jnp.isfinite(points)
+    return finite.all(axis=-1), jnp.where(finite, points, 0)
+
+
+def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch_size: int) -> Any:
+    """Map over the leading axis, at most `batch_size` at once. A size of 1 needs no `vmap`.
+
+    `lax.map` would compile `function` a second time for the remainder, so this pads.
+    """
+    count = len(jax.tree.leaves(inputs)[0])
+    if batch_size == 1:
+        return lax.map(function, inputs)
+    if count <= batch_size:
+        return jax.vmap(function)(inputs)
+    num_batches = -(-count // batch_size)
+    shape = (num_batches, -(-count // num_batches))
+    batches = jax.tree.map(lambda x: jnp.resize(x, shape + x.shape[1:]), inputs)
+    outputs = lax.map(jax.vmap(function), batches)
+    return jax.tree.map(lambda x: x.reshape(shape[0] * shape[1], *x.shape[2:])[:count], outputs)

@@ -1,0 +1,1 @@
+"""The diffusion and its discretisations, as pure functions of a log density."""

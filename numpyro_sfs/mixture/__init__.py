@@ -1,0 +1,1 @@
+"""Gaussian mixtures: the fitted reference, and targets whose drift is known exactly."""

@@ -1,0 +1,213 @@
+"""Plots that ArviZ does not draw. Each takes and returns Matplotlib axes, and never calls `show`.
+
+Colours are those of Okabe and Ito, and modes differ in marker too, so colour is never needed alone.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from numpyro_sfs.comparison import Comparison
+from numpyro_sfs.mixture.gaussian import GaussianMixture
+from numpyro_sfs.paths import euler_paths
+from numpyro_sfs.results.analysis import analyze
+from numpyro_sfs.results.autocorrelation import effective_draws
+from numpyro_sfs.results.modes import indicators, most_telling, scalar_columns
+from numpyro_sfs.results.run import named_sites, read
+
+__all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
+
+_COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+# Six markers against seven colours: the first 42 modes all look different.
+_MARKERS = ("o", "^", "s", "D", "v", "P")
+# A longer legend would hide the plot, so past this the modes are numbered where they lie.
+_MAX_LEGEND = 7
+_PATH_STEPS = 200
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": _COLORS[index % len(_COLORS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def _columns(result: Any) -> dict[str, np.ndarray]:
+    if hasattr(result, "posterior"):
+        sites = {name: x.values for name, x in result.posterior.data_vars.items()}
+    else:
+        sites = named_sites(result.get_samples(group_by_chain=True))
+    return scalar_columns(sites, leading_axes=2)
+
+
+def _choose(result: Any, var_names: str | Sequence[str] | None, default: int) -> list[str]:
+    """The scalars that the user named, or else those that tell the modes apart best."""
+    columns = _columns(result)
+    if var_names is None:
+        return most_telling(analyze(result).modes.locations, default)
+    chosen = []
+    for name in [var_names] if isinstance(var_names, str) else var_names:
+        matches = [column for column in columns if name in (column, column.split("[")[0])]
+        if not matches:
+            sites = sorted({column.split("[")[0] for column in columns})
+            raise ValueError(f"There is no parameter {name!r}. Use one of {sites}, or an element.")
+        chosen += matches
+    return chosen
+
+
+def _grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+    if axes is None:
+        figsize = size[0] * columns, size[1] * rows
+        return plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained")[1]
+    if np.size(axes) != rows * columns:
+        raise ValueError(f"This plot needs {rows} × {columns} axes; got {np.size(axes)}.")
+    return np.reshape(np.asarray(axes, object), (rows, columns))
+
+
+def _legend(ax: Axes) -> None:
+    for handle in ax.legend(fontsize="small", markerscale=2).legend_handles:
+        if handle is not None:
+            handle.set_alpha(1)
+
+
+def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
+    """Scatter pairs of parameters, coloured by mode. A single one is shown against its draw.
+
+    Args:
+        result: A finished `MCMC`, or the container that `sample` returned.
+        var_names: Sites, or elements such as `"coef[0]"`. By default up to three.
+        axes: For n parameters, an (n - 1) × (n - 1) grid.
+
+    Returns:
+        The grid of axes.
+    """
+    found, columns, names = analyze(result).modes, _columns(result), _choose(result, var_names, 3)
+    if len(names) == 1:
+        columns = {"draw": np.indices(found.labels.shape)[1]} | columns
+        names = ["draw", *names]
+    size = len(names) - 1
+    grid = _grid(axes, size, size, (5.5, 4.5) if size == 1 else (3.4, 3.0))
+    for (row, column), ax in np.ndenumerate(grid):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        x, y = columns[names[column]], columns[names[row + 1]]
+        for mode, weight in enumerate(found.weights):
+            inside, label = found.labels == mode, f"mode {mode} ({weight:.1%})"
+            ax.scatter(x[inside], y[inside], s=8, alpha=0.5, lw=0, label=label, **_style(mode))
+            if len(found.weights) > _MAX_LEGEND:
+                centre = np.median(x[inside]), np.median(y[inside])
+                ax.annotate(mode, centre, (5, 5), textcoords="offset points", fontsize="x-small")
+        ax.set(xlabel=names[column], ylabel=names[row + 1])
+    if len(found.weights) <= _MAX_LEGEND:
+        _legend(grid[0, 0])
+    return grid
+
+
+def plot_mode_weights(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Each chain's weight for each mode, with two standard errors, over the pooled weight."""
+    found = analyze(result).modes
+    chains, count = found.chain_weights.shape
+    ax = _grid(ax, 1, 1, (min(4.5 + 0.2 * count, 13), 3.6))[0, 0]
+    assert ax is not None
+    ax.bar(np.arange(count), found.weights, 0.85, color="0.85", label="all chains")
+    for chain, inside in enumerate(indicators(found.labels)):
+        weights = found.chain_weights[chain]
+        errors = np.sqrt(weights * (1 - weights) / effective_draws(inside[None]))
+        x = np.arange(count) + 0.7 * ((chain + 0.5) / chains - 0.5)
+        style = _style(chain) | {"ls": "", "ms": 4, "lw": 1, "label": f"chain {chain}"}
+        ax.errorbar(x, weights, 2 * errors, **style)
+    ax.set(xlabel="mode", ylabel="weight (± 2 standard errors)", xlim=(-0.6, count - 0.4))
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+    ax.xaxis.set_major_locator(MaxNLocator(20, integer=True, min_n_ticks=1))
+    ax.legend(fontsize="x-small", ncols=5, loc="upper center", columnspacing=0.8, handletextpad=0.3)
+    return ax
+
+
+def plot_comparison(
+    comparison: Comparison, var_names: Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """SFS's draws over NUTS's: histograms of one parameter, or a scatter of two."""
+    names = _choose(comparison.sfs, var_names, 2)
+    if len(names) > 2:
+        raise ValueError(f"This plot shows one or two scalars; got {names}. Name single elements.")
+    ax = _grid(ax, 1, 1, (5.5, 4.2))[0, 0]
+    assert ax is not None
+    ours, theirs = (
+        [_columns(side)[name].ravel() for name in names]
+        for side in (comparison.sfs, comparison.nuts)
+    )
+    if len(names) == 1:
+        bins = np.histogram_bin_edges(np.concatenate(ours + theirs), 120).tolist()
+        ax.hist(theirs[0], bins, density=True, color=_COLORS[1], alpha=0.7, label="NUTS")
+        ax.hist(ours[0], bins, density=True, color=_COLORS[0], histtype="step", lw=1.5, label="SFS")
+        ax.legend(fontsize="small")
+    else:
+        ax.scatter(theirs[0], theirs[1], 45, color=_COLORS[1], marker="s", lw=0, label="NUTS")
+        ax.scatter(ours[0], ours[1], 4, color=_COLORS[0], alpha=0.5, lw=0, label="SFS")
+        _legend(ax)
+    ax.set(xlabel=names[0], ylabel=names[1] if len(names) == 2 else "density")
+    return ax
+
+
+def _mixture_of(result: Any, var_name: str | None) -> tuple[GaussianMixture, str]:
+    """The marginal of one unconstrained coordinate under the first chain's reference."""
+    run = read(result)
+    layout, reference = run.target.layout, run.references[0]
+    indices = scalar_columns(named_sites(layout.unflatten(np.arange(layout.dimension))), 0)
+    name = var_name or next(
+        (n for n in _choose(result, None, 1) if n in indices), next(iter(indices))
+    )
+    if name not in indices:
+        raise ValueError(f"There is no coordinate {name!r}. Use one of {list(indices)[:20]}.")
+    axis, slots = np.eye(1, layout.dimension, int(indices[name]))[0], range(reference.count)
+    variances = [(reference.scale(slot).whiten_score(axis) ** 2).sum() for slot in slots]
+    means, weights = reference.means[slots] @ axis, np.exp(reference.log_weights[slots])
+    return GaussianMixture(weights, means, variances), f"{name} (unconstrained)"
+
+
+def plot_paths(
+    target: Any,
+    var_name: str | None = None,
+    *,
+    betas: Sequence[float] = (0.5, 2.0, 8.0),
+    num_paths: int = 60,
+    seed: int = 0,
+    axes: Any = None,
+) -> Any:
+    """Paths of the diffusion from t = 0 to 1, with one panel for each temperature.
+
+    Args:
+        target: A `GaussianMixture`, or a finished `MCMC`, whose fitted reference is then used.
+        var_name: The coordinate to show, such as `"coef[0]"`; `"x[0]"` for a mixture.
+        betas: The temperatures.
+        num_paths: Paths in each panel.
+        seed: For their noise.
+        axes: One for each temperature.
+
+    Returns:
+        The row of axes.
+    """
+    if isinstance(target, GaussianMixture):
+        mixture, names = target, [f"x[{i}]" for i in range(target.means.shape[1])]
+    else:
+        mixture, name = _mixture_of(target, var_name)
+        names, var_name = [name], None
+    if var_name not in (None, *names):
+        raise ValueError(f"There is no coordinate {var_name!r}. Use one of {names[:20]}.")
+    column = names.index(var_name or names[0])
+    row, times = _grid(axes, 1, len(betas), (3.6, 3.2))[0], np.linspace(0, 1, _PATH_STEPS + 1)
+    options = {"num_paths": num_paths, "num_steps": _PATH_STEPS}
+    for ax, beta in zip(row, betas, strict=True):
+        paths = euler_paths(
+            jax.random.key(seed), mixture.drift, len(names), beta=beta, keep_paths=True, **options
+        )
+        ax.plot(times, np.asarray(paths[..., column]).T, color=_COLORS[0], alpha=0.45, lw=0.7)
+        ax.set(title=f"β = {beta:g}", xlabel="t", xlim=(0, 1))
+    limits = [ax.get_ylim() for ax in row]
+    for ax in row:
+        ax.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
+    row[0].set_ylabel(names[column])
+    return row

@@ -1,0 +1,1 @@
+"""What a finished run says: the evidence, the modes, the doubts, and ArviZ's container."""

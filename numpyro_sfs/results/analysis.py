@@ -1,0 +1,125 @@
+"""The evidence, the modes and the doubts of a run: computed once, and kept in ArviZ's container."""
+
+import dataclasses
+import json
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro.infer import MCMC
+
+from numpyro_sfs.checks.findings import Finding, warn
+from numpyro_sfs.results import doubts, evidence
+from numpyro_sfs.results.evidence import Evidence
+from numpyro_sfs.results.modes import Modes, summarize
+from numpyro_sfs.results.regions import label_regions
+from numpyro_sfs.results.run import named_sites, read
+from numpyro_sfs.state import FORMAT_VERSION, check_format
+
+
+class Analysis(NamedTuple):
+    """All that is concluded from a run."""
+
+    evidence: Evidence
+    modes: Modes
+    findings: list[Finding]
+
+    def as_attributes(self) -> dict[str, Any]:
+        """What the labels do not hold, in types that NetCDF can store."""
+        return {
+            "sfs_format_version": FORMAT_VERSION,
+            "log_evidence": self.evidence.value,
+            "log_evidence_se": self.evidence.se,
+            "improper_prior": int(self.evidence.improper_prior),
+            "latent_sites": json.dumps(list(self.modes.locations)),
+            "sfs_warnings": json.dumps([dataclasses.asdict(f) for f in self.findings]),
+        }
+
+
+# For each `MCMC`, the last state of the run that was analysed, and the analysis.
+_latest: weakref.WeakKeyDictionary[MCMC, tuple[Any, Analysis]] = weakref.WeakKeyDictionary()
+
+
+def _of_mcmc(mcmc: MCMC) -> Analysis:
+    if isinstance(mcmc, MCMC) and mcmc in _latest and _latest[mcmc][0] is mcmc.last_state:
+        return _latest[mcmc][1]
+    run = read(mcmc)
+    labels, by_chain = label_regions(run), evidence.by_chain(run)
+    sites = named_sites(mcmc.get_samples(group_by_chain=True))
+    if run.target.model is not None:
+        sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z}
+    analysis = Analysis(
+        evidence.combine(run, *by_chain),
+        summarize(labels, sites),
+        doubts.judge(run, labels, *by_chain),
+    )
+    _latest[mcmc] = mcmc.last_state, analysis
+    return analysis
+
+
+def _of_container(container: Any) -> Analysis:
+    statistics = getattr(container, "sample_stats", None)
+    if statistics is None or "sfs_format_version" not in statistics.attrs:
+        raise ValueError(
+            "This ArviZ container holds no SFS results. Make it with `to_inference_data(mcmc)` "
+            "or `sample`, or pass the `MCMC` itself."
+        )
+    stored = statistics.attrs
+    check_format(stored["sfs_format_version"])
+    names = [name for name in json.loads(stored["latent_sites"]) if name in container.posterior]
+    sites = {name: container.posterior[name].values for name in names}
+    return Analysis(
+        Evidence(
+            float(stored["log_evidence"]),
+            float(stored["log_evidence_se"]),
+            bool(stored["improper_prior"]),
+        ),
+        summarize(np.asarray(statistics["mode"].values), sites),
+        [
+            Finding(f["code"], f["message"], tuple(f["chains"]))
+            for f in json.loads(stored["sfs_warnings"])
+        ],
+    )
+
+
+def analyze(result: Any) -> Analysis:
+    """The analysis of an `MCMC` or of ArviZ's container."""
+    return _of_container(result) if hasattr(result, "posterior") else _of_mcmc(result)
+
+
+def log_evidence(result: Any) -> Evidence:
+    """The log marginal likelihood, with its standard error.
+
+    For a `potential_fn` it is the log of the integral of exp(-potential). Raises an `SFSWarning`
+    for each doubt about the run.
+
+    Args:
+        result: A finished `MCMC` with an `SFS` kernel, or the container that `sample` or
+            `to_inference_data` made of one.
+    """
+    analysis = analyze(result)
+    warn(analysis.findings)
+    return analysis.evidence
+
+
+def modes(result: Any) -> Modes:
+    """How many modes the draws show, and how much each weighs.
+
+    A mode is a separated region of mass: a ring, a banana or a funnel is one. Raises an
+    `SFSWarning` for each doubt about the run.
+
+    Args:
+        result: As for `log_evidence`.
+    """
+    analysis = analyze(result)
+    warn(analysis.findings)
+    return analysis.modes
+
+
+def diagnose(result: Any) -> list[Finding]:
+    """The doubts behind the run's `SFSWarning`s, as data. Raises no warning itself.
+
+    Args:
+        result: As for `log_evidence`.
+    """
+    return list(analyze(result).findings)

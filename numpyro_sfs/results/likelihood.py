@@ -1,0 +1,56 @@
+"""The pointwise log likelihood of each draw, under the kernel's memory cap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+
+from numpyro_sfs.density import map_in_batches
+from numpyro_sfs.results.run import Run
+from numpyro_sfs.target.program import trace_program
+from numpyro_sfs.target.target import Target, batch_size_for
+
+
+def _with_discrete_sites(model: Callable[[], Any], target: Target, key: Array) -> Callable[[], Any]:
+    """Draw the enumerated sites from their posterior: given them, the rows are independent."""
+    from numpyro.contrib.funsor import config_enumerate, infer_discrete
+
+    first_dim = -target.sites.plate_nesting - 1
+    return infer_discrete(config_enumerate(model), first_available_dim=first_dim, rng_key=key)
+
+
+def _pointwise(target: Target, position: Array, key: Array) -> dict[str, Array]:
+    values = target.layout.unflatten(position)
+    latent = {name: x for name, x in target.constrain(values).items() if name in values}
+    model = handlers.substitute(handlers.seed(target.model, 0), data=latent)
+    if target.sites.discrete:
+        model = _with_discrete_sites(model, target, key)
+    trace = handlers.trace(model).get_trace()
+    observed = {
+        name: site
+        for name, site in trace.items()
+        if site["type"] == "sample" and site["is_observed"]
+        if name not in values and name not in target.sites.discrete
+    }
+    # Beside real observations, a factor is far more often a prior or a Jacobian than data.
+    data = {name: site for name, site in observed.items() if not _is_factor(site["fn"])}
+    return {name: site["fn"].log_prob(site["value"]) for name, site in (data or observed).items()}
+
+
+def _is_factor(distribution: Any) -> bool:
+    inner = getattr(distribution, "base_dist", None)
+    return isinstance(distribution, dist.Unit) or (inner is not None and _is_factor(inner))
+
+
+def log_likelihoods(run: Run) -> dict[str, np.ndarray]:
+    """For each observed site, an array of shape (chain, draw, ...)."""
+    chains, draws, d = run.positions.shape
+    inputs = run.positions.reshape(-1, d), jax.random.split(jax.random.key(0), chains * draws)
+    program, _ = trace_program(lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0])
+    size = 1 if program.code.has_callback else batch_size_for(program.code, run.max_memory_mb)
+    found = jax.jit(lambda f, x: map_in_batches(lambda one: f(*one), x, size))(program, inputs)
+    return {name: np.asarray(x).reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}

@@ -1,0 +1,78 @@
+"""The modes of a run: their weights, errors and locations."""
+
+import dataclasses
+
+import numpy as np
+
+from numpyro_sfs.results.autocorrelation import effective_draws, error_between
+from numpyro_sfs.results.table import format_table
+
+# More coordinates would not fit on a line; those that tell the modes apart best are shown.
+_MAX_COLUMNS = 6
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Modes:
+    """Separated regions of mass, heaviest first. Prints as a table."""
+
+    weights: np.ndarray
+    """The share of the draws in each mode."""
+    se: np.ndarray
+    """The standard errors of the weights, which include disagreement between chains."""
+    labels: np.ndarray
+    """The mode of each draw, of shape (chain, draw)."""
+    chain_weights: np.ndarray
+    """The weights by chain, of shape (chain, mode)."""
+    locations: dict[str, np.ndarray]
+    """For each latent site, its median in each mode."""
+
+    def __repr__(self) -> str:
+        columns = scalar_columns(self.locations, leading_axes=1)
+        names = most_telling(self.locations, _MAX_COLUMNS)
+        rows = [
+            [
+                str(mode),
+                f"{self.weights[mode]:.3f}",
+                f"{self.se[mode]:.3f}",
+                *(f"{columns[name][mode]:.4g}" for name in names),
+                ",".join(map(str, np.flatnonzero(self.chain_weights[:, mode]))),
+            ]
+            for mode in range(len(self.weights))
+        ]
+        table = format_table(["mode", "weight", "se", *names, "chains"], rows)
+        hidden = len(columns) - len(names)
+        return table + (f"\n({hidden} more coordinates in `.locations`)" if hidden else "")
+
+
+def scalar_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:
+    """Each scalar of each site under a name such as `coef[2]`."""
+    return {
+        name + (f"[{','.join(map(str, index))}]" if index else ""): values[(..., *index)]
+        for name, values in sites.items()
+        for index in np.ndindex(values.shape[leading_axes:])
+    }
+
+
+def most_telling(locations: dict[str, np.ndarray], number: int) -> list[str]:
+    """The scalars that differ most between the modes, in the model's own order."""
+    columns = scalar_columns(locations, leading_axes=1)
+    widest = sorted(columns, key=lambda name: -np.ptp(columns[name]))[:number]
+    return [name for name in columns if name in widest]
+
+
+def indicators(labels: np.ndarray) -> np.ndarray:
+    """Whether each draw is in each mode, of shape (chain, draw, mode)."""
+    return labels[..., None] == np.arange(labels.max() + 1)
+
+
+def summarize(labels: np.ndarray, sites: dict[str, np.ndarray]) -> Modes:
+    """The modes that `labels` assigns the draws of `sites` to."""
+    inside = indicators(labels)
+    by_chain = inside.mean(axis=1)
+    weights = by_chain.mean(axis=0)
+    within = np.sqrt(weights * (1 - weights) / effective_draws(inside))
+    locations = {
+        name: np.stack([np.median(values[labels == mode], axis=0) for mode in range(len(weights))])
+        for name, values in sites.items()
+    }
+    return Modes(weights, np.maximum(within, error_between(by_chain)), labels, by_chain, locations)

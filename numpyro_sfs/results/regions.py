@@ -1,0 +1,158 @@
+"""Group draws into separated regions of mass.
+
+Each draw is linked to the nearest higher one, if the density does not dip on the way. The trees
+that result are joined wherever the pass between them is not much lower than the lower summit, as
+in persistence-based clustering (Chazal et al., J. ACM 2013). A ring or a funnel is then one region,
+however many components cover it, and the draws of all chains are grouped together.
+"""
+
+import jax
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.results.run import Run
+from numpyro_sfs.staging import light_stage
+
+# Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
+_MAX_VERTICES = 4000
+# Where a link is probed. Uneven, so that no lattice of modes can lie under all of them.
+_FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
+# Summits are separate if the pass is this many nats below the lower one: for two equal Gaussians,
+# a distance of 3.7 sds.
+_MIN_DEPTH = 1.0
+# Links tried from each tree in one round. Rounds go on while they join anything.
+_LINKS_PER_TREE = 24
+
+
+@light_stage
+def _components(reference: Reference, points: jax.Array) -> jax.Array:
+    return reference.evaluate(points).log_terms.argmax(axis=0)
+
+
+@light_stage
+def _whiten(reference: Reference, slot: int, points: jax.Array) -> jax.Array:
+    return reference.scale(slot).whiten(points - reference.means[slot])
+
+
+class _Landscape:
+    """Draws and component means, with the density at them and between them."""
+
+    def __init__(self, run: Run, positions: np.ndarray) -> None:
+        self.run = run
+        chains, draws, d = positions.shape
+        # Rows past the run's own chains borrow the reference of one of them.
+        self.references = [run.references[c % len(run.references)] for c in range(chains)]
+        means = [r.means[: r.count] for r in run.references]
+        # The means stand in for the summits, which draws in many dimensions never come near.
+        self.points = np.concatenate([positions.reshape(-1, d), *means])
+        owners = [*range(chains), *range(len(means))]
+        self.chain = np.repeat(owners, [draws] * chains + [*map(len, means)])
+        slots = [
+            np.asarray(_components(*pair)) for pair in zip(self.references, positions, strict=True)
+        ]
+        self.slot = np.concatenate(slots + [np.arange(len(m)) for m in means])
+        self.is_draw = np.arange(len(self.points)) < chains * draws
+        stride = -(-chains * draws // _MAX_VERTICES)
+        # The first draw of each component is kept, so that thinning loses no light mode.
+        firsts = np.unique(self.chain * len(self.points) + self.slot, return_index=True)[1]
+        kept = ~self.is_draw | (np.arange(len(self.points)) % stride == 0)
+        kept[firsts] = True
+        self.vertices = np.flatnonzero(kept)
+        self.heights = np.maximum(run.log_density(self.points[self.vertices]), -1e30)
+
+    def distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Squared distances between vertices, and the vertex nearest to every point.
+
+        Each point measures in the whitened coordinates of its own component.
+        """
+        between = np.empty((len(self.vertices),) * 2, np.float32)
+        nearest = np.empty(len(self.points), int)
+        row_of = np.full(len(self.points), -1)
+        row_of[self.vertices] = np.arange(len(self.vertices))
+        for chain, slot in np.unique(np.c_[self.chain, self.slot], axis=0):
+            whitened = np.asarray(_whiten(self.references[chain], slot, self.points), float)
+            others = whitened[self.vertices]
+            members = np.flatnonzero((self.chain == chain) & (self.slot == slot))
+            for part in np.array_split(members, -(-len(members) // 1000)):
+                own = whitened[part]
+                squares = (own**2).sum(1)[:, None] - 2 * own @ others.T + (others**2).sum(1)
+                nearest[part] = squares.argmin(axis=1)
+                is_vertex = row_of[part] >= 0
+                between[row_of[part[is_vertex]]] = np.minimum(squares[is_vertex], 1e30)
+        return between, np.where(row_of >= 0, row_of, nearest)
+
+    def passes(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The lowest log density on the straight line between each pair of vertices."""
+        a, b = self.points[self.vertices[starts]], self.points[self.vertices[ends]]
+        lowest = np.minimum(self.heights[starts], self.heights[ends])
+        for fraction in _FRACTIONS:
+            lowest = np.minimum(lowest, self.run.log_density(a + fraction * (b - a)))
+        return lowest
+
+
+def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet) -> bool:
+    """Try the shortest untried links out of every tree. Returns whether any two were joined."""
+    heights, d = landscape.heights, landscape.points.shape[1]
+    roots = np.array([trees[v] for v in range(len(heights))])
+    if (roots == roots[0]).all():
+        return False
+    starts, ends, summit = [], [], {}
+    for root in np.unique(roots):
+        inside, outside = np.flatnonzero(roots == root), np.flatnonzero(roots != root)
+        summit[root] = heights[inside].max()
+        # A link is only of use between points that are nearly as high as this tree's summit.
+        drops = np.maximum(summit[root] - _MIN_DEPTH - heights, 0)
+        block = distances[np.ix_(inside, outside)]
+        block = np.where((drops[inside, None] > 0) | (drops[outside] > 0), block + 1e30, block)
+        count = min(_LINKS_PER_TREE, block.size)
+        rows, columns = np.unravel_index(
+            np.argpartition(block, count - 1, axis=None)[:count], block.shape
+        )
+        starts.append(inside[rows])
+        ends.append(outside[columns])
+    start, end = np.concatenate(starts), np.concatenate(ends)
+    distances[start, end] = np.inf
+    levels, joined = landscape.passes(start, end), False
+    for link in np.argsort(-levels):
+        a, b = trees[start[link]], trees[end[link]]
+        lower = min(a, b, key=summit.__getitem__)
+        # A few stray draws trace their region too coarsely for straight lines to stay inside it.
+        slack = (d + 3) / trees.subset_size(lower)
+        if a != b and summit[lower] - levels[link] < _MIN_DEPTH + slack:
+            trees.merge(a, b)
+            summit[trees[a]], joined = max(summit[a], summit[b]), True
+    return joined
+
+
+def _regions_of(run: Run, positions: np.ndarray) -> np.ndarray:
+    """An arbitrary number for the region of each of the (chain, draw, d) positions, flattened."""
+    landscape = _Landscape(run, positions)
+    distances, nearest = landscape.distances()
+    heights, everyone = landscape.heights, np.arange(len(landscape.heights))
+    rank = np.argsort(np.argsort(heights))
+    uphill = np.where(rank[:, None] < rank, distances, np.inf).argmin(axis=1)
+    smooth = (rank[uphill] > rank) & (landscape.passes(everyone, uphill) > heights - _MIN_DEPTH / 2)
+    trees = DisjointSet(everyone)
+    for vertex in everyone[smooth]:
+        trees.merge(vertex, uphill[vertex])
+    while _join_trees(landscape, distances, trees):
+        pass
+    return np.array([trees[v] for v in everyone])[nearest[landscape.is_draw]]
+
+
+def label_regions(run: Run) -> np.ndarray:
+    """The region of each draw, of shape (chain, draw), numbered from the heaviest down."""
+    regions = _regions_of(run, run.positions)
+    _, labels, counts = np.unique(regions, return_inverse=True, return_counts=True)
+    return np.argsort(np.argsort(-counts, kind="stable"))[labels].reshape(run.positions.shape[:2])
+
+
+def label_visitors(run: Run, labels: np.ndarray, visitors: np.ndarray) -> np.ndarray:
+    """For another sampler's draws, shaped like the run's, the run's label there, or -1 if none."""
+    regions = _regions_of(run, np.concatenate([run.positions, visitors]))
+    own, theirs = np.split(regions, 2)
+    result = np.full(len(theirs), -1)
+    for region in np.intersect1d(own, theirs):
+        result[theirs == region] = np.bincount(labels.ravel()[own == region]).argmax()
+    return result.reshape(labels.shape)

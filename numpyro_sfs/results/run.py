@@ -1,0 +1,95 @@
+"""A finished `MCMC` run, read into NumPy arrays with a leading chain axis."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC
+
+from numpyro_sfs.chains.stored import load_reference
+from numpyro_sfs.checks.warmup import NO_MASS
+from numpyro_sfs.kernel import SFS
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.state import EulerState
+from numpyro_sfs.target.target import Target
+from numpyro_sfs.warmup.walkers import BLOCK, evaluate_block
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """Everything that the result functions read."""
+
+    target: Target
+    is_euler: bool
+    fields: dict[str, np.ndarray]  # (chain, draw, ...)
+    adapt_state: dict[str, Any]
+    warmup_checks: dict[str, np.ndarray]
+    max_memory_mb: float
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The unconstrained draws, of shape (chain, draw, d)."""
+        return self.fields["position"]
+
+    @functools.cached_property
+    def references(self) -> list[Reference]:
+        """Each chain's reference."""
+        stored = self.adapt_state["reference"]
+        return [load_reference(of_chain(stored, c)) for c in range(len(self.positions))]
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """The log density at any number of points, by the program that warm-up compiled."""
+        padded = np.resize(points, (-(-len(points) // BLOCK), BLOCK, points.shape[1]))
+        blocks = padded.astype(self.positions.dtype)
+        values = [np.asarray(evaluate_block(self.target.density, x)[0]) for x in blocks]
+        return np.concatenate([np.empty(0), *values])[: len(points)]
+
+
+def of_chain(tree: Any, chain: int) -> Any:
+    """One chain's part of every array."""
+    return jax.tree.map(lambda x: x[chain], tree)
+
+
+def named_sites(samples: Any) -> dict[str, np.ndarray]:
+    """Draws by name. Unnamed parameters of a potential function get the names that ArviZ gives."""
+    if hasattr(samples, "_asdict"):
+        samples = samples._asdict()
+    if isinstance(samples, dict):
+        paths = jax.tree.leaves_with_path(samples)
+        return {
+            jax.tree_util.keystr(p, simple=True, separator="."): np.asarray(x) for p, x in paths
+        }
+    return {f"Param:{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(samples))}
+
+
+def read(mcmc: MCMC) -> Run:
+    """Raises if `mcmc` is no finished SFS run, or if its fit failed."""
+    kernel, state = getattr(mcmc, "sampler", None), getattr(mcmc, "last_state", None)
+    if not isinstance(kernel, SFS):
+        raise TypeError(
+            f"Expected an `MCMC` whose kernel is `SFS`, and got {type(kernel or mcmc).__name__}. "
+            "Run `MCMC(SFS(model), ...)` and pass that."
+        )
+    if state is None:
+        raise ValueError("This `MCMC` has no draws yet. Call `mcmc.run` first.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+        raise ValueError(
+            "This `MCMC` ran inside `jit` or `vmap`, so its draws are not available here. Return "
+            "`mcmc.get_samples()` from the transformed function, or run it outside."
+        )
+    per_chain = jax.tree.map(np.asarray, (state.adapt_state, state.warmup_checks, state.z))
+    if np.ndim(state.i) == 0:
+        per_chain = jax.tree.map(lambda x: x[None], per_chain)
+    adapt_state, checks, last_draws = per_chain
+    if not checks["found_mass"].all():
+        raise ValueError(NO_MASS)
+    fields = jax.tree.map(np.asarray, dict(mcmc.get_extra_fields(group_by_chain=True)))
+    fields |= fields.pop("record")
+    # `MCMC` has no public way to its arguments; ArviZ reads the same two attributes.
+    target = kernel._target(mcmc._args, mcmc._kwargs, of_chain(last_draws, 0))
+    if mcmc.post_warmup_state is state and not fields["position"].any():
+        raise ValueError("This `MCMC` has only warmed up, and has no draws. Call `mcmc.run`.")
+    is_euler = isinstance(state, EulerState)
+    return Run(target, is_euler, fields, adapt_state, checks, kernel._settings.max_memory_mb)

@@ -1,0 +1,94 @@
+"""A model in, ArviZ's container out."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from numpyro.infer import MCMC
+from numpyro.infer.mcmc import MCMCKernel
+
+from numpyro_sfs.kernel import SFS
+from numpyro_sfs.progress import someone_is_watching
+from numpyro_sfs.results.inference_data import to_inference_data
+from numpyro_sfs.settings import count
+from numpyro_sfs.spread import spread_chains
+
+
+def bind(
+    model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], more: dict[str, Any] | None
+) -> Callable[[], Any]:
+    """The model with its arguments, so that none of their names can clash with `MCMC.run`'s."""
+    if twice := sorted(kwargs.keys() & (more or {}).keys()):
+        raise TypeError(f"{twice} given both directly and in `model_kwargs`. Give each once.")
+    return functools.partial(model, *args, **kwargs, **(more or {}))
+
+
+def run_chains(
+    kernel: MCMCKernel,
+    seed: int,
+    num_warmup: int,
+    num_samples: int,
+    num_chains: int,
+    progress_bar: bool,
+) -> MCMC:
+    """Run a kernel on as many devices as there are, and wait for its draws."""
+    chain_method: Any = "sequential"
+    if jax.device_count() > 1 and count("num_chains", num_chains) > 1:
+        if isinstance(kernel, SFS):
+            chain_method, progress_bar = spread_chains, False
+        elif jax.local_device_count() >= num_chains:
+            chain_method = "parallel"
+    mcmc = MCMC(
+        kernel,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=count("num_chains", num_chains),
+        chain_method=chain_method,
+        progress_bar=progress_bar,
+    )
+    mcmc.run(jax.random.key(seed))
+    jax.block_until_ready(mcmc.get_samples())
+    return mcmc
+
+
+def sample(
+    model: Callable[..., Any],
+    /,
+    *args: Any,
+    seed: int = 0,
+    num_warmup: int = 1000,
+    num_samples: int = 1000,
+    num_chains: int = 4,
+    progress_bar: bool = True,
+    log_likelihood: bool = True,
+    coords: dict[str, Any] | None = None,
+    dims: dict[str, list[str]] | None = None,
+    sfs_options: dict[str, Any] | None = None,
+    model_kwargs: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Sample a model's posterior, and return it in ArviZ's container.
+
+    `modes`, `log_evidence` and `diagnose` accept the result.
+
+    Args:
+        model: A NumPyro model.
+        *args: The model's arguments.
+        seed: The same seed gives the same draws.
+        num_warmup: How hard each chain searches for modes.
+        num_samples: Draws for each chain.
+        num_chains: Independent searches, spread over the devices that there are.
+        progress_bar: Show progress, in a terminal or a notebook.
+        log_likelihood: As for `to_inference_data`.
+        coords: As for `to_inference_data`.
+        dims: As for `to_inference_data`.
+        sfs_options: Arguments of `SFS`, such as `{"beta": 4}`.
+        model_kwargs: Keyword arguments of the model whose names are taken here.
+        **kwargs: The model's other keyword arguments.
+    """
+    progress_bar = progress_bar and someone_is_watching()
+    options = {"progress_bar": progress_bar} | (sfs_options or {})
+    kernel = SFS(bind(model, args, kwargs, model_kwargs), **options)
+    mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
+    return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)

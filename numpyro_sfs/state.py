@@ -1,0 +1,94 @@
+"""The states of a chain. Pickles name this module, so its path and names never change.
+
+A state holds only arrays and dictionaries of them, and pickles through `from_dict`, which is where
+an older format would be migrated.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+__all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
+
+FORMAT_VERSION = 1
+
+
+class GuidedState(NamedTuple):
+    """A chain of the guided scheme. Any field can be named in `extra_fields`."""
+
+    i: Array
+    """The number of iterations so far."""
+    z: Any
+    """The draw, in unconstrained coordinates."""
+    potential_energy: Array
+    """Minus the log density there."""
+    accept_prob: Array
+    """The share of the draw's picks at t = 0 that moved."""
+    diverging: Array
+    """The corrector diverged, and no other move made up for it."""
+    num_steps: Array
+    """The density evaluations of the draw."""
+    record: dict[str, Array]
+    """What the result functions need from each draw."""
+    adapt_state: dict[str, Any]
+    """The reference and the settings that warm-up chose."""
+    warmup_checks: dict[str, Array]
+    """What warm-up measured."""
+    rng_key: Array
+    format_version: Array
+
+    def __reduce__(self) -> tuple:
+        return from_dict, (to_dict(self),)
+
+
+class EulerState(NamedTuple):
+    """A chain of the Euler scheme. Fields shared with `GuidedState` mean the same."""
+
+    i: Array
+    z: Any
+    potential_energy: Array
+    log_weight: Array
+    """The log importance weight of the draw's path."""
+    stein_ess: Array
+    """The effective number of particles behind the drift, averaged along the path."""
+    record: dict[str, Array]
+    adapt_state: dict[str, Any]
+    """The reference that the draws are judged against, and paths computed in advance."""
+    warmup_checks: dict[str, Array]
+    rng_key: Array
+    format_version: Array
+
+    def __reduce__(self) -> tuple:
+        return from_dict, (to_dict(self),)
+
+
+def check_format(version: Any) -> None:
+    """Refuse what a later release stored."""
+    if np.max(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"This was saved in numpyro-sfs format {np.max(version)}, and this release reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade numpyro-sfs to open it."
+        )
+
+
+def to_dict(state: GuidedState | EulerState) -> dict[str, Any]:
+    """The state as nested dictionaries of NumPy arrays and strings, free of JAX's own types."""
+    key = state.rng_key
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    fields = state._replace(rng_key=jax.random.key_data(key) if typed else key)._asdict()
+    return jax.tree.map(np.asarray, fields) | {
+        "scheme": "guided" if isinstance(state, GuidedState) else "euler",
+        "key_impl": str(jax.random.key_impl(key)) if typed else "",
+    }
+
+
+def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
+    """The inverse of `to_dict`."""
+    check_format(stored["format_version"])
+    kind = GuidedState if str(stored["scheme"]) == "guided" else EulerState
+    fields = {name: stored[name] for name in kind._fields}
+    if implementation := str(stored["key_impl"]):
+        fields["rng_key"] = jax.random.wrap_key_data(stored["rng_key"], impl=implementation)
+    return kind(**fields)

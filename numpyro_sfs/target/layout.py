@@ -1,0 +1,47 @@
+"""The correspondence between a pytree of arrays and one flat vector."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Like `ravel_pytree`, but comparable, and made from shapes alone."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        """The layout of a pytree of arrays or of shapes."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def dimension(self) -> int:
+        """The length of the flat vector."""
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def tree_of_shapes(self) -> Any:
+        """The pytree with each array's shape in its place."""
+        return jax.tree.unflatten(self.structure, self.shapes)
+
+    def flatten(self, tree: Any) -> Array:
+        """One vector of the default float type."""
+        return jnp.concatenate([jnp.ravel(jnp.asarray(x, float)) for x in jax.tree.leaves(tree)])
+
+    def unflatten(self, vector: Any) -> Any:
+        """The inverse of `flatten`."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        leaves = [
+            vector[end - math.prod(shape) : end].reshape(shape)
+            for shape, end in zip(self.shapes, ends, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)

@@ -1,0 +1,113 @@
+"""A traced function as a pytree: its arrays are the leaves, and its code is compared by content.
+
+The model is traced with the user's own data, so lists, integers and NumPy's float64 arithmetic
+behave as they do under NUTS. The arrays that it captured then become arguments, so that new data
+of the same shape reuses everything that was compiled.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+# NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
+_ONE_MODEL_AT_A_TIME = threading.RLock()
+
+
+def _has_callback(jaxpr: Jaxpr) -> bool:
+    return any(
+        "callback" in equation.primitive.name
+        or any(_has_callback(body) for body in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
+
+
+class Code:
+    """A jaxpr, equal to another if they lower to the same program."""
+
+    def __init__(self, jaxpr: Jaxpr, output_structure: Any) -> None:
+        self.jaxpr, self.output_structure = jaxpr, output_structure
+
+    def evaluate(self, constants: Any, *inputs: Any) -> list:
+        """The flat outputs."""
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)
+
+    def shapes(self) -> tuple[list, list]:
+        """The shapes of the constants and of the inputs."""
+
+        def shapes_of(variables: Any) -> list:
+            return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+
+        return shapes_of(self.jaxpr.constvars), shapes_of(self.jaxpr.invars)
+
+    @functools.cached_property
+    def has_callback(self) -> bool:
+        """Whether the program calls back to Python."""
+        return _has_callback(self.jaxpr)
+
+    @functools.cached_property
+    def fingerprint(self) -> tuple:
+        """What decides equality."""
+        if self.has_callback:
+            # The lowered text would not show what the callback does.
+            return (id(self),)
+        constants, inputs = self.shapes()
+        lowered = jax.jit(self.evaluate, keep_unused=True).lower(constants, *inputs).as_text()
+        return hashlib.sha256(lowered.encode()).digest(), self.output_structure
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self.fingerprint == other.fingerprint)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Callable like the function that it was traced from, on inputs of the same shapes."""
+
+    constants: tuple
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *inputs: Any) -> Any:
+        outputs = self.code.evaluate(self.constants, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(self.code.output_structure, outputs)
+
+
+def trace_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, Any]:
+    """Trace `function` on the shapes of `inputs`. Also returns the shapes of its outputs."""
+    with _ONE_MODEL_AT_A_TIME:
+        # A new function each time, or JAX would answer from its cache of traces.
+        closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
+    jaxpr = closed.jaxpr
+    constants = tuple(
+        c if isinstance(c, jax.Array) else np.array(c, v.aval.dtype)  # type: ignore[attr-defined]
+        for c, v in zip(closed.consts, jaxpr.constvars, strict=True)
+    )
+    return Program(constants, Code(jaxpr, jax.tree.structure(shapes))), shapes
+
+
+def _bytes_of(value: Any) -> int:
+    return math.prod(value.shape) * value.dtype.itemsize if hasattr(value, "dtype") else 0
+
+
+def bytes_per_call(jaxpr: Jaxpr) -> int:
+    """The size of all intermediate values that depend on the inputs: a bound on their memory."""
+    varying, total = set(jaxpr.invars), 0
+    for equation in jaxpr.eqns:
+        if not any(not hasattr(v, "val") and v in varying for v in equation.invars):
+            continue
+        varying.update(equation.outvars)
+        total += sum(_bytes_of(variable.aval) for variable in equation.outvars)
+        inner = sum(bytes_per_call(body) for body in jaxprs_in_params(equation.params))
+        # A gradient stores the values of every iteration of a scan.
+        total += inner * equation.params.get("length", 1)
+    return total

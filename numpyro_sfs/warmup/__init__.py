@@ -1,0 +1,1 @@
+"""Warm-up: a log density in, a fitted reference out."""

@@ -1,0 +1,246 @@
+"""Turn the ends of many climbs into a few distinct peaks, each with a Gaussian and a mass.
+
+A summit is not a mode: many are the same peak, some are unfinished climbs, and some are spikes
+that hold no mass. So the most promising one is given a Gaussian, every summit that this explains
+is struck off, and so on until new ones bring nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from numpyro_sfs import noise
+from numpyro_sfs.density import Density
+from numpyro_sfs.mixture.reference import Reference, single_gaussian
+from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.staging import Scalar, light_stage, select, while_loop
+from numpyro_sfs.warmup import walkers as population
+from numpyro_sfs.warmup.climb import Summits
+from numpyro_sfs.warmup.refit import Rules, refit
+from numpyro_sfs.warmup.walkers import BLOCK, Base, Noise
+
+# Stop after this many summits in a row that prove to be duplicates or to hold no mass.
+_PATIENCE = 6
+# Probing starts narrow: too narrow costs a refit, too wide can straddle two modes.
+_FIRST_WIDTH = 0.3
+_MAX_PROBES = 12
+# A Gaussian has settled when a refit changes it by less than this, in sds a coordinate, times the
+# number of refits: on a peak that is not Gaussian, noise alone keeps it moving.
+_SETTLED = 0.1
+# Below this share of effective points, a Gaussian has found a stretch of ridge rather than a mode.
+_RIDGE_EFFICIENCY = 0.1
+# Probes are not draws, and say nothing through their moments.
+_PROBE_RULES = Rules(use_scores=True, use_moments=False, inertia=1e-5)
+# A summit belongs to a peak if it has dropped by a quarter of what the Gaussian predicts, or more.
+_DROP_SHARE = 0.25
+# Two fits are one peak if their centres are within two sds and their volumes agree.
+_SAME_PEAK_RADIUS = 2.0
+
+
+class Peaks(NamedTuple):
+    """The peaks found so far, in the slots of `mixture`. Its weights are not kept up."""
+
+    mixture: Reference
+    log_masses: Array
+    heights: Array
+    hits: Array  # climbs that ended on each
+    efficiencies: Array  # share of effective points when its Gaussian is used as a proposal
+
+
+class _Pool(NamedTuple):
+    """The summits that no peak explains yet."""
+
+    open: Array
+    nearest: Array  # squared whitened distance to the closest peak tried
+
+
+class _Probe(NamedTuple):
+    stream: noise.Stream
+    mixture: Reference
+    log_mass: Scalar
+    efficiency: Scalar
+    change: Scalar
+    rounds: Scalar
+
+
+def negligible_log_mass(dimension: int) -> float:
+    """Nats below the heaviest at which a peak is dropped; estimates of mass worsen with d."""
+    return 10 + dimension / 4
+
+
+def capacity(peaks: Peaks) -> int:
+    """The slots that peaks may take; the others are left for annealing and splitting."""
+    return 3 * len(peaks.hits) // 4
+
+
+@light_stage
+def no_peaks(base: Base, beta: Scalar) -> Peaks:
+    """An empty collection."""
+    mixture = single_gaussian(*base, beta)._replace(count=jnp.zeros((), int))
+    zeros = jnp.zeros_like(mixture.log_weights)
+    return Peaks(mixture, zeros - jnp.inf, zeros - jnp.inf, zeros, zeros)
+
+
+def _explains(
+    mixture: Reference, slot: Scalar, height: Array, summits: Summits
+) -> tuple[Array, Array]:
+    radii = (mixture.scale(slot).whiten(summits.positions - mixture.means[slot]) ** 2).sum(-1)
+    return summits.values <= height + 1 - _DROP_SHARE * radii / 2, radii
+
+
+@light_stage
+def _strike_known(peaks: Peaks, summits: Summits) -> tuple[Peaks, _Pool]:
+    def visit(slot: Array, carry: tuple[Array, _Pool]) -> tuple[Array, _Pool]:
+        hits, pool = carry
+        explained, radii = _explains(peaks.mixture, slot, peaks.heights[slot], summits)
+        hits = hits.at[slot].add((explained & pool.open).sum())
+        return hits, _Pool(pool.open & ~explained, jnp.fmin(pool.nearest, radii))
+
+    pool = _Pool(jnp.isfinite(summits.values), jnp.full_like(summits.values, 1e12))
+    hits, pool = lax.fori_loop(0, peaks.mixture.count, visit, (peaks.hits, pool))
+    return peaks._replace(hits=hits), pool
+
+
+@light_stage
+def _nominate(peaks: Peaks, pool: _Pool, summits: Summits, base: Base) -> tuple:
+    d = len(base.sd)
+    # No peak holds much more than its height times the volume of the base.
+    bound = summits.values + jnp.log(base.sd).sum() + d / 2 * math.log(2 * math.pi)
+    hopeful = pool.open & (bound > peaks.log_masses.max() - negligible_log_mass(d))
+    # Favour distance, or the unfinished climbs along one ridge would crowd out other modes.
+    promise = jnp.where(hopeful, summits.values + 2 * jnp.log1p(pool.nearest), -jnp.inf)
+    best = jnp.argmax(promise)
+    position = summits.positions[best]
+    resolution = 8 * jnp.finfo(position.dtype).eps * jnp.abs(position) + 1e-15
+    scale = diagonal_scale(jnp.maximum(_FIRST_WIDTH * summits.sds[best], resolution))
+    return hopeful.any(), best, peaks.mixture.with_component(peaks.mixture.count, position, scale)
+
+
+@light_stage
+def _probe_points(mixture: Reference, randomness: Noise) -> Array:
+    slot = mixture.count
+    return mixture.means[slot] + mixture.scale(slot).color(randomness.normal[:BLOCK])
+
+
+@light_stage
+def _weigh_probes(
+    mixture: Reference, randomness: Noise, points: Array, values: Array, scores: Array
+) -> tuple:
+    n, d = randomness.normal.shape
+    log_proposal = -(randomness.normal[:BLOCK] ** 2).sum(-1) / 2 - d / 2 * math.log(2 * math.pi)
+    log_ratios = values - log_proposal + mixture.scale(mixture.count).log_det
+    efficiency = population.effective_size(population.normalized(log_ratios)) / BLOCK
+    usable = jnp.isfinite(values) & jnp.isfinite(scores).all(axis=-1)
+    # Padded to the number of walkers, the probes share the walkers' compiled refit.
+    points, scores = (jnp.pad(x, ((0, n - BLOCK), (0, 0))) for x in (points, scores))
+    weights = jnp.pad(usable.astype(points.dtype), (0, n - BLOCK))
+    rows = jnp.broadcast_to(weights, (len(mixture.means), n))
+    return logsumexp(log_ratios) - math.log(BLOCK), efficiency, points, scores, rows
+
+
+@light_stage
+def _change(old: Reference, new: Reference, randomness: Noise) -> Array:
+    slot = old.count
+    before, after = old.scale(slot), new.scale(slot)
+    shift = after.whiten(new.means[slot] - old.means[slot])
+    stretch = (before.whiten(after.color(randomness.normal[:8])) ** 2).sum()
+    growth = jnp.log(stretch / (randomness.normal[:8] ** 2).sum()) / 2
+    volume = (after.log_det - before.log_det) / len(shift) ** 0.5
+    return jnp.sqrt((shift**2).mean() + growth**2 + volume**2)
+
+
+def _settle(stream: noise.Stream, density: Density, mixture: Reference, walkers: Array) -> _Probe:
+    """Refit the Gaussian in the first free slot to the gradients at its own draws."""
+
+    def probe(last: _Probe) -> _Probe:
+        stream, randomness = population.draw_noise(last.stream, walkers)
+        points = _probe_points(last.mixture, randomness)
+        log_mass, efficiency, *data = _weigh_probes(
+            last.mixture, randomness, points, *population.evaluate_block(density, points)
+        )
+        points, scores, rows = data
+        slot = last.mixture.count
+        mixture = refit(last.mixture, slot, slot + 1, points, scores, rows, _PROBE_RULES)
+        change = _change(last.mixture, mixture, randomness)
+        return _Probe(stream, mixture, log_mass, efficiency, change, last.rounds + 1)
+
+    return while_loop(
+        lambda p: (p.change > _SETTLED * p.rounds) & (p.rounds < _MAX_PROBES),
+        probe,
+        _Probe(stream, mixture, 0.0, 0.0, math.inf, 0),
+    )
+
+
+@light_stage
+def _admit(
+    peaks: Peaks, pool: _Pool, summits: Summits, nominee: Scalar, probe: _Probe
+) -> tuple[Peaks, _Pool, Array]:
+    mixture, slot, d = probe.mixture, probe.mixture.count, summits.positions.shape[1]
+    log_dets = mixture.scales.log_det
+    # An unfinished climb lies below its peak, whose height then follows from the mass.
+    implied = probe.log_mass - log_dets[slot] - d / 2 * math.log(2 * math.pi)
+    height = jnp.maximum(summits.values[nominee], implied)
+    explained, radii = _explains(mixture, slot, height, summits)
+    explained = (explained & pool.open).at[nominee].set(True)
+
+    distances = (mixture.scale(slot).whiten(mixture.means - mixture.means[slot]) ** 2).sum(-1)
+    same = mixture.active & (distances < _SAME_PEAK_RADIUS**2 + d / 10)
+    same &= jnp.abs(log_dets - log_dets[slot]) < 1 + d / 10
+    heavy = probe.log_mass > peaks.log_masses.max() - negligible_log_mass(d)
+    new = heavy & ~same.any()
+    owner = jnp.where(same.any(), jnp.argmax(same), slot)
+    peaks = Peaks(
+        mixture._replace(count=slot + new),
+        peaks.log_masses.at[slot].set(jnp.where(new, probe.log_mass, -jnp.inf)),
+        peaks.heights.at[slot].set(height),
+        peaks.hits.at[slot].set(0).at[owner].add(explained.sum()),
+        peaks.efficiencies.at[slot].set(probe.efficiency),
+    )
+    return peaks, _Pool(pool.open & ~explained, jnp.fmin(pool.nearest, radii)), new
+
+
+@light_stage
+def _drop_negligible(peaks: Peaks) -> Peaks:
+    floor = peaks.log_masses.max() - negligible_log_mass(peaks.mixture.means.shape[1])
+    log_masses = jnp.where(peaks.log_masses > floor, peaks.log_masses, -jnp.inf)
+    order = jnp.argsort(-log_masses)
+    means, scales, *records = jax.tree.map(
+        lambda x: x[order], (peaks.mixture.means, peaks.mixture.scales, log_masses, *peaks[2:])
+    )
+    count = jnp.isfinite(log_masses).sum()
+    mixture = peaks.mixture._replace(means=means, scales=scales, count=count)
+    return Peaks(mixture.with_weights(records[0]), *records)
+
+
+def collect(
+    stream: noise.Stream,
+    density: Density,
+    peaks: Peaks,
+    summits: Summits,
+    base: Base,
+    walkers: Array,
+) -> tuple[noise.Stream, Peaks]:
+    """Add the new peaks among `summits`, and weigh the mixture by their masses."""
+
+    def examine(carry: tuple) -> tuple:
+        stream, peaks, pool, (_, nominee, mixture), failures = carry
+        probe = _settle(stream, density, mixture, walkers)
+        peaks, pool, new = _admit(peaks, pool, summits, nominee, probe)
+        following = _nominate(peaks, pool, summits, base)
+        # A ridge offers new stretches without end, and refining covers it better.
+        ridge = probe.efficiency < _RIDGE_EFFICIENCY
+        failures = select(new, select(ridge, failures + 0.5, 0.0), failures + 1)
+        return probe.stream, peaks, pool, following, failures
+
+    def worthwhile(carry: tuple) -> Scalar:
+        _, peaks, _, (hopeful, _, _), failures = carry
+        return hopeful & (failures < _PATIENCE) & (peaks.mixture.count < capacity(peaks))
+
+    peaks, pool = _strike_known(peaks, summits)
+    start = stream, peaks, pool, _nominate(peaks, pool, summits, base), 0.0
+    stream, peaks, *_ = while_loop(worthwhile, examine, start)
+    return stream, _drop_negligible(peaks)

@@ -1,0 +1,198 @@
+"""Polish the mixture on the target itself: move the walkers, refit, and split what fits badly."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from numpyro_sfs import noise
+from numpyro_sfs.diffusion.guided import Sweep, Tuning
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.staging import Scalar, light_stage, negate, repeat, select, when, while_loop
+from numpyro_sfs.warmup import walkers as population
+from numpyro_sfs.warmup.join import Sample, heaviest
+from numpyro_sfs.warmup.refit import Rules, refit
+from numpyro_sfs.warmup.split import split
+from numpyro_sfs.warmup.walkers import Tempered
+
+# Half of the walkers are shared evenly, so that light components are fitted as well as heavy ones.
+_EVENNESS = 0.5
+# The mean of μ / q under μ, with both normalised, is 1 for a perfect fit. Below this, a better
+# fit would save less than it costs.
+GOOD_INEFFICIENCY = 1.6
+_ROUNDS_PER_SPLIT = 4
+# Splitting ends when a generation gains fewer nats than this in mean log density.
+_MIN_GAIN = 0.02
+# Lighter components would not yield one draw in a long run.
+_MIN_WEIGHT = 1e-5
+# Deviations of log(μ / q) count up to this many nats, so one stray walker cannot force a split.
+_MAX_SURPRISE = 5.0
+
+
+class Refined(NamedTuple):
+    """The state of refining."""
+
+    stream: noise.Stream
+    sample: Sample
+    tuning: Tuning
+    inefficiency: Scalar
+    good_rounds: Scalar  # in a row
+    rounds: Scalar
+    before_split: Reference
+    finished: Scalar
+
+
+class _Assessment(NamedTuple):
+    log_weights: Array  # of the walkers, toward the target
+    rows: Array  # (slots, n): the same, shared among the components
+    ratio_scores: Array
+    surprises: Array
+    inefficiency: Scalar
+    reweighted: Reference
+
+
+def _log_tilt(mixture: Reference, shares: Array) -> Array:
+    """log(q̃ / q): how much more often than the target would, the walkers visit each point."""
+    visits = jnp.exp(mixture.spread(_EVENNESS).log_weights - mixture.log_weights)
+    return jnp.log((jnp.where(mixture.active, visits, 0)[:, None] * shares).sum(axis=0))
+
+
+@light_stage
+def _visiting_weights(sample: Sample, shares: Array) -> Array:
+    return sample.log_weights + _log_tilt(sample.mixture, shares)
+
+
+@light_stage
+def _assess(
+    mixture: Reference, sweep: Sweep, shares: Array, plain: tuple[Array, ...], scores: Array
+) -> _Assessment:
+    plain_shares, _, plain_scores = plain
+    log_ratios = sweep.points.log_target - sweep.points.log_reference
+    sound = jnp.isfinite(log_ratios)
+    log_weights = jnp.where(sound, -_log_tilt(mixture, shares), -jnp.inf)
+    weights = population.normalized(log_weights)
+    log_ratios = jnp.where(sound, log_ratios, 0)
+    log_z = logsumexp(sweep.fresh_log_ratios) - math.log(sweep.fresh_log_ratios.size)
+    inefficiency = jnp.exp(logsumexp(log_ratios - log_z + jnp.log(weights)))
+    deviations = log_ratios - (weights * log_ratios).sum()
+    rows = plain_shares * weights
+    # A component that no walker visited is lighter than thought, but need not be empty.
+    floor = jnp.exp(mixture.log_weights) * mixture.count / len(weights) / 2
+    return _Assessment(
+        log_weights,
+        rows,
+        scores - plain_scores,
+        jnp.minimum(deviations**2, _MAX_SURPRISE**2),
+        jnp.where(jnp.isnan(inefficiency), jnp.inf, inefficiency),
+        mixture.with_weights(jnp.log(jnp.maximum(rows.sum(axis=1), floor))),
+    )
+
+
+@light_stage
+def _prune(mixture: Reference) -> Reference:
+    light = mixture.log_weights < math.log(_MIN_WEIGHT)
+    return heaviest(mixture, jnp.where(light, -jnp.inf, mixture.log_weights), len(light))
+
+
+@light_stage
+def _mean_gain(log_weights: Array, new: Array, old: Array) -> Array:
+    return (population.normalized(log_weights) * (new - old)).sum()
+
+
+def _max_components(mixture: Reference, num_walkers: int, has_gradient: Scalar) -> Scalar:
+    """As many as the walkers can fit: about d each with gradients, d² without."""
+    slots, d = mixture.means.shape
+    with_scores, without = num_walkers // (d + 8), num_walkers // (d * (d + 3) // 2 + 16)
+    return select(has_gradient, min(slots, with_scores), min(slots, without))
+
+
+def refine(
+    stream: noise.Stream,
+    density: Tempered,
+    sample: Sample,
+    tuning: Tuning,
+    has_gradient: Scalar,
+    max_rounds: int,
+    report: Callable[[Scalar], None],
+) -> Refined:
+    """Refit until the mixture is good, stops improving, or the rounds run out."""
+    n, d = sample.positions.shape
+    rules = Rules(use_scores=has_gradient, use_moments=True, inertia=2 + d / 4, relative=True)
+
+    def walk(state: Refined) -> population.Move:
+        mixture, positions, _ = state.sample
+        stream, randomness = population.draw_noise(state.stream, positions)
+        shares, _, _ = population.evaluate_reference(mixture, positions)
+        visits = _visiting_weights(state.sample, shares)
+        positions = population.resample(positions, visits, randomness)
+        poor = state.inefficiency > GOOD_INEFFICIENCY
+
+        def sweep(stream: noise.Stream, positions: Array, tuning: Tuning) -> population.Move:
+            tuning = tuning._replace(num_steps=select(poor & negate(has_gradient), 4, 2))
+            return population.move(
+                stream, density, mixture, positions, tuning, poor & has_gradient, _EVENNESS
+            )
+
+        return repeat(
+            select(poor, select(has_gradient, 1, 3), 0),
+            lambda _, last: sweep(last.stream, last.sweep.points.positions, last.tuning),
+            sweep(stream, positions, state.tuning),
+        )
+
+    def grow(state: Refined, judged: Reference, seen: _Assessment) -> Refined:
+        """End a generation: split again if the last split paid, and undo it if it did harm."""
+        mixture, positions, log_weights = state.sample
+        _, new, _ = population.evaluate_reference(judged, positions)
+        _, old, _ = population.evaluate_reference(state.before_split, positions)
+        gain = select(state.rounds > _ROUNDS_PER_SPLIT, _mean_gain(log_weights, new, old), math.inf)
+        grown = mixture
+        if isinstance(mixture.scales, DenseScale):
+            limit = _max_components(mixture, n, has_gradient)
+            grown = split(
+                mixture,
+                positions,
+                seen.rows,
+                seen.surprises,
+                seen.ratio_scores,
+                has_gradient,
+                limit,
+            )
+        finished = (gain < _MIN_GAIN) | (state.rounds + _ROUNDS_PER_SPLIT > max_rounds)
+        mixture = select(finished, select(gain < 0, state.before_split, mixture), grown)
+        sample = state.sample._replace(mixture=mixture)
+        return state._replace(sample=sample, before_split=judged, finished=finished)
+
+    def advance(state: Refined) -> Refined:
+        mixture, step = state.sample.mixture, walk(state)
+        positions = step.sweep.points.positions
+        shares, _, _ = population.evaluate_reference(mixture, positions)
+        plain = population.evaluate_reference(mixture._replace(beta=1.0), positions)
+        _, scores = population.evaluate(density.target, positions)
+        seen = _assess(mixture, step.sweep, shares, plain, scores)
+        fitted = refit(
+            seen.reweighted, 0, mixture.count, positions, seen.ratio_scores, seen.rows, rules
+        )
+        good = seen.inefficiency < GOOD_INEFFICIENCY
+        good_rounds, rounds = (state.good_rounds + 1) * good, state.rounds + 1
+        state = Refined(
+            step.stream,
+            Sample(fitted, positions, seen.log_weights),
+            step.tuning,
+            seen.inefficiency,
+            good_rounds,
+            rounds,
+            state.before_split,
+            (good_rounds >= 2) | (rounds >= max_rounds),
+        )
+        report(rounds / max_rounds)
+        due = rounds % _ROUNDS_PER_SPLIT == 0
+        state = when(due & negate(good), lambda s: grow(s, mixture, seen), state)
+        pruned = select(due | state.finished, _prune(state.sample.mixture), state.sample.mixture)
+        return state._replace(sample=state.sample._replace(mixture=pruned))
+
+    start = Refined(stream, sample, tuning, math.inf, 0, 0, sample.mixture, False)
+    return while_loop(lambda state: negate(state.finished), advance, start)

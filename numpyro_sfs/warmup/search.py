@@ -1,0 +1,150 @@
+"""Look for every mode: climb, anneal, and climb again while that finds something new."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from numpyro_sfs import noise
+from numpyro_sfs.density import Density
+from numpyro_sfs.diffusion.guided import Tuning
+from numpyro_sfs.staging import Scalar, light_stage, negate, select, when, while_loop
+from numpyro_sfs.warmup import walkers as population
+from numpyro_sfs.warmup.anneal import Annealed, Effort, anneal
+from numpyro_sfs.warmup.climb import climb
+from numpyro_sfs.warmup.join import Sample, join
+from numpyro_sfs.warmup.peaks import Peaks, capacity, collect, no_peaks
+from numpyro_sfs.warmup.start import Origin, Survey, draw_starts
+from numpyro_sfs.warmup.walkers import BLOCK, Noise
+
+# A peak matters to the search if it holds this share of the mass.
+_NOTABLE_SHARE = 0.005
+# If a mode was reached this few times, one like it is missed at least once in twenty (e⁻³).
+FEW_HITS = 3
+# Peaks whose Gaussians keep this share of effective points need no help from annealing.
+_GOOD_EFFICIENCY = 0.3
+# Annealing covers a peak if its mixture is within this many nats of the target there.
+_COVERED_NATS = 3.0
+
+# When climbing has fitted the target well, annealing only looks for what gradients cannot see.
+_INSURANCE = Effort(30, final_rounds=1, moves_per_round=0.5, max_sweeps=2, may_correct=False)
+_WITH_GRADIENT = Effort(150, final_rounds=2, moves_per_round=1.0, max_sweeps=3, may_correct=True)
+_ALONE = Effort(300, final_rounds=6, moves_per_round=1.5, max_sweeps=6, may_correct=False)
+
+
+class Coverage(NamedTuple):
+    """Signs that the search may have missed something."""
+
+    rare_mass: Scalar = 0.0  # the share of mass in peaks that few climbs, and no annealing, reached
+    crowded: Scalar = False  # there were more peaks than slots
+    unfinished: Scalar = False  # annealing fell short, and climbing did not make up for it
+    skipped: Scalar = False
+
+
+class _Tally(NamedTuple):
+    """Of the notable peaks that annealing does not cover."""
+
+    number: Scalar
+    rare_mass: Scalar
+
+
+@light_stage
+def _efficiency(peaks: Peaks) -> Array:
+    shares = jnp.exp(peaks.mixture.log_weights)
+    return jnp.where(peaks.mixture.active, shares * peaks.efficiencies, 0).sum()
+
+
+@light_stage
+def _centres(peaks: Peaks, walkers: Array) -> Array:
+    return jnp.resize(peaks.mixture.means, walkers.shape)
+
+
+@light_stage
+def _count_uncovered(peaks: Peaks, of_annealed: Array, log_z: Scalar, power: Scalar) -> _Tally:
+    log_z = jnp.fmax(logsumexp(peaks.log_masses), jnp.where(power < 1, -jnp.inf, log_z))
+    excess = peaks.heights - log_z - of_annealed[: len(peaks.heights)]
+    shares = jnp.where(peaks.mixture.active, jnp.exp(peaks.log_masses - log_z), 0)
+    uncovered = (shares > _NOTABLE_SHARE) & ((power < 1) | (excess > _COVERED_NATS))
+    return _Tally(uncovered.sum(), jnp.where(uncovered & (peaks.hits <= FEW_HITS), shares, 0).sum())
+
+
+def _tally(peaks: Peaks, annealed: Annealed) -> _Tally:
+    centres = _centres(peaks, annealed.positions)
+    _, of_annealed, _ = population.evaluate_reference(annealed.mixture, centres)
+    return _count_uncovered(peaks, of_annealed, annealed.log_z, annealed.power)
+
+
+@light_stage
+def _with_history(starts: Array, history: Array, randomness: Noise) -> Array:
+    """Replace half of the starts by annealed walkers, which are already in promising basins."""
+    remembered = history[(randomness.uniform[:BLOCK, 0] * len(history)).astype(int)]
+    return jnp.where(randomness.uniform[:BLOCK, 1:] < 0.5, remembered, starts)
+
+
+def search(
+    density: Density,
+    origin: Origin,
+    survey: Survey,
+    walkers: Array,
+    min_climbs: int,
+    max_climbs: int,
+    report: Callable[[str, Scalar], None],
+) -> tuple[noise.Stream, Sample, Tuning, Coverage]:
+    """A mixture over all the mass that was found. Climbs are counted in blocks."""
+    base, stream = survey.base, survey.stream
+    peaks = no_peaks(base, origin.beta)
+
+    def add_peaks(stream: noise.Stream, peaks: Peaks, starts: Array) -> tuple[noise.Stream, Peaks]:
+        return collect(stream, density, peaks, climb(density, starts, base), base, walkers)
+
+    def temper(stream: noise.Stream, effort: Effort) -> Annealed:
+        return anneal(
+            stream, density, survey, walkers, origin.beta, effort, lambda p: report("annealing", p)
+        )
+
+    def annealing_alone(annealed: Annealed) -> tuple[noise.Stream, Sample, Tuning, Coverage]:
+        equal = jnp.zeros(len(walkers), walkers.dtype)
+        sample = Sample(annealed.mixture, annealed.positions, equal)
+        return annealed.stream, sample, annealed.tuning, Coverage(unfinished=annealed.power < 1)
+
+    if not density.differentiable:
+        return annealing_alone(temper(stream, _ALONE))
+
+    report("climbing", 0.0)
+    stream, peaks = when(
+        survey.has_gradient, lambda c: add_peaks(c[0], c[1], survey.starts), (stream, peaks)
+    )
+    fitted_well = _efficiency(peaks) > _GOOD_EFFICIENCY
+    effort = select(survey.has_gradient, select(fitted_well, _INSURANCE, _WITH_GRADIENT), _ALONE)
+    annealed = temper(stream, effort)
+
+    def climb_again(carry: tuple) -> tuple:
+        stream, peaks, before, _, blocks = carry
+        report("climbing", blocks / max_climbs)
+        stream, starts = draw_starts(stream, origin, base, walkers)
+        stream, randomness = population.draw_noise(stream, walkers)
+        stream, peaks = add_peaks(
+            stream, peaks, _with_history(starts, annealed.history, randomness)
+        )
+        tally = _tally(peaks, annealed)
+        promising = (tally.number != before.number) | (tally.rare_mass > 0)
+        has_room = peaks.mixture.count < capacity(peaks)
+        return stream, peaks, tally, (promising & has_room) | (blocks + 1 < min_climbs), blocks + 1
+
+    def with_peaks(result: tuple) -> tuple:
+        stream, found, tally, _, _ = while_loop(
+            lambda c: c[3] & (c[4] < max_climbs),
+            climb_again,
+            (annealed.stream, peaks, _tally(peaks, annealed), True, 1),
+        )
+        stream, sample = join(stream, density, found, annealed)
+        coverage = Coverage(
+            tally.rare_mass,
+            (found.mixture.count >= capacity(found)) & (tally.rare_mass > 0),
+            (annealed.power < 1) & negate(fitted_well),
+        )
+        return stream, sample, result[2], coverage
+
+    return when(survey.has_gradient, with_peaks, annealing_alone(annealed))
