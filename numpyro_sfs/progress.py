@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 # A fit that is over sooner than this many seconds shows nothing.
 _DELAY = 1.0
+_REDRAW_INTERVAL = 0.1
 
 
 def someone_is_watching() -> bool:
@@ -26,6 +27,7 @@ def fit_progress(enabled: bool) -> Iterator[Callable[[str, float], None]]:
         delay=_DELAY,
         leave=False,
         miniters=0,
+        mininterval=_REDRAW_INTERVAL,
         bar_format="SFS warm-up, {desc}: {percentage:3.0f}%|{bar}| {elapsed}",
     ) as bar:
 

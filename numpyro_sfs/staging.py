@@ -44,25 +44,27 @@ def _scalar_to_host(leaf: jax.Array) -> Any:
 
 
 @functools.cache
-def _compiler_options(optimization_level: int) -> dict[str, Any]:
+def _compiler_options(optimization_level: int, simple_kernels: bool) -> dict[str, Any]:
     """Options that shorten compiling on a CPU, as far as this version of XLA knows them."""
     if jax.default_backend() != "cpu":
         return {}
     level = {"xla_backend_optimization_level": optimization_level}
-    for options in (level | {"xla_cpu_use_fusion_emitters": False}, level):
+    for options in (level | {"xla_cpu_use_fusion_emitters": not simple_kernels}, level):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
             return options
     return {}
 
 
-def _staged(function: Callable[P, T], optimization_level: int) -> Callable[P, T]:
+def _staged(
+    function: Callable[P, T], optimization_level: int, simple_kernels: bool
+) -> Callable[P, T]:
     static = _keyword_only_names(function)
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def alone() -> Callable[..., T]:
-        options = _compiler_options(optimization_level)
+        options = _compiler_options(optimization_level, simple_kernels)
         return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
@@ -83,12 +85,17 @@ def _keyword_only_names(function: Callable[..., Any]) -> tuple[str, ...]:
 
 def stage(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function that runs often. Its keyword-only arguments are static."""
-    return _staged(function, optimization_level=1)
+    return _staged(function, optimization_level=1, simple_kernels=True)
+
+
+def heavy_stage(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a function whose running time matters most, such as one that holds the model."""
+    return _staged(function, optimization_level=1, simple_kernels=False)
 
 
 def light_stage(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function that does little work: quicker to compile, slower to run."""
-    return _staged(function, optimization_level=0)
+    return _staged(function, optimization_level=0, simple_kernels=True)
 
 
 def _cast_like(new: T, old: T) -> T:

@@ -10,6 +10,8 @@ from numpyro_sfs.warmup.walkers import BLOCK
 
 # Up to here, annealing alone found every mode in `benchmarks/`.
 _MAX_BLIND_DIMENSION = 20
+# Less mass than this in unresolved components cannot move a summary.
+_MAX_GRAINY_SHARE = 0.02
 
 NO_MASS = (
     f"The log density is not finite at any of {MAX_TRIES * BLOCK:,} points drawn from and around "
@@ -20,6 +22,11 @@ OTHER_DATA = Finding(
     "other_data",
     "This run goes on from a state that was fitted to other data, so it may miss the modes of "
     "the new posterior. Set `mcmc.post_warmup_state = None` to fit anew.",
+)
+_COARSE_FLOATS = Finding(
+    "coarse_floats",
+    "The posterior is about as narrow as the spacing of floating-point numbers there, so rounding "
+    "distorts it. Call `numpyro.enable_x64()` first, or centre the parameters.",
 )
 _SEARCH_HARDER = "Raise `num_warmup`, run more chains, or narrow the priors."
 
@@ -71,4 +78,6 @@ def judge(checks: dict[str, np.ndarray]) -> list[Finding]:
     else:
         names_of_trial = "autocorrelation", "jump_rate", "sticky_share"
         moves = mixing.judge(*(float(checks[name]) for name in names_of_trial))
+        if checks["grainy_share"] > _MAX_GRAINY_SHARE:
+            moves.append(_COARSE_FLOATS)
     return _judge_search(checks) + moves

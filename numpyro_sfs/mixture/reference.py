@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, Scale, diagonal_scale
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale, Scale, diagonal_scale
 from numpyro_sfs.staging import Scalar
 
 # Each component is used at covariances Σ, βΣ and β⁴Σ. The wide copies bound the ratio of target
@@ -76,6 +76,15 @@ class Reference(NamedTuple):
         weights = (1 - share) * jnp.exp(self.log_weights) + share / self.count
         return self._replace(log_weights=jnp.where(self.active, jnp.log(weights), -jnp.inf))
 
+    def graininess(self, slot: Any) -> Array:
+        """The spacing of floats around a component, in its own sds: about 1 if it is a blur."""
+        epsilon, mean = jnp.finfo(self.means.dtype).eps, jnp.abs(self.means[slot])
+        scale = self.scale(slot)
+        if isinstance(scale, DenseScale):
+            spacing = epsilon * (mean + jnp.abs(scale.factor).max(axis=1))
+            return jnp.sqrt(((scale.inverse * spacing) ** 2).sum(axis=0).max())
+        return epsilon * (mean / scale.diagonal + 1).max() / scale.stretch.min()
+
     def _precisions(self) -> Array:
         return self.beta ** -jnp.asarray(TEMPERATURE_POWERS, self.means.dtype)
 
@@ -117,6 +126,8 @@ class Reference(NamedTuple):
     def evaluate(self, points: Array, labels: Array | None = None) -> Evaluation:
         """The density, and with `labels` its gradients, at a cost that follows `count`."""
         size = _block_size(points.shape[1])
+        # With the long axis last, the arithmetic vectorises even when d is small.
+        columns = points.T
         lowest = jnp.finfo(points.dtype).min
 
         def visit(block: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -125,31 +136,31 @@ class Reference(NamedTuple):
                 lambda x: lax.dynamic_slice_in_dim(x, block * size, size),
                 (self.log_weights, self.means, self.scales),
             )
-            terms, scores = jax.vmap(lambda *part: self._component(*part, points))(*parts)
+            terms, scores = jax.vmap(lambda *part: self._component(*part, columns))(*parts)
             log_terms = lax.dynamic_update_slice_in_dim(log_terms, terms, block * size, 0)
             new_top = jnp.maximum(top, terms.max(axis=0))
             shares, decay = jnp.exp(terms - new_top), jnp.exp(top - new_top)
             if labels is not None:
-                score = score * decay[:, None] + (shares[..., None] * scores).sum(axis=0)
+                score = score * decay + (shares[:, None] * scores).sum(axis=0)
                 own = (block * size + jnp.arange(size))[:, None] == labels
-                label_score += jnp.where(own[..., None], scores, 0).sum(axis=0)
+                label_score += jnp.where(own[:, None], scores, 0).sum(axis=0)
             return log_terms, new_top, total * decay + shares.sum(axis=0), score, label_score
 
-        n, zeros = len(points), jnp.zeros_like(points)
+        n, zeros = len(points), jnp.zeros_like(columns)
         log_terms = jnp.full((len(self.means), n), -jnp.inf, points.dtype)
-        start = log_terms, jnp.full(n, lowest, points.dtype), zeros[:, 0], zeros, zeros
+        start = log_terms, jnp.full(n, lowest, points.dtype), zeros[0], zeros, zeros
         num_blocks = (self.count + size - 1) // size
         log_terms, top, total, score, label_score = lax.fori_loop(0, num_blocks, visit, start)
-        return Evaluation(log_terms, top + jnp.log(total), score / total[:, None], label_score)
+        return Evaluation(log_terms, top + jnp.log(total), (score / total).T, label_score.T)
 
     def _component(
-        self, log_weight: Array, mean: Array, scale: Scale, points: Array
+        self, log_weight: Array, mean: Array, scale: Scale, columns: Array
     ) -> tuple[Array, Array]:
-        whitened = scale.whiten(points - mean)
-        top, shares = self._temperature_shares((whitened**2).sum(axis=-1))
+        radii, pulls = scale.radii_and_pulls(columns - mean[:, None])
+        top, shares = self._temperature_shares(radii)
         total, precisions = shares[0] + shares[1] + shares[2], self._precisions()
         precision = sum(share * precisions[j] for j, share in enumerate(shares))
-        score = -scale.color_score(whitened) * (precision / total)[:, None]
+        score = -pulls * (precision / total)
         return log_weight - scale.log_det + top + jnp.log(total), score
 
 

@@ -9,6 +9,8 @@ from jax import Array
 MAX_DENSE_DIMENSION = 200
 # Room for 16 directions that are longer than the diagonal says, and 16 that are shorter.
 LOW_RANK = 32
+# On a CPU a short sum runs several times faster written out than as a reduction.
+_MAX_UNROLLED = 16
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -38,6 +40,13 @@ class DenseScale(NamedTuple):
     def color_score(self, scores: Array) -> Array:
         """L⁻ᵀ s."""
         return matmul(scores, self.inverse)
+
+    def radii_and_pulls(self, columns: Array) -> tuple[Array, Array]:
+        """For each column v of a (d, n) array, |L⁻¹ v|² and Σ⁻¹ v."""
+        whitened = matmul(self.inverse, columns)
+        few = len(columns) <= _MAX_UNROLLED
+        radii = sum(row**2 for row in whitened) if few else (whitened**2).sum(axis=0)
+        return jnp.asarray(radii), matmul(self.inverse.T, whitened)
 
     def then(self, inner: "DenseScale") -> "DenseScale":
         """The scale that is `inner` in this one's whitened coordinates."""
@@ -74,6 +83,11 @@ class LowRankScale(NamedTuple):
     def color_score(self, scores: Array) -> Array:
         """L⁻ᵀ s."""
         return self._stretched(scores, 1 / self.stretch) / self.diagonal
+
+    def radii_and_pulls(self, columns: Array) -> tuple[Array, Array]:
+        """For each column v of a (d, n) array, |L⁻¹ v|² and Σ⁻¹ v."""
+        whitened = self.whiten(columns.T)
+        return (whitened**2).sum(axis=1), self.color_score(whitened).T
 
 
 Scale = DenseScale | LowRankScale

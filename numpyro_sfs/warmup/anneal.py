@@ -44,6 +44,7 @@ class Annealed(NamedTuple):
     positions: Array
     power: Scalar
     log_z: Scalar  # a rough estimate of the tempered density's normalising constant
+    best_value: Scalar  # the highest log density of the target among the walkers
     frame: Reference  # one Gaussian through all the walkers
     mixture: Reference
     tuning: Tuning
@@ -85,7 +86,7 @@ def _raise_power(
     scores = density._replace(power=power).blend(base_scores, scores)
     log_gain = (power - density.power) * top + jnp.log(jnp.exp(log_weights).mean())
     rows = jnp.broadcast_to(weights, (slots, len(weights)))
-    return power, log_gain, log_weights, weights, rows, scores
+    return power, log_gain, values.max(), log_weights, weights, rows, scores
 
 
 @light_stage
@@ -141,7 +142,7 @@ def anneal(
 
     def advance(state: Annealed) -> Annealed:
         values, scores = population.evaluate(density, state.positions)
-        power, log_gain, log_weights, weights, rows, scores = _raise_power(
+        power, log_gain, best_value, log_weights, weights, rows, scores = _raise_power(
             Tempered(density, survey.base, state.power),
             state.positions,
             values,
@@ -158,6 +159,7 @@ def anneal(
             positions=population.resample(state.positions, log_weights, randomness),
             power=power,
             log_z=state.log_z + log_gain,
+            best_value=best_value,
             frame=frame,
             mixture=mixture,
             rounds=state.rounds + 1,
@@ -174,5 +176,5 @@ def anneal(
     return while_loop(
         lambda s: (s.rounds < effort.max_rounds) & (s.final_rounds < effort.final_rounds),
         advance,
-        Annealed(stream, positions, 0.0, 0.0, frame, frame, tuning, 1.0, positions, 0, 0),
+        Annealed(stream, positions, 0.0, 0.0, 0.0, frame, frame, tuning, 1.0, positions, 0, 0),
     )

@@ -24,8 +24,9 @@ Report = Callable[[str, Scalar], None]
 # `num_warmup` is the number of walkers, within these bounds. Fewer cannot fit a mixture; more
 # take memory, so past the upper bound only the climbs keep growing.
 _MIN_WALKERS, _MAX_WALKERS = 2 * BLOCK, 32 * BLOCK
-_MAX_WALKER_COORDINATES = 2**22
-_MAX_REFINING_ROUNDS = 32
+_MAX_WALKER_COORDINATES = 2**19
+# Eight generations of splitting.
+_MAX_REFINING_ROUNDS = 27
 
 
 class Fit(NamedTuple):

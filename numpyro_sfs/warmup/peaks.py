@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
@@ -32,11 +33,13 @@ _MAX_PROBES = 12
 # number of refits: on a peak that is not Gaussian, noise alone keeps it moving.
 _SETTLED = 0.1
 # Below this share of effective points, a Gaussian has found a stretch of ridge rather than a mode.
-_RIDGE_EFFICIENCY = 0.1
+RIDGE_EFFICIENCY = 0.1
 # Probes are not draws, and say nothing through their moments.
 _PROBE_RULES = Rules(use_scores=True, use_moments=False, inertia=1e-5)
 # A summit belongs to a peak if it has dropped by a quarter of what the Gaussian predicts, or more.
 _DROP_SHARE = 0.25
+# Where floats are this coarse, as deep in a funnel's neck, rounding makes up mass that is not there.
+_MAX_GRAININESS = 0.25
 # Two fits are one peak if their centres are within two sds and their volumes agree.
 _SAME_PEAK_RADIUS = 2.0
 
@@ -62,6 +65,7 @@ class _Probe(NamedTuple):
     stream: noise.Stream
     mixture: Reference
     log_mass: Scalar
+    height: Scalar
     efficiency: Scalar
     change: Scalar
     rounds: Scalar
@@ -139,7 +143,10 @@ def _weigh_probes(
     points, scores = (jnp.pad(x, ((0, n - BLOCK), (0, 0))) for x in (points, scores))
     weights = jnp.pad(usable.astype(points.dtype), (0, n - BLOCK))
     rows = jnp.broadcast_to(weights, (len(mixture.means), n))
-    return logsumexp(log_ratios) - math.log(BLOCK), efficiency, points, scores, rows
+    # A Gaussian's draws lie d / 2 below its peak on average.
+    height = jnp.where(usable, values, 0).sum() / jnp.maximum(usable.sum(), 1) + d / 2
+    height = jnp.where(usable.any(), height, -jnp.inf)
+    return logsumexp(log_ratios) - math.log(BLOCK), height, efficiency, points, scores, rows
 
 
 @light_stage
@@ -159,19 +166,18 @@ def _settle(stream: noise.Stream, density: Density, mixture: Reference, walkers:
     def probe(last: _Probe) -> _Probe:
         stream, randomness = population.draw_noise(last.stream, walkers)
         points = _probe_points(last.mixture, randomness)
-        log_mass, efficiency, *data = _weigh_probes(
+        log_mass, height, efficiency, points, scores, rows = _weigh_probes(
             last.mixture, randomness, points, *population.evaluate_block(density, points)
         )
-        points, scores, rows = data
         slot = last.mixture.count
         mixture = refit(last.mixture, slot, slot + 1, points, scores, rows, _PROBE_RULES)
         change = _change(last.mixture, mixture, randomness)
-        return _Probe(stream, mixture, log_mass, efficiency, change, last.rounds + 1)
+        return _Probe(stream, mixture, log_mass, height, efficiency, change, last.rounds + 1)
 
     return while_loop(
         lambda p: (p.change > _SETTLED * p.rounds) & (p.rounds < _MAX_PROBES),
         probe,
-        _Probe(stream, mixture, 0.0, 0.0, math.inf, 0),
+        _Probe(stream, mixture, 0.0, 0.0, 0.0, math.inf, 0),
     )
 
 
@@ -181,17 +187,18 @@ def _admit(
 ) -> tuple[Peaks, _Pool, Array]:
     mixture, slot, d = probe.mixture, probe.mixture.count, summits.positions.shape[1]
     log_dets = mixture.scales.log_det
-    # An unfinished climb lies below its peak, whose height then follows from the mass.
-    implied = probe.log_mass - log_dets[slot] - d / 2 * math.log(2 * math.pi)
-    height = jnp.maximum(summits.values[nominee], implied)
+    height = jnp.maximum(summits.values[nominee], probe.height)
     explained, radii = _explains(mixture, slot, height, summits)
-    explained = (explained & pool.open).at[nominee].set(True)
+    # The Gaussian may have settled far from its summit; climbs that ended there go with it.
+    apart = (((summits.positions - summits.positions[nominee]) / summits.sds[nominee]) ** 2).sum(-1)
+    explained = ((explained | (apart < d)) & pool.open).at[nominee].set(True)
+    radii = jnp.fmin(radii, apart)
 
     distances = (mixture.scale(slot).whiten(mixture.means - mixture.means[slot]) ** 2).sum(-1)
     same = mixture.active & (distances < _SAME_PEAK_RADIUS**2 + d / 10)
     same &= jnp.abs(log_dets - log_dets[slot]) < 1 + d / 10
     heavy = probe.log_mass > peaks.log_masses.max() - negligible_log_mass(d)
-    new = heavy & ~same.any()
+    new = heavy & ~same.any() & (mixture.graininess(slot) < _MAX_GRAININESS)
     owner = jnp.where(same.any(), jnp.argmax(same), slot)
     peaks = Peaks(
         mixture._replace(count=slot + new),
@@ -204,9 +211,10 @@ def _admit(
 
 
 @light_stage
-def _drop_negligible(peaks: Peaks) -> Peaks:
+def prune(peaks: Peaks, unwanted: Array) -> Peaks:
+    """Drop the `unwanted` peaks and the negligible ones, and weigh the mixture by mass."""
     floor = peaks.log_masses.max() - negligible_log_mass(peaks.mixture.means.shape[1])
-    log_masses = jnp.where(peaks.log_masses > floor, peaks.log_masses, -jnp.inf)
+    log_masses = jnp.where((peaks.log_masses > floor) & ~unwanted, peaks.log_masses, -jnp.inf)
     order = jnp.argsort(-log_masses)
     means, scales, *records = jax.tree.map(
         lambda x: x[order], (peaks.mixture.means, peaks.mixture.scales, log_masses, *peaks[2:])
@@ -232,7 +240,7 @@ def collect(
         peaks, pool, new = _admit(peaks, pool, summits, nominee, probe)
         following = _nominate(peaks, pool, summits, base)
         # A ridge offers new stretches without end, and refining covers it better.
-        ridge = probe.efficiency < _RIDGE_EFFICIENCY
+        ridge = probe.efficiency < RIDGE_EFFICIENCY
         failures = select(new, select(ridge, failures + 0.5, 0.0), failures + 1)
         return probe.stream, peaks, pool, following, failures
 
@@ -243,4 +251,4 @@ def collect(
     peaks, pool = _strike_known(peaks, summits)
     start = stream, peaks, pool, _nominate(peaks, pool, summits, base), 0.0
     stream, peaks, *_ = while_loop(worthwhile, examine, start)
-    return stream, _drop_negligible(peaks)
+    return stream, prune(peaks, np.zeros(len(peaks.hits), bool))

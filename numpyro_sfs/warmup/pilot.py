@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
@@ -31,6 +32,8 @@ _MAX_WAIT = 200.0
 STICKY_WAIT = 20.0
 # A component counts as a place to be left if it holds this share of the walkers.
 _NOTABLE_SHARE = 0.02
+# Floats this many sds apart visibly distort a Gaussian.
+_COARSE = 0.5
 
 
 class Plan(NamedTuple):
@@ -49,6 +52,7 @@ class Trial(NamedTuple):
     autocorrelation: Scalar  # from one draw to the next, in the slowest coordinate
     jump_rate: Scalar  # how often a draw moves at t = 0, in the component where that is rarest
     sticky_share: Scalar  # the share of the target's mass at sticky points
+    grainy_share: Scalar  # and in components that floats are too coarse to resolve
 
 
 @light_stage
@@ -91,10 +95,12 @@ def _decide(
     notable = members > _NOTABLE_SHARE * len(after)
     rates = jnp.where(notable, matmul(shares, chances) / members, chances.mean())
     lag = 1 - ((after - before) ** 2).mean(axis=0) / (after.var(axis=0) + before.var(axis=0))
+    graininess = jax.vmap(reference.graininess)(jnp.arange(len(members)))
     trial = Trial(
         jnp.clip(jnp.nan_to_num(lag, nan=1).max(), 0, 1) ** num_sweeps,
         rates.min(),
         (chances < 1 / STICKY_WAIT).astype(after.dtype).mean(),
+        jnp.where(graininess > _COARSE, members, 0).sum() / len(after),
     )
     plan = Plan(reference, tuning, num_sweeps.astype(int), log_z, members / len(after))
     chosen = (randomness.uniform[0, 1] * len(after)).astype(int)

@@ -24,13 +24,16 @@ _EVENNESS = 0.5
 # The mean of μ / q under μ, with both normalised, is 1 for a perfect fit. Below this, a better
 # fit would save less than it costs.
 GOOD_INEFFICIENCY = 1.6
-_ROUNDS_PER_SPLIT = 4
+_ROUNDS_PER_SPLIT = 3
+_EXTRA_SWEEPS = 2
 # Splitting ends when a generation gains fewer nats than this in mean log density.
 _MIN_GAIN = 0.02
 # Lighter components would not yield one draw in a long run.
 _MIN_WEIGHT = 1e-5
 # Deviations of log(μ / q) count up to this many nats, so one stray walker cannot force a split.
 _MAX_SURPRISE = 5.0
+# A walker this far above the mean of log(μ / q) has found mass that the mixture lacks.
+_OUTLIER_NATS = 4.0
 
 
 class Refined(NamedTuple):
@@ -52,6 +55,7 @@ class _Assessment(NamedTuple):
     ratio_scores: Array
     surprises: Array
     inefficiency: Scalar
+    has_outliers: Scalar
     reweighted: Reference
 
 
@@ -77,7 +81,9 @@ def _assess(
     weights = population.normalized(log_weights)
     log_ratios = jnp.where(sound, log_ratios, 0)
     log_z = logsumexp(sweep.fresh_log_ratios) - math.log(sweep.fresh_log_ratios.size)
-    inefficiency = jnp.exp(logsumexp(log_ratios - log_z + jnp.log(weights)))
+    # The walkers as they are crowd the light components, and so show a tail that is fitted badly.
+    ratios = jnp.exp(log_ratios - log_z)
+    inefficiency = jnp.maximum((weights * ratios).sum(), ratios.mean())
     deviations = log_ratios - (weights * log_ratios).sum()
     rows = plain_shares * weights
     # A component that no walker visited is lighter than thought, but need not be empty.
@@ -88,6 +94,7 @@ def _assess(
         scores - plain_scores,
         jnp.minimum(deviations**2, _MAX_SURPRISE**2),
         jnp.where(jnp.isnan(inefficiency), jnp.inf, inefficiency),
+        deviations.max() > _OUTLIER_NATS,
         mixture.with_weights(jnp.log(jnp.maximum(rows.sum(axis=1), floor))),
     )
 
@@ -99,8 +106,8 @@ def _prune(mixture: Reference) -> Reference:
 
 
 @light_stage
-def _mean_gain(log_weights: Array, new: Array, old: Array) -> Array:
-    return (population.normalized(log_weights) * (new - old)).sum()
+def _mean_gain(new: Array, old: Array) -> Array:
+    return (new - old).mean()
 
 
 def _max_components(mixture: Reference, num_walkers: int, has_gradient: Scalar) -> Scalar:
@@ -129,7 +136,8 @@ def refine(
         shares, _, _ = population.evaluate_reference(mixture, positions)
         visits = _visiting_weights(state.sample, shares)
         positions = population.resample(positions, visits, randomness)
-        poor = state.inefficiency > GOOD_INEFFICIENCY
+        # Once splitting has begun, only local moves can show how far a neck or a ridge goes on.
+        poor = (state.inefficiency > GOOD_INEFFICIENCY) | (state.rounds >= _ROUNDS_PER_SPLIT)
 
         def sweep(stream: noise.Stream, positions: Array, tuning: Tuning) -> population.Move:
             tuning = tuning._replace(num_steps=select(poor & negate(has_gradient), 4, 2))
@@ -138,17 +146,17 @@ def refine(
             )
 
         return repeat(
-            select(poor, select(has_gradient, 1, 3), 0),
+            select(poor, _EXTRA_SWEEPS, 0),
             lambda _, last: sweep(last.stream, last.sweep.points.positions, last.tuning),
             sweep(stream, positions, state.tuning),
         )
 
     def grow(state: Refined, judged: Reference, seen: _Assessment) -> Refined:
         """End a generation: split again if the last split paid, and undo it if it did harm."""
-        mixture, positions, log_weights = state.sample
+        mixture, positions, _ = state.sample
         _, new, _ = population.evaluate_reference(judged, positions)
         _, old, _ = population.evaluate_reference(state.before_split, positions)
-        gain = select(state.rounds > _ROUNDS_PER_SPLIT, _mean_gain(log_weights, new, old), math.inf)
+        gain = select(state.rounds > _ROUNDS_PER_SPLIT, _mean_gain(new, old), math.inf)
         grown = mixture
         if isinstance(mixture.scales, DenseScale):
             limit = _max_components(mixture, n, has_gradient)
@@ -161,7 +169,8 @@ def refine(
                 has_gradient,
                 limit,
             )
-        finished = (gain < _MIN_GAIN) | (state.rounds + _ROUNDS_PER_SPLIT > max_rounds)
+        stalled = (gain < _MIN_GAIN) & (negate(seen.has_outliers) | (grown.count == mixture.count))
+        finished = stalled | (state.rounds + _ROUNDS_PER_SPLIT > max_rounds)
         mixture = select(finished, select(gain < 0, state.before_split, mixture), grown)
         sample = state.sample._replace(mixture=mixture)
         return state._replace(sample=sample, before_split=judged, finished=finished)
@@ -186,11 +195,16 @@ def refine(
             good_rounds,
             rounds,
             state.before_split,
-            (good_rounds >= 2) | (rounds >= max_rounds),
+            (good_rounds >= select(rounds > _ROUNDS_PER_SPLIT, 2 * _ROUNDS_PER_SPLIT, 2))
+            | (rounds >= max_rounds),
         )
         report(rounds / max_rounds)
         due = rounds % _ROUNDS_PER_SPLIT == 0
-        state = when(due & negate(good), lambda s: grow(s, mixture, seen), state)
+        state = when(
+            due & negate(state.finished & good) & (negate(good) | (rounds > _ROUNDS_PER_SPLIT)),
+            lambda s: grow(s, mixture, seen),
+            state,
+        )
         pruned = select(due | state.finished, _prune(state.sample.mixture), state.sample.mixture)
         return state._replace(sample=state.sample._replace(mixture=pruned))
 

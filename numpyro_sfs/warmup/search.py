@@ -10,12 +10,21 @@ from jax.scipy.special import logsumexp
 from numpyro_sfs import noise
 from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion.guided import Tuning
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
 from numpyro_sfs.staging import Scalar, light_stage, negate, select, when, while_loop
 from numpyro_sfs.warmup import walkers as population
 from numpyro_sfs.warmup.anneal import Annealed, Effort, anneal
 from numpyro_sfs.warmup.climb import climb
 from numpyro_sfs.warmup.join import Sample, join
-from numpyro_sfs.warmup.peaks import Peaks, capacity, collect, no_peaks
+from numpyro_sfs.warmup.peaks import (
+    RIDGE_EFFICIENCY,
+    Peaks,
+    capacity,
+    collect,
+    negligible_log_mass,
+    no_peaks,
+    prune,
+)
 from numpyro_sfs.warmup.start import Origin, Survey, draw_starts
 from numpyro_sfs.warmup.walkers import BLOCK, Noise
 
@@ -25,12 +34,16 @@ _NOTABLE_SHARE = 0.005
 FEW_HITS = 3
 # Peaks whose Gaussians keep this share of effective points need no help from annealing.
 _GOOD_EFFICIENCY = 0.3
-# Annealing covers a peak if its mixture is within this many nats of the target there.
+# Annealing covers a peak if its mixture there, or its best walker, is within this many nats.
 _COVERED_NATS = 3.0
+# With this share of the slots taken, rare peaks mean that there are too many, not too few climbs.
+_CROWDED = 0.9
 
 # When climbing has fitted the target well, annealing only looks for what gradients cannot see.
 _INSURANCE = Effort(30, final_rounds=1, moves_per_round=0.5, max_sweeps=2, may_correct=False)
 _WITH_GRADIENT = Effort(150, final_rounds=2, moves_per_round=1.0, max_sweeps=3, may_correct=True)
+# In hundreds of dimensions a sweep is dear, and annealing serves only to reach the typical set.
+_BRIEF = Effort(60, final_rounds=1, moves_per_round=0.5, max_sweeps=1, may_correct=True)
 _ALONE = Effort(300, final_rounds=6, moves_per_round=1.5, max_sweeps=6, may_correct=False)
 
 
@@ -44,10 +57,11 @@ class Coverage(NamedTuple):
 
 
 class _Tally(NamedTuple):
-    """Of the notable peaks that annealing does not cover."""
+    """The peaks, as annealing sees them."""
 
-    number: Scalar
-    rare_mass: Scalar
+    number: Scalar  # of notable peaks that annealing does not cover
+    rare_mass: Scalar  # in those of them that few climbs reached
+    redundant: Array  # peaks of no mass, and stretches of ridge that annealing covers better
 
 
 @light_stage
@@ -62,18 +76,31 @@ def _centres(peaks: Peaks, walkers: Array) -> Array:
 
 
 @light_stage
-def _count_uncovered(peaks: Peaks, of_annealed: Array, log_z: Scalar, power: Scalar) -> _Tally:
-    log_z = jnp.fmax(logsumexp(peaks.log_masses), jnp.where(power < 1, -jnp.inf, log_z))
-    excess = peaks.heights - log_z - of_annealed[: len(peaks.heights)]
+def _count_uncovered(
+    peaks: Peaks, annealed: Annealed, at_centres: Array, at_walkers: Array
+) -> _Tally:
+    finished, at_centres = annealed.power >= 1, at_centres[: len(peaks.heights)]
+    log_z = jnp.fmax(logsumexp(peaks.log_masses), jnp.where(finished, annealed.log_z, -jnp.inf))
+    proposed = peaks.heights - log_z - at_centres < _COVERED_NATS
+    inside = finished & (at_centres > at_walkers.mean() - 2 * at_walkers.std() - _COVERED_NATS)
+    reached = inside & (peaks.heights < annealed.best_value + _COVERED_NATS)
+    covered, ridge = (finished & proposed) | reached, peaks.efficiencies < RIDGE_EFFICIENCY
     shares = jnp.where(peaks.mixture.active, jnp.exp(peaks.log_masses - log_z), 0)
-    uncovered = (shares > _NOTABLE_SHARE) & ((power < 1) | (excess > _COVERED_NATS))
-    return _Tally(uncovered.sum(), jnp.where(uncovered & (peaks.hits <= FEW_HITS), shares, 0).sum())
+    negligible = peaks.log_masses < log_z - negligible_log_mass(annealed.positions.shape[1])
+    uncovered = (shares > _NOTABLE_SHARE) & ~covered & ~(inside & ridge)
+    return _Tally(
+        uncovered.sum(),
+        jnp.where(uncovered & (peaks.hits <= FEW_HITS), shares, 0).sum(),
+        negligible | (covered & ridge),
+    )
 
 
 def _tally(peaks: Peaks, annealed: Annealed) -> _Tally:
-    centres = _centres(peaks, annealed.positions)
-    _, of_annealed, _ = population.evaluate_reference(annealed.mixture, centres)
-    return _count_uncovered(peaks, of_annealed, annealed.log_z, annealed.power)
+    at_centres, at_walkers = (
+        population.evaluate_reference(annealed.mixture, points)[1]
+        for points in (_centres(peaks, annealed.positions), annealed.positions)
+    )
+    return _count_uncovered(peaks, annealed, at_centres, at_walkers)
 
 
 @light_stage
@@ -117,7 +144,8 @@ def search(
         survey.has_gradient, lambda c: add_peaks(c[0], c[1], survey.starts), (stream, peaks)
     )
     fitted_well = _efficiency(peaks) > _GOOD_EFFICIENCY
-    effort = select(survey.has_gradient, select(fitted_well, _INSURANCE, _WITH_GRADIENT), _ALONE)
+    thorough = _WITH_GRADIENT if walkers.shape[1] <= MAX_DENSE_DIMENSION else _BRIEF
+    effort = select(survey.has_gradient, select(fitted_well, _INSURANCE, thorough), _ALONE)
     annealed = temper(stream, effort)
 
     def climb_again(carry: tuple) -> tuple:
@@ -139,10 +167,11 @@ def search(
             climb_again,
             (annealed.stream, peaks, _tally(peaks, annealed), True, 1),
         )
+        found = prune(found, tally.redundant)
         stream, sample = join(stream, density, found, annealed)
         coverage = Coverage(
             tally.rare_mass,
-            (found.mixture.count >= capacity(found)) & (tally.rare_mass > 0),
+            (found.mixture.count > _CROWDED * capacity(found)) & (tally.rare_mass > 0),
             (annealed.power < 1) & negate(fitted_well),
         )
         return stream, sample, result[2], coverage

@@ -12,7 +12,7 @@ from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion import guided
 from numpyro_sfs.diffusion.corrector import MIN_STEP_FRACTION, correct
 from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.staging import Scalar, light_stage, repeat, stage, when
+from numpyro_sfs.staging import Scalar, heavy_stage, light_stage, repeat, stage, when
 
 # The model is compiled for this many points, and larger sets are evaluated block by block.
 BLOCK = 256
@@ -20,7 +20,8 @@ BLOCK = 256
 NUM_PARTICLES = 4
 # A quarter period of a unit Gaussian: the time in which a trajectory forgets its start.
 _TRAJECTORY_LENGTH = 1.6
-_MAX_LEAPFROG_STEPS = 48
+# Longer trajectories would cost more than further sweeps, which also try jumps.
+_MAX_LEAPFROG_STEPS = 24
 # Leapfrog on a unit Gaussian loses accuracy past this.
 _MAX_STEP_SIZE = 1.0
 _CORRECTOR_ACCEPTANCE = 0.75
@@ -97,7 +98,7 @@ def draw_noise(stream: noise.Stream, walkers: Array) -> tuple[noise.Stream, Nois
     return _draw_noise(stream, shape=(len(walkers), walkers.shape[1]))
 
 
-@stage
+@heavy_stage
 def evaluate_block(density: Density, points: Array) -> tuple[Array, Array]:
     """Log densities and gradients of `BLOCK` points."""
     return density.values_and_scores(points)
@@ -157,7 +158,7 @@ def num_gradients_for(step_size: Scalar) -> Array:
     return 1 + jnp.minimum(steps, _MAX_LEAPFROG_STEPS).astype(int)
 
 
-@stage
+@heavy_stage
 def _diffuse(
     stream: noise.Stream,
     density: Tempered,
@@ -176,7 +177,7 @@ def _diffuse(
     return Move(stream, sweep, tuning._replace(last_gap=gap), jump_rate, jnp.zeros(()))
 
 
-@stage
+@heavy_stage
 def _correct(density: Tempered, reference: Reference, last: Move) -> Move:
     sweep, step_size = last.sweep, last.tuning.step_size
     gradients = num_gradients_for(step_size)
