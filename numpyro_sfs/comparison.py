@@ -13,7 +13,6 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 from scipy import stats
 
-from numpyro_sfs.kernel import SFS
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.autocorrelation import effective_draws
@@ -22,7 +21,7 @@ from numpyro_sfs.results.modes import scalar_columns
 from numpyro_sfs.results.regions import label_visitors
 from numpyro_sfs.results.run import read
 from numpyro_sfs.results.table import format_table
-from numpyro_sfs.sampling import bind, run_chains
+from numpyro_sfs.sampling import bind, make_kernel, run_chains
 
 # The chance of calling any parameter different when both samplers are right.
 _FALSE_ALARM_RATE = 1e-3
@@ -39,14 +38,16 @@ class _Side(NamedTuple):
     seconds: float
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Each latent scalar that varies, of shape (chain, draw)."""
+        """Each latent scalar, of shape (chain, draw)."""
         samples = self.mcmc.get_samples(group_by_chain=True)
         sites = {name: np.asarray(samples[name], float) for name in self.mcmc.last_state.z}
         return scalar_columns(sites, leading_axes=2)
 
     def figures(self) -> dict[str, float]:
         """The rows of the table."""
-        draws = np.stack([x for x in self.columns().values() if np.ptp(x) > 0] or [np.eye(4)], -1)
+        columns = list(self.columns().values())
+        # Some entries never vary, such as the zeros of a Cholesky factor.
+        draws = np.stack([x for x in columns if np.ptp(x) > 0] or columns, axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             rhat = split_gelman_rubin(draws).max() if draws.shape[1] >= 4 else np.nan
         return {
@@ -182,7 +183,7 @@ def compare(
         mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
         return _Side(mcmc, time.perf_counter() - start)
 
-    kernel = SFS(bound, **({"progress_bar": progress_bar} | (sfs_options or {})))
+    kernel = make_kernel(bound, progress_bar, sfs_options)
     # NUTS goes first: if it cannot run this model, no SFS run is thrown away.
     try:
         theirs = timed(NUTS(bound, **(nuts_options or {})))

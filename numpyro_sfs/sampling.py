@@ -24,6 +24,12 @@ def bind(
     return functools.partial(model, *args, **kwargs, **(more or {}))
 
 
+def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> SFS:
+    """`SFS` with the user's options, showing progress when `MCMC` does."""
+    arguments: dict[str, Any] = {"progress_bar": progress_bar} | (options or {})
+    return SFS(model, **arguments)
+
+
 def run_chains(
     kernel: MCMCKernel,
     seed: int,
@@ -88,7 +94,6 @@ def sample(
         **kwargs: The model's other keyword arguments.
     """
     progress_bar = progress_bar and someone_is_watching()
-    options = {"progress_bar": progress_bar} | (sfs_options or {})
-    kernel = SFS(bind(model, args, kwargs, model_kwargs), **options)
+    kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, sfs_options)
     mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
     return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)

@@ -22,7 +22,7 @@ def _to_host(tree: Any) -> Any:
 def _with_keys(tree: Any, template: Any) -> Any:
     """Undo `_to_host` where `template` has keys."""
 
-    def restore(data: np.ndarray, like: Any) -> Any:
+    def restore(data: Any, like: Any) -> Any:
         if _is_key(like):
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
         return jax.numpy.asarray(data)
@@ -35,7 +35,7 @@ def _on_local_devices(run_chain: Callable[[int], Any], chains: list[int]) -> lis
     if len(devices) == 1:
         return [run_chain(chain) for chain in chains]
     # JAX's context managers hold for one thread only.
-    double_precision = jax.config.jax_enable_x64
+    double_precision = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def work(index: int) -> list[Any]:
         with jax.default_device(devices[index]), jax.enable_x64(double_precision), stop.watch():

@@ -18,7 +18,7 @@ def store_reference(reference: Reference) -> dict[str, Any]:
 def load_reference(stored: dict[str, Any]) -> Reference:
     """The inverse of `store_reference`."""
     kind = DenseScale if "factor" in stored["scales"] else LowRankScale
-    return Reference(**(stored | {"scales": kind(**stored["scales"])}))
+    return Reference(**stored)._replace(scales=kind(**stored["scales"]))
 
 
 def search_checks(fit: Fit) -> dict[str, Array]:

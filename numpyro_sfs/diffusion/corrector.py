@@ -52,7 +52,7 @@ def correct(
     step_size: Scalar,
     num_gradients: Scalar,
 ) -> Correction:
-    """Take `num_gradients` - 1 leapfrog steps; 0 switches the move off. `uniforms` is (n, d + 2)."""
+    """Take `num_gradients` - 1 leapfrog steps; 0 means no move. `uniforms` is (n, d + 2)."""
     momenta = noise.to_normal(uniforms[:, 2:])
     steps = step_size * (MIN_STEP_FRACTION + (1 - MIN_STEP_FRACTION) * uniforms[:, :1])
 

@@ -47,7 +47,7 @@ def estimate_drift(
         values, terms = density.values(rows), vectors
     log_g = log_ratio(values.reshape(points.shape[1:]), (points**2).sum(axis=0), d, beta)
 
-    floor = jnp.finfo(log_g.dtype).min
+    floor = float(jnp.finfo(log_g.dtype).min)
     if estimator.rho > 0:
         floor = math.log(estimator.rho / (1 - estimator.rho)) + estimator.log_normalizer
     top = jnp.maximum(log_g.max(axis=-1, keepdims=True), floor)

@@ -61,7 +61,7 @@ class GaussianMixture:
                 f"`means` must be finite, with one row for each of the {len(weights)} weights; "
                 f"got shape {means.shape}."
             )
-        if not np.iterable(covariances) or len(covariances) != len(weights):
+        if not np.iterable(covariances) or len(list(covariances)) != len(weights):
             raise ValueError(f"Give one covariance for each of the {len(weights)} components.")
         spectra = [_spectrum(k, c, means.shape[1]) for k, c in enumerate(covariances)]
         variances, axes = (np.stack(part) for part in zip(*spectra, strict=True))

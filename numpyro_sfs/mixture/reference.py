@@ -101,7 +101,7 @@ class Reference(NamedTuple):
         return top, [jnp.exp(term - top) for term in terms]
 
     def draw_width(self, uniform: Array, squared_radius: Array | None = None) -> Array:
-        """The sd factor of a random temperature, given a whitened squared radius if there is one."""
+        """The sd factor of a random temperature, given a whitened squared radius or not."""
         if squared_radius is None:
             cold, warm, hot = np.exp(TEMPERATURE_LOG_WEIGHTS).tolist()
         else:
@@ -136,7 +136,7 @@ class Reference(NamedTuple):
                 lambda x: lax.dynamic_slice_in_dim(x, block * size, size),
                 (self.log_weights, self.means, self.scales),
             )
-            terms, scores = jax.vmap(lambda *part: self._component(*part, columns))(*parts)
+            terms, scores = jax.vmap(self._component, (0, 0, 0, None))(*parts, columns)
             log_terms = lax.dynamic_update_slice_in_dim(log_terms, terms, block * size, 0)
             new_top = jnp.maximum(top, terms.max(axis=0))
             shares, decay = jnp.exp(terms - new_top), jnp.exp(top - new_top)

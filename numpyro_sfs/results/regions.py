@@ -23,6 +23,8 @@ _FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
 _MIN_DEPTH = 1.0
 # Links tried from each tree in one round. Rounds go on while they join anything.
 _LINKS_PER_TREE = 24
+# The seam itself lies at infinity in unconstrained coordinates.
+_OFF_THE_SEAM = 1 - 1e-4
 
 
 @light_stage
@@ -31,7 +33,7 @@ def _components(reference: Reference, points: jax.Array) -> jax.Array:
 
 
 @light_stage
-def _whiten(reference: Reference, slot: int, points: jax.Array) -> jax.Array:
+def _whiten(reference: Reference, slot: int, points: np.ndarray) -> jax.Array:
     return reference.scale(slot).whiten(points - reference.means[slot])
 
 
@@ -59,7 +61,21 @@ class _Landscape:
         kept = ~self.is_draw | (np.arange(len(self.points)) % stride == 0)
         kept[firsts] = True
         self.vertices = np.flatnonzero(kept)
-        self.heights = np.maximum(run.log_density(self.points[self.vertices]), -1e30)
+        self.circular = run.target.circular_coordinates()
+        self.heights = self._height(self.points[self.vertices])
+
+    def _height(self, points: np.ndarray) -> np.ndarray:
+        """The log density, taken on the circle for angles: their Jacobian would fake a valley."""
+        stretch = 2 * np.logaddexp(points / 2, -points / 2)[:, self.circular].sum(axis=1)
+        return np.maximum(self.run.log_density(points) + stretch, -1e30)
+
+    def _between(self, a: np.ndarray, b: np.ndarray, fraction: float) -> np.ndarray:
+        """Points on straight lines, which for angles go the short way round."""
+        points = a + fraction * (b - a)
+        start, end = (np.tanh(x[:, self.circular].astype(float) / 2) for x in (a, b))
+        half_turns = (start + fraction * ((end - start + 1) % 2 - 1) + 1) % 2 - 1
+        points[:, self.circular] = 2 * np.arctanh(half_turns * _OFF_THE_SEAM)
+        return points
 
     def distances(self) -> tuple[np.ndarray, np.ndarray]:
         """Squared distances between vertices, and the vertex nearest to every point.
@@ -71,7 +87,7 @@ class _Landscape:
         row_of = np.full(len(self.points), -1)
         row_of[self.vertices] = np.arange(len(self.vertices))
         for chain, slot in np.unique(np.c_[self.chain, self.slot], axis=0):
-            whitened = np.asarray(_whiten(self.references[chain], slot, self.points), float)
+            whitened = np.asarray(_whiten(self.references[chain], slot, self.points), np.float64)
             others = whitened[self.vertices]
             members = np.flatnonzero((self.chain == chain) & (self.slot == slot))
             for part in np.array_split(members, -(-len(members) // 1000)):
@@ -87,7 +103,7 @@ class _Landscape:
         a, b = self.points[self.vertices[starts]], self.points[self.vertices[ends]]
         lowest = np.minimum(self.heights[starts], self.heights[ends])
         for fraction in _FRACTIONS:
-            lowest = np.minimum(lowest, self.run.log_density(a + fraction * (b - a)))
+            lowest = np.minimum(lowest, self._height(self._between(a, b, fraction)))
         return lowest
 
 

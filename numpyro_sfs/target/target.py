@@ -116,6 +116,11 @@ class Target:
         """The model's latent and deterministic sites, from unconstrained values."""
         return values if self.model is None else _call(self._constrain, values)
 
+    def circular_coordinates(self) -> np.ndarray:
+        """The indices in the flat vector of the sites that are angles."""
+        indices = self.layout.unflatten(np.arange(self.layout.dimension))
+        return np.array([i for name in self.sites.circular for i in indices[name].flat], int)
+
     def guess(self, key: Array, init_params: Any, init_strategy: Callable | None) -> Array:
         """The user's starting point as a flat vector, with NaN where there is none."""
         dtype = jnp.result_type(float)

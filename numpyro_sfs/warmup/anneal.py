@@ -17,8 +17,6 @@ from numpyro_sfs.warmup.refit import Rules, refit
 from numpyro_sfs.warmup.start import Survey
 from numpyro_sfs.warmup.walkers import Noise, Tempered
 
-# Each round raises the power as far as keeps this share of the effective walkers.
-_KEPT_SHARE = 0.4
 # The log of the smallest rise that float32 can hold, and bisections to find it within 1 %.
 _LOG_MIN_RISE, _BISECTIONS = -80.0, 14
 # A tenth of the visits go evenly to the clusters, so a light mode keeps its walkers' attention.
@@ -35,6 +33,7 @@ class Effort(NamedTuple):
     moves_per_round: Scalar  # sweeps go on until the average walker has moved this often
     max_sweeps: Scalar
     may_correct: Scalar
+    kept_share: Scalar = 0.4  # each round raises the power as far as keeps this many effective
 
 
 class Annealed(NamedTuple):
@@ -57,14 +56,20 @@ class Annealed(NamedTuple):
 @light_stage
 def _scatter(survey: Survey, randomness: Noise, beta: Scalar) -> tuple[Array, Reference]:
     """Draws from the base, and one start at which the density is known to be finite."""
-    positions = survey.base.mean + survey.base.sd * randomness.normal
+    positions = survey.base.draw(randomness.normal)
     known = survey.starts[jnp.argmax(jnp.isfinite(survey.values))]
     return positions.at[0].set(known), single_gaussian(*survey.base, beta)
 
 
 @light_stage
 def _raise_power(
-    density: Tempered, positions: Array, values: Array, scores: Array, *, slots: int
+    density: Tempered,
+    positions: Array,
+    values: Array,
+    scores: Array,
+    kept_share: Scalar,
+    *,
+    slots: int,
 ) -> tuple[Array, ...]:
     base_values, base_scores = density.base.values_and_scores(positions)
     excess = values - base_values
@@ -75,7 +80,7 @@ def _raise_power(
     def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
         weights = jnp.exp(jnp.exp(middle) * excess)
-        enough = weights.sum() ** 2 >= _KEPT_SHARE * finite.sum() * (weights**2).sum()
+        enough = weights.sum() ** 2 >= kept_share * finite.sum() * (weights**2).sum()
         return jnp.where(enough, middle, bounds[0]), jnp.where(enough, bounds[1], middle)
 
     ones = jnp.ones_like(density.power)
@@ -147,6 +152,7 @@ def anneal(
             state.positions,
             values,
             scores,
+            effort.kept_share,
             slots=len(state.frame.means),
         )
         stream, randomness = population.draw_noise(state.stream, walkers)

@@ -19,9 +19,11 @@ _MEMORY = 8  # pairs of steps and gradient changes, as is usual for L-BFGS
 _MAX_ITERATIONS = 150
 _DONE_SHARE = 0.97
 # A climb ends when its next step promises less than this many nats.
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-5
 # Steps start at this many of the base's sds, so that a climb stays in the basin where it began.
 _FIRST_REACH = 0.01
+# A step that is short only because it has not grown yet is no sign of a peak, so it counts more.
+_UNGROWN_CREDIT = 1e3
 _GROWTH = 3.0
 _SUFFICIENT_RISE = 1e-4  # Armijo's usual constant
 
@@ -118,8 +120,7 @@ def _iterate(climbs: _Climbs, values: Array, scores: Array, base: Base) -> _Clim
     direction = jnp.where(jnp.isfinite(_norm(direction)), direction, scores)
     length = _norm(direction)
     direction *= jnp.minimum(1, reach / length)
-    # A step that is short only because it has not grown yet is no sign of a peak.
-    promise = _dot(direction, scores) * jnp.where(rose & ~concave, 1 / _TOLERANCE, 1)
+    promise = _dot(direction, scores) * jnp.where(rose & ~concave, _UNGROWN_CREDIT, 1)
     done = climbs.done | ~(promise > _TOLERANCE)
     return _Climbs(
         positions,

@@ -56,6 +56,8 @@ def cluster(frame: Reference, walkers: Array, weights: Array, randomness: Noise)
         extent += jnp.trace(pooled) / (1 + members) ** 2
         prior = extent * (pooled / jnp.trace(pooled))
         covariances = (members * own + (d + 2) * prior) / (members + d + 2) + _JITTER * extent * eye
+        # Fitted to its own few walkers, a small cluster is too narrow to win them back.
+        covariances *= 1 + (d + 2) / (members + 1)
         factors = jnp.linalg.cholesky(covariances)
         inverses = solve_triangular(factors, jnp.broadcast_to(eye, factors.shape), lower=True)
         log_dets = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)

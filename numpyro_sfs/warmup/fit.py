@@ -53,8 +53,8 @@ def silently(stage: str, progress: Scalar) -> None:
 def _num_walkers(num_warmup: int, dimension: int, differentiable: bool) -> int:
     # Without gradients, annealing is the only search.
     wanted = min(num_warmup * (1 if differentiable else 2), _MAX_WALKERS)
-    wanted = min(wanted, _MAX_WALKER_COORDINATES // dimension)
-    return max(-(-wanted // BLOCK) * BLOCK, _MIN_WALKERS)
+    blocks = min(-(-wanted // BLOCK), _MAX_WALKER_COORDINATES // (dimension * BLOCK))
+    return max(blocks * BLOCK, _MIN_WALKERS)
 
 
 @light_stage

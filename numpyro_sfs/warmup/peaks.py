@@ -26,8 +26,8 @@ from numpyro_sfs.warmup.walkers import BLOCK, Base, Noise
 
 # Stop after this many summits in a row that prove to be duplicates or to hold no mass.
 _PATIENCE = 6
-# Probing starts narrow: too narrow costs a refit, too wide can straddle two modes.
-_FIRST_WIDTH = 0.3
+# Probing starts narrow: too narrow costs a refit, too wide can overlook a spike.
+_FIRST_WIDTH = 0.003
 _MAX_PROBES = 12
 # A Gaussian has settled when a refit changes it by less than this, in sds a coordinate, times the
 # number of refits: on a peak that is not Gaussian, noise alone keeps it moving.
@@ -38,7 +38,7 @@ RIDGE_EFFICIENCY = 0.1
 _PROBE_RULES = Rules(use_scores=True, use_moments=False, inertia=1e-5)
 # A summit belongs to a peak if it has dropped by a quarter of what the Gaussian predicts, or more.
 _DROP_SHARE = 0.25
-# Where floats are this coarse, as deep in a funnel's neck, rounding makes up mass that is not there.
+# Where floats are this coarse, as deep in a funnel's neck, rounding invents mass.
 _MAX_GRAININESS = 0.25
 # Two fits are one peak if their centres are within two sds and their volumes agree.
 _SAME_PEAK_RADIUS = 2.0
@@ -211,7 +211,7 @@ def _admit(
 
 
 @light_stage
-def prune(peaks: Peaks, unwanted: Array) -> Peaks:
+def prune(peaks: Peaks, unwanted: Array | np.ndarray) -> Peaks:
     """Drop the `unwanted` peaks and the negligible ones, and weigh the mixture by mass."""
     floor = peaks.log_masses.max() - negligible_log_mass(peaks.mixture.means.shape[1])
     log_masses = jnp.where((peaks.log_masses > floor) & ~unwanted, peaks.log_masses, -jnp.inf)

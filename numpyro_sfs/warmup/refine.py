@@ -156,7 +156,7 @@ def refine(
         mixture, positions, _ = state.sample
         _, new, _ = population.evaluate_reference(judged, positions)
         _, old, _ = population.evaluate_reference(state.before_split, positions)
-        gain = select(state.rounds > _ROUNDS_PER_SPLIT, _mean_gain(new, old), math.inf)
+        gain: Scalar = select(state.rounds > _ROUNDS_PER_SPLIT, _mean_gain(new, old), math.inf)
         grown = mixture
         if isinstance(mixture.scales, DenseScale):
             limit = _max_components(mixture, n, has_gradient)

@@ -25,8 +25,8 @@ from numpyro_sfs.warmup.peaks import (
     no_peaks,
     prune,
 )
-from numpyro_sfs.warmup.start import Origin, Survey, draw_starts
-from numpyro_sfs.warmup.walkers import BLOCK, Noise
+from numpyro_sfs.warmup.scout import choose_starts
+from numpyro_sfs.warmup.start import Origin, Survey
 
 # A peak matters to the search if it holds this share of the mass.
 _NOTABLE_SHARE = 0.005
@@ -43,8 +43,11 @@ _CROWDED = 0.9
 _INSURANCE = Effort(30, final_rounds=1, moves_per_round=0.5, max_sweeps=2, may_correct=False)
 _WITH_GRADIENT = Effort(150, final_rounds=2, moves_per_round=1.0, max_sweeps=3, may_correct=True)
 # In hundreds of dimensions a sweep is dear, and annealing serves only to reach the typical set.
-_BRIEF = Effort(60, final_rounds=1, moves_per_round=0.5, max_sweeps=1, may_correct=True)
+_BRIEF = Effort(40, final_rounds=1, moves_per_round=0.5, max_sweeps=1, may_correct=True)
 _ALONE = Effort(300, final_rounds=6, moves_per_round=1.5, max_sweeps=6, may_correct=False)
+# In few dimensions rounds are cheap, and small rises let clusters follow a mode that drifts, as
+# one against a bound does.
+_GENTLE, _MAX_GENTLE_DIMENSION = _ALONE._replace(kept_share=0.85), 5
 
 
 class Coverage(NamedTuple):
@@ -103,13 +106,6 @@ def _tally(peaks: Peaks, annealed: Annealed) -> _Tally:
     return _count_uncovered(peaks, annealed, at_centres, at_walkers)
 
 
-@light_stage
-def _with_history(starts: Array, history: Array, randomness: Noise) -> Array:
-    """Replace half of the starts by annealed walkers, which are already in promising basins."""
-    remembered = history[(randomness.uniform[:BLOCK, 0] * len(history)).astype(int)]
-    return jnp.where(randomness.uniform[:BLOCK, 1:] < 0.5, remembered, starts)
-
-
 def search(
     density: Density,
     origin: Origin,
@@ -121,7 +117,7 @@ def search(
 ) -> tuple[noise.Stream, Sample, Tuning, Coverage]:
     """A mixture over all the mass that was found. Climbs are counted in blocks."""
     base, stream = survey.base, survey.stream
-    peaks = no_peaks(base, origin.beta)
+    alone = _GENTLE if walkers.shape[1] <= _MAX_GENTLE_DIMENSION else _ALONE
 
     def add_peaks(stream: noise.Stream, peaks: Peaks, starts: Array) -> tuple[noise.Stream, Peaks]:
         return collect(stream, density, peaks, climb(density, starts, base), base, walkers)
@@ -137,25 +133,23 @@ def search(
         return annealed.stream, sample, annealed.tuning, Coverage(unfinished=annealed.power < 1)
 
     if not density.differentiable:
-        return annealing_alone(temper(stream, _ALONE))
+        return annealing_alone(temper(stream, alone))
 
     report("climbing", 0.0)
+    peaks = no_peaks(base, origin.beta)
     stream, peaks = when(
         survey.has_gradient, lambda c: add_peaks(c[0], c[1], survey.starts), (stream, peaks)
     )
     fitted_well = _efficiency(peaks) > _GOOD_EFFICIENCY
     thorough = _WITH_GRADIENT if walkers.shape[1] <= MAX_DENSE_DIMENSION else _BRIEF
-    effort = select(survey.has_gradient, select(fitted_well, _INSURANCE, thorough), _ALONE)
+    effort = select(survey.has_gradient, select(fitted_well, _INSURANCE, thorough), alone)
     annealed = temper(stream, effort)
 
     def climb_again(carry: tuple) -> tuple:
         stream, peaks, before, _, blocks = carry
         report("climbing", blocks / max_climbs)
-        stream, starts = draw_starts(stream, origin, base, walkers)
-        stream, randomness = population.draw_noise(stream, walkers)
-        stream, peaks = add_peaks(
-            stream, peaks, _with_history(starts, annealed.history, randomness)
-        )
+        stream, starts = choose_starts(stream, density, origin, base, annealed)
+        stream, peaks = add_peaks(stream, peaks, starts)
         tally = _tally(peaks, annealed)
         promising = (tally.number != before.number) | (tally.rare_mass > 0)
         has_room = peaks.mixture.count < capacity(peaks)

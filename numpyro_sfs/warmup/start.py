@@ -1,4 +1,4 @@
-"""Where the searches begin: draws from the prior, varied, and the base Gaussian through them."""
+"""Where the searches begin: draws from the prior, varied, and the base through them."""
 
 from collections.abc import Callable
 from typing import NamedTuple

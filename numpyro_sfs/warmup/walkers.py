@@ -27,6 +27,7 @@ _MAX_STEP_SIZE = 1.0
 _CORRECTOR_ACCEPTANCE = 0.75
 # The last pick should move half of the time, and lie well after t = 0.
 _LAST_PICK_RATE, _GAP_RANGE = 0.5, (1e-6, 0.5)
+_LOGISTIC_QUANTILE = math.log(84 / 16)
 
 INITIAL_TUNING = guided.Tuning(num_steps=2, last_gap=0.3, num_gradients=0, step_size=0.5)
 
@@ -39,16 +40,27 @@ class Noise(NamedTuple):
 
 
 class Base(NamedTuple):
-    """The diagonal Gaussian from which annealing starts."""
+    """Where annealing starts: independent logistics, with 16 and 84 % quantiles at mean ± sd.
+
+    A uniform prior is logistic in unconstrained coordinates. A Gaussian's thinner tails would
+    starve the modes that lie against a bound.
+    """
 
     mean: Array
     sd: Array
 
     def values_and_scores(self, points: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
-        whitened = (points - self.mean) / self.sd
-        log_volume = jnp.log(math.sqrt(2 * math.pi) * self.sd).sum()
-        return -(whitened**2).sum(axis=-1) / 2 - log_volume, -whitened / self.sd
+        rate = _LOGISTIC_QUANTILE / self.sd
+        standard = (points - self.mean) * rate
+        terms = jnp.log(rate) - jnp.abs(standard) - 2 * jnp.log1p(jnp.exp(-jnp.abs(standard)))
+        return terms.sum(axis=-1), -rate * jnp.tanh(standard / 2)
+
+    def draw(self, normals: Array) -> Array:
+        """Points from the base, given standard normal ones."""
+        # The factor keeps the inverse finite where the error function rounds to 1.
+        standard = 2 * jnp.arctanh(lax.erf(normals / math.sqrt(2)) * (1 - 1e-6))
+        return self.mean + self.sd * standard / _LOGISTIC_QUANTILE
 
 
 class Tempered(NamedTuple):

@@ -1,0 +1,28 @@
+site_name: numpyro-sfs
+theme:
+  name: readthedocs
+nav:
+  - Getting started: index.md
+  - Coming from NUTS: from-nuts.md
+  - How it works: method.md
+  - Warnings: warnings.md
+  - Limits: limits.md
+  - Devices and clusters: devices.md
+  - The paper's experiments: paper.md
+  - Benchmarks: benchmarks.md
+  - API: api.md
+  - Contributing: contributing.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn

@@ -1,0 +1,35 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+# Examples are seeded, and compiling makes the first one slow.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """NumPyro compiles its loop again for every chain; the cache makes that free."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    # Through the environment, the processes that tests start share it.
+    for name, value in (
+        ("jax_compilation_cache_dir", str(folder / "jax-cache")),
+        ("jax_persistent_cache_min_compile_time_secs", 0),
+    ):
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+
+
+@pytest.fixture(autouse=True)
+def release_programs():
+    """Every compiled program maps memory, and Linux allows a process only 65,530 mappings."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 35_000:
+                jax.clear_caches()

@@ -1,0 +1,58 @@
+"""Several devices and several processes, each in Python processes of their own."""
+
+import os
+import pickle
+import socket
+import subprocess
+import sys
+
+import numpy as np
+from models import Y, folded, folded_truth
+from montecarlo import ROOT, draws, mean_matches, python, run
+
+ENVIRONMENT = {"PYTHONPATH": str(ROOT / "tests")}
+RUN = """
+import pickle, sys, jax
+{setup}
+from models import Y, folded
+from montecarlo import draws, run
+from numpyro_sfs import log_evidence, spread_chains
+found = []
+for method, chains in {methods}:
+    mcmc = run(folded, Y, num_chains=chains, chain_method=method)
+    found.append((draws(mcmc, "x"), log_evidence(mcmc)))
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(found, file)
+"""
+
+
+def test_two_devices(tmp_path):
+    setup = 'jax.config.update("jax_num_cpu_devices", 2)'
+    script = RUN.format(setup=setup, methods='[(spread_chains, 3), ("parallel", 2)]')
+    python("-c", script, tmp_path / "out", env=os.environ | ENVIRONMENT)
+    (spread, _), (parallel, evidence) = pickle.loads((tmp_path / "out").read_bytes())
+    np.testing.assert_array_equal(spread, draws(run(folded, Y, num_chains=3), "x"))
+    _, mean, log_z = folded_truth(Y)
+    assert mean_matches(parallel, mean) and abs(evidence.value - log_z) < 4.5 * evidence.se
+
+
+def test_two_processes(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    setup = f'jax.distributed.initialize("{address}", 2, int(sys.argv[2]))'
+    script = RUN.format(setup=setup, methods="[(spread_chains, 3)]")
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", script, str(tmp_path / rank), rank], env=os.environ | ENVIRONMENT
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [worker.wait(timeout=400) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    alone = draws(run(folded, Y, num_chains=3), "x")
+    for rank in "01":
+        np.testing.assert_array_equal(pickle.loads((tmp_path / rank).read_bytes())[0][0], alone)

@@ -1,0 +1,102 @@
+"""The examples give the right answers, and the code in the README and the manual runs."""
+
+import importlib
+import re
+
+import numpy as np
+import pytest
+from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches, python
+from scipy import special, stats
+
+from numpyro_sfs import modes
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module
+
+
+def test_example_nile(example):
+    nile = example("nile")
+    (year, volume), (result, log_factor, error) = nile.load(), nile.main()
+    log_noise = np.linspace(4, 6, 400)
+
+    def log_marginal(y):
+        """Of one stretch of years, for each noise level, with its level integrated out."""
+        n, variance, centred = len(y), np.exp(2 * log_noise), y - 900
+        total = variance + n * 200**2
+        squares = (centred @ centred - 200**2 * centred.sum() ** 2 / total) / variance
+        return -(squares + (n - 1) * np.log(variance) + np.log(total) + n * np.log(2 * np.pi)) / 2
+
+    def integrate(logs):
+        return special.logsumexp(logs + stats.norm.logpdf(log_noise, 5, 0.5))
+
+    splits = [integrate(log_marginal(volume[:k]) + log_marginal(volume[k:])) for k in range(1, 100)]
+    exact = special.logsumexp(splits) - np.log(99) - integrate(log_marginal(volume))
+    assert abs(log_factor - exact) < LIMIT * error < 0.1
+    assert mean_matches(result.posterior["change"], special.softmax(splits) @ (year[1:] - 0.5))
+
+
+def test_example_sunspots(example):
+    sunspots = example("sunspots")
+    (year, y), result = sunspots.load(), sunspots.main()
+    period = np.geomspace(sunspots.SHORTEST, sunspots.LONGEST, 20_000)
+    phase = 2 * np.pi * year / period[:, None]
+    design = np.stack([np.ones_like(phase), np.sin(phase), np.cos(phase)], axis=1)
+    covariance = sunspots.COEFFICIENT_SD**2 * design.mT @ design + sunspots.NOISE**2 * np.eye(
+        len(y)
+    )
+    logs = -(np.linalg.solve(covariance, y) @ y + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+    near_eleven = np.abs(result.posterior["period"].values - 11) < 1
+    assert mean_matches(near_eleven, special.softmax(logs) @ (np.abs(period - 11) < 1))
+    assert evidence_matches(result, special.logsumexp(logs) - np.log(len(period)))
+    assert len(modes(result).weights) >= 3
+
+
+def test_example_black_box(example):
+    black_box, grid = example("black_box"), np.linspace(-10, 10, 20_001)
+    result, logs = black_box.main(), black_box.log_likelihood(grid)
+    assert mean_matches(result.posterior["position"] > 0, special.softmax(logs) @ (grid > 0))
+    assert evidence_matches(result, special.logsumexp(logs) - np.log(len(grid)))
+    assert len(modes(result).weights) == 2
+
+
+def test_example_sensors(example):
+    result = example("sensors").main()
+    assert result.missed_modes and result.verdict.startswith("NUTS missed")
+    # Sensor 1 is placed by its distances to the two anchors, up to a reflection in their line.
+    first = result.sfs.posterior["position"].values[:, :, 0]
+    side = 2 * first[..., 0] + first[..., 1] > 1.3
+    assert 0.05 < side.mean() < 0.95
+    ranges = np.linalg.norm(first[:, :, None] - example("sensors").ANCHORS, axis=-1)
+    np.testing.assert_allclose(ranges.mean(axis=(0, 1)), [0.6103, 0.3631], atol=0.02)
+
+
+def test_script_of_the_papers_experiments(tmp_path):
+    table = python(ROOT / "examples" / "paper", "--quick", "--out", tmp_path)
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
+    assert {int(row[0]) for row in rows} == set(range(1, 11))
+    assert len(list(tmp_path.glob("*.png"))) == 10
+    assert [row[3] for row in rows if row[0] == "9"] == ["yes", "yes"]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda p: p.name)
+def test_script_in_the_docs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(code_of(page), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    assert printed and "nan" not in printed
+
+
+def test_the_manual_explains_every_warning():
+    source = "".join(path.read_text() for path in (ROOT / "numpyro_sfs").rglob("*.py"))
+    raised = set(re.findall(r'Finding\(\s*"(\w+)"', source))
+    explained = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/warnings.md").read_text(), re.M))
+    assert raised == explained and len(raised) > 10

@@ -1,0 +1,155 @@
+"""What `MCMC` offers works as it does with NUTS."""
+
+import gc
+import logging
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import Y, flat_model, folded, folded_truth
+from montecarlo import draws, evidence_matches, make, mean_matches, moments_match, run
+from numpyro.infer import Predictive
+
+from numpyro_sfs import SFS, SFSWarning, diagnose, kernel, log_evidence
+
+
+def is_right(mcmc, y=Y):
+    share, mean, log_z = folded_truth(y)
+    x = draws(mcmc, "x")
+    return mean_matches(x > 0, share) and mean_matches(x, mean) and evidence_matches(mcmc, log_z)
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    calls, fit = [], kernel.fit
+    monkeypatch.setattr(kernel, "fit", lambda *args: calls.append(1) or fit(*args))
+    return calls
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_chain_methods(method):
+    mcmc = run(folded, Y, num_chains=2, chain_method=method)
+    assert is_right(mcmc)
+    assert not np.array_equal(*draws(mcmc, "x"))
+
+
+def test_the_whole_run_under_vmap_with_one_data_set_that_fails():
+    def posterior(y):
+        return run(folded, y).get_samples()["x"]
+
+    with pytest.warns(SFSWarning, match="not finite at any"):
+        x = np.asarray(jax.vmap(posterior)(np.stack([Y, 2 * Y, np.nan * Y])))
+        jax.effects_barrier()
+    assert mean_matches(x[:1], folded_truth(Y)[1]) and mean_matches(x[1:2], folded_truth(2 * Y)[1])
+    assert np.isnan(x[2]).all()
+
+
+def test_results_raise_on_a_fit_that_failed_while_traced():
+    mcmc = run(folded, Y, num_samples=10)
+    mcmc.last_state.warmup_checks["found_mass"] = jnp.zeros(())
+    with pytest.raises(ValueError, match="not finite at any"):
+        log_evidence(mcmc)
+
+
+def test_keys_of_either_style_decide_the_draws():
+    def draws_with(key):
+        mcmc = make(SFS(folded))
+        mcmc.run(key, Y)
+        return draws(mcmc, "x")
+
+    first = draws_with(jax.random.key(3))
+    np.testing.assert_array_equal(first, draws_with(jax.random.PRNGKey(3)))
+    assert not np.isin(first, draws_with(jax.random.key(4))).mean() > 0.1
+
+
+def test_thinning_and_extra_fields():
+    every, thinned = run(folded, Y), make(SFS(folded), thinning=4)
+    fields = "i", "num_steps", "adapt_state.step_size", "~z.rate"
+    thinned.run(jax.random.key(0), Y, extra_fields=fields)
+    np.testing.assert_allclose(draws(thinned, "x"), draws(every, "x")[:, 3::4], rtol=1e-5)
+    extra = thinned.get_extra_fields()
+    np.testing.assert_array_equal(extra["i"], np.arange(1004, 3001, 4))
+    assert np.all(extra["num_steps"] == 2 * 17) and "rate" not in thinned.get_samples()
+    assert is_right(thinned)
+
+
+def test_the_progress_bar_changes_no_draw(monkeypatch, capsys):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):
+        monkeypatch.delenv(name, raising=False)
+    shown = run(folded, Y, progress_bar=True)
+    assert "34 evaluations" in capsys.readouterr().err
+    np.testing.assert_allclose(draws(shown, "x"), draws(run(folded, Y), "x"), rtol=1e-5)
+
+
+def test_summary_and_predictive(capsys):
+    mcmc = run(folded, Y)
+    mcmc.print_summary()
+    printed = capsys.readouterr().out
+    assert f"{draws(mcmc, 'x').mean():.2f}" in printed and "size" not in printed
+    predicted = Predictive(folded, {"x": mcmc.get_samples()["x"]})(jax.random.key(1), Y)
+    np.testing.assert_allclose(predicted["size"], mcmc.get_samples()["size"], rtol=1e-6)
+
+
+def test_no_warmup_uses_the_standard_reference_and_says_so():
+    with pytest.warns(SFSWarning, match="no_search"):
+        mcmc = run(flat_model(lambda x: -jnp.sum((x - 0.5) ** 2) / 2, 2), num_warmup=0)
+    reference = mcmc.last_state.adapt_state["reference"]
+    assert reference["count"] == 1 and not reference["means"][0].any()
+    np.testing.assert_allclose(reference["scales"]["factor"][0], np.sqrt(2) * np.eye(2), rtol=1e-6)
+    assert moments_match(draws(mcmc, "x"), 0.5, 1)
+
+
+def test_a_small_warmup_still_searches():
+    assert is_right(run(folded, Y, num_warmup=5))
+
+
+@pytest.mark.parametrize("chains", [1, 2])
+def test_warmup_then_run_then_go_on(chains, fits):
+    mcmc = make(SFS(folded), num_chains=chains)
+    mcmc.warmup(jax.random.key(0), Y)
+    with pytest.raises(ValueError, match="only warmed up"):
+        log_evidence(mcmc)
+    mcmc.run(jax.random.key(1), Y)
+    first = draws(mcmc, "x")
+    assert is_right(mcmc)
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(mcmc.last_state.rng_key, Y)
+    assert is_right(mcmc) and not np.array_equal(first, draws(mcmc, "x"))
+    assert len(fits) == chains
+
+
+def test_new_data_is_fitted_anew_but_not_compiled_anew(caplog):
+    mcmc = run(folded, Y)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        mcmc.run(jax.random.key(0), 1.5 * Y)
+    compiled = [r.getMessage() for r in caplog.records if r.getMessage().startswith("Compiling")]
+    assert compiled and all("_fori_collect_loop" in line for line in compiled)
+    assert is_right(mcmc, 1.5 * Y) and not is_right(mcmc, Y)
+
+
+def test_the_kernel_keeps_only_the_latest_data():
+    sampler, seen = SFS(folded), []
+    for shift in range(5):
+        y = Y + shift / 10
+        sampler.init(jax.random.key(0), 1000, None, (y,), {})
+        seen.append(weakref.ref(y))
+    gc.collect()
+    assert sum(reference() is not None for reference in seen) <= 2
+
+
+def test_going_on_with_other_data_warns():
+    mcmc = make(SFS(folded))
+    mcmc.warmup(jax.random.key(0), Y)
+    with pytest.warns(SFSWarning, match="other_data"):
+        mcmc.run(jax.random.key(1), Y + 0.1)
+    assert is_right(mcmc, Y + 0.1)
+
+
+def test_data_changed_in_place_is_never_silently_stale():
+    y = Y.copy()
+    mcmc = run(folded, y)
+    y += 2
+    mcmc.run(jax.random.key(0), y)
+    assert "changed_model" in [f.code for f in diagnose(mcmc)] or is_right(mcmc, y)

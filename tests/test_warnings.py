@@ -1,0 +1,97 @@
+"""A wrong answer says so. Every other test treats an `SFSWarning` as an error."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from models import Y, flat_model, folded
+from montecarlo import make, run
+
+from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
+from numpyro_sfs.checks import mixing
+
+
+def codes_of_run(*args, **options):
+    """What reaches a user who only calls `mcmc.run`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mcmc = run(*args, **options)
+    ours = [w for w in caught if w.category is SFSWarning]
+    assert all("numpyro" not in w.filename.split("/")[-2] for w in ours), "point at the user's code"
+    return mcmc, {str(w.message).split("]")[0][1:] for w in ours}
+
+
+def test_a_reference_that_fits_badly():
+    model = flat_model(lambda x: -jnp.sum((x - 3) ** 2) * 1e6, 2)
+    _, codes = codes_of_run(model, num_warmup=0, sfs={"use_gradient": False})
+    assert {"few_jumps"} <= codes
+
+
+def test_more_modes_than_slots():
+    model = flat_model(lambda x: 50 * jnp.cos(2 * jnp.pi * x).sum(), 2, dist.Uniform(-30.0, 30.0))
+    assert codes_of_run(model)[1] & {"too_many_modes", "rare_modes"}
+
+
+def test_modes_that_few_climbs_reach():
+    centres = np.random.default_rng(0).uniform(-9, 9, (400, 2))
+
+    def log_density(x):
+        # Of 400 narrow peaks with basins of like size, 20 hold all the mass.
+        heights = jnp.where(np.arange(400) < 20, 0.0, -100.0)
+        squares = ((x - centres) ** 2).sum(axis=1)
+        return heights[squares.argmin()] - squares.min() * 1e6
+
+    _, codes = codes_of_run(flat_model(log_density, 2, dist.Uniform(-10.0, 10.0)), num_warmup=100)
+    assert "rare_modes" in codes
+
+
+def test_an_improper_posterior():
+    mcmc, _ = codes_of_run(flat_model(lambda x: -(x[0] ** 2), 2), num_chains=2)
+    assert diagnose(mcmc)
+
+
+def test_chains_that_disagree_on_the_modes():
+    mcmc = make(SFS(folded), num_chains=2)
+    mcmc.warmup(jax.random.key(0), Y)
+    # Make the second chain forget the lighter mode, as if its search had missed it.
+    state = jax.tree.map(lambda x: x, mcmc.post_warmup_state)
+    reference = state.adapt_state["reference"]
+    reference["means"] = reference["means"].at[1].set(reference["means"][1, 0])
+    state.z["x"] = jnp.abs(state.z["x"])
+    mcmc.post_warmup_state = state
+    mcmc.run(jax.random.key(1), Y)
+    assert {"modes_disagree", "evidence_disagrees"} <= {f.code for f in diagnose(mcmc)}
+    for result_function in (modes, log_evidence, to_inference_data):
+        with pytest.warns(SFSWarning) as caught:
+            result_function(mcmc)
+        assert any("disagree on the modes" in str(w.message) for w in caught)
+    with pytest.warns(SFSWarning):
+        assert log_evidence(mcmc).se > 0.05 and modes(mcmc).se[0] > 0.05
+
+
+def test_a_chain_that_seldom_changes_mode():
+    mcmc = make(SFS(folded), num_samples=6000)
+    mcmc.warmup(jax.random.key(0), Y)
+    reference = mcmc.post_warmup_state.adapt_state["reference"]
+    reference["log_weights"] = (
+        reference["log_weights"].at[:2].set(jnp.log(jnp.array([0.9998, 2e-4])))
+    )
+    mcmc.run(jax.random.key(1), Y)
+    assert {"few_mode_changes", "heavy_tails"} <= {f.code for f in diagnose(mcmc)}
+
+
+@pytest.mark.parametrize(
+    ("figures", "codes"),
+    [
+        ((0.3, 0.8, 0.0), []),
+        ((0.97, 0.8, 0.0), ["stuck"]),
+        ((0.3, 0.01, 0.9), ["few_jumps"]),
+        ((0.3, 0.8, 0.2), ["heavy_tails"]),
+        ((np.nan, np.nan, 0.0), ["stuck", "few_jumps"]),
+    ],
+)
+def test_the_checks_of_mixing(figures, codes):
+    assert [finding.code for finding in mixing.judge(*figures)] == codes
