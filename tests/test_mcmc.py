@@ -124,7 +124,7 @@ def test_new_data_is_fitted_anew_but_not_compiled_anew(caplog):
     mcmc = run(folded, Y)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         mcmc.run(jax.random.key(0), 1.5 * Y)
-    compiled = [r.getMessage() for r in caplog.records if r.getMessage().startswith("Compiling")]
+    compiled = [r.getMessage() for r in caplog.records if "XLA compilation" in r.getMessage()]
     assert compiled and all("_fori_collect_loop" in line for line in compiled)
     assert is_right(mcmc, 1.5 * Y) and not is_right(mcmc, Y)
 

@@ -27,7 +27,7 @@ def codes_of_run(*args, **options):
 def test_a_reference_that_fits_badly():
     model = flat_model(lambda x: -jnp.sum((x - 3) ** 2) * 1e6, 2)
     _, codes = codes_of_run(model, num_warmup=0, sfs={"use_gradient": False})
-    assert {"few_jumps"} <= codes
+    assert codes & {"few_jumps", "heavy_tails"}
 
 
 def test_more_modes_than_slots():

@@ -4,12 +4,14 @@ import numpy as np
 
 from numpyro_sfs.checks import mixing, paths
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.warmup.search import FEW_HITS
 from numpyro_sfs.warmup.start import MAX_TRIES
+from numpyro_sfs.warmup.tally import FEW_HITS
 from numpyro_sfs.warmup.walkers import BLOCK
 
 # Up to here, annealing alone found every mode in `benchmarks/`.
 _MAX_BLIND_DIMENSION = 20
+# By Good and Turing's argument, about as much mass is missed as was found only by luck.
+_MAX_RARE_MASS = 0.025
 # Less mass than this in unresolved components cannot move a summary.
 _MAX_GRAINY_SHARE = 0.02
 
@@ -45,7 +47,7 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
             "missing. Remove symmetries from the model, for example by ordering its components."
         )
         found.append(Finding("too_many_modes", message))
-    elif checks["rare_mass"] > 0:
+    elif checks["rare_mass"] > _MAX_RARE_MASS:
         message = (
             f"Modes that hold {checks['rare_mass']:.0%} of the mass were each reached by at most "
             f"{FEW_HITS} climbs, so others like them were probably missed. {_SEARCH_HARDER}"

@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale, Scale, diagonal_scale
@@ -13,8 +12,8 @@ from numpyro_sfs.staging import Scalar
 
 # Each component is used at covariances Σ, βΣ and β⁴Σ. The wide copies bound the ratio of target
 # to reference in the tails, and cost a tenth of the proposals.
-TEMPERATURE_POWERS = np.array([0, 1, 4])
-TEMPERATURE_LOG_WEIGHTS = np.log([0.9, 0.08, 0.02])
+_TEMPERATURE_POWERS = 0, 1, 4
+_TEMPERATURE_WEIGHTS = 0.9, 0.08, 0.02
 # Up to this dimension, fetching one matrix a point beats visiting every component.
 _MAX_GATHER_DIMENSION = 32
 
@@ -86,14 +85,13 @@ class Reference(NamedTuple):
         return epsilon * (mean / scale.diagonal + 1).max() / scale.stretch.min()
 
     def _precisions(self) -> Array:
-        return self.beta ** -jnp.asarray(TEMPERATURE_POWERS, self.means.dtype)
+        return self.beta ** -jnp.asarray(_TEMPERATURE_POWERS, self.means.dtype)
 
     def _temperature_shares(self, squared_radius: Array) -> tuple[Array, list[Array]]:
         """A log scale, and relative to it each temperature's weight times density."""
-        powers, d = jnp.asarray(TEMPERATURE_POWERS, self.means.dtype), self.means.shape[1]
-        peaks = TEMPERATURE_LOG_WEIGHTS - d / 2 * (
-            math.log(2 * math.pi) + powers * jnp.log(self.beta)
-        )
+        powers, d = jnp.asarray(_TEMPERATURE_POWERS, self.means.dtype), self.means.shape[1]
+        log_weights = jnp.asarray([math.log(weight) for weight in _TEMPERATURE_WEIGHTS])
+        peaks = log_weights - d / 2 * (math.log(2 * math.pi) + powers * jnp.log(self.beta))
         # The cap keeps a point far beyond every component from overflowing to NaN.
         half, precisions = jnp.fmin(squared_radius, 1e30) / 2, self._precisions()
         terms = [peaks[j] - half * precisions[j] for j in range(3)]
@@ -103,7 +101,7 @@ class Reference(NamedTuple):
     def draw_width(self, uniform: Array, squared_radius: Array | None = None) -> Array:
         """The sd factor of a random temperature, given a whitened squared radius or not."""
         if squared_radius is None:
-            cold, warm, hot = np.exp(TEMPERATURE_LOG_WEIGHTS).tolist()
+            cold, warm, hot = _TEMPERATURE_WEIGHTS
         else:
             cold, warm, hot = self._temperature_shares(squared_radius)[1]
         mark, precisions = uniform * (cold + warm + hot), self._precisions()

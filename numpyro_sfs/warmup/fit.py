@@ -11,7 +11,7 @@ from jax import Array
 from numpyro_sfs import noise
 from numpyro_sfs.density import Density
 from numpyro_sfs.mixture.reference import single_gaussian
-from numpyro_sfs.staging import Scalar, is_traced, light_stage
+from numpyro_sfs.staging import Scalar, is_traced, light_stage, negate
 from numpyro_sfs.warmup.join import Sample, weigh
 from numpyro_sfs.warmup.pilot import Plan, Trial, pilot
 from numpyro_sfs.warmup.refine import GOOD_INEFFICIENCY, refine
@@ -108,6 +108,9 @@ def _fit(
         )
         stream, sample, tuning = refined.stream, refined.sample, refined.tuning
         poor = refined.inefficiency > GOOD_INEFFICIENCY
+        # Peaks that refine into a good fit have made up for annealing after all.
+        blind = negate(first.has_gradient)
+        coverage = coverage._replace(unfinished=coverage.unfinished & (poor | blind))
 
     report("trying the reference", 0.0)
     piloted = pilot(

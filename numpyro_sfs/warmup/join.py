@@ -1,5 +1,6 @@
 """Join what the two searches found into one mixture, and weigh it by importance sampling."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -69,6 +70,8 @@ def _reweigh(
     mixture: Reference, shares: Array, log_proposal: Array, values: Array
 ) -> tuple[Reference, Array]:
     log_weights = values - log_proposal
+    # Truncation (Ionides, 2008) keeps one lucky point from making every other component look light.
+    log_weights = jnp.minimum(log_weights, logsumexp(log_weights) - math.log(len(values)) / 2)
     masses = matmul(shares, population.normalized(log_weights))
     light = masses < jnp.exp(-negligible_log_mass(mixture.means.shape[1]))
     log_masses = jnp.where(light | ~(masses > 0), -jnp.inf, jnp.log(masses))
@@ -87,13 +90,26 @@ def weigh(
     return stream, Sample(mixture, positions, log_weights)
 
 
+@light_stage
+def _pool(mixture: Reference, drawn: Array, annealed: Annealed) -> Sample:
+    """Keep half of the annealed walkers: they know the far ends of ridges, which no peak does."""
+    kept = (jnp.arange(len(drawn)) % 2 == 0) & (annealed.power >= 1)
+    positions = jnp.where(kept[:, None], annealed.positions, drawn)
+    return Sample(mixture, positions, jnp.zeros(len(drawn), drawn.dtype))
+
+
 def join(
-    stream: noise.Stream, density: Density, peaks: Peaks, annealed: Annealed
+    stream: noise.Stream, density: Density, peaks: Peaks, annealed: Annealed, values: Array
 ) -> tuple[noise.Stream, Sample]:
-    """The peaks, and the annealed clusters that hold mass which the peaks do not explain."""
+    """The peaks, and the annealed clusters that hold mass which the peaks do not explain.
+
+    `values` are the log densities of the annealed walkers.
+    """
     walkers = annealed.positions
-    values, _ = population.evaluate(density, walkers)
     _, of_peaks, _ = population.evaluate_reference(peaks.mixture, walkers)
     shares, _, _ = population.evaluate_reference(annealed.mixture, walkers)
     mixture = _concatenate(peaks, annealed.mixture, shares, values, of_peaks)
-    return weigh(stream, density, mixture, walkers)
+    stream, sample = weigh(stream, density, mixture, walkers)
+    stream, randomness = population.draw_noise(stream, walkers)
+    drawn = population.resample(sample.positions, sample.log_weights, randomness)
+    return stream, _pool(sample.mixture, drawn, annealed)

@@ -11,7 +11,7 @@ from jax.scipy.special import logsumexp
 from numpyro_sfs import noise
 from numpyro_sfs.diffusion.guided import Sweep, Tuning
 from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale
 from numpyro_sfs.staging import Scalar, light_stage, negate, repeat, select, when, while_loop
 from numpyro_sfs.warmup import walkers as population
 from numpyro_sfs.warmup.join import Sample, heaviest
@@ -24,15 +24,21 @@ _EVENNESS = 0.5
 # The mean of μ / q under μ, with both normalised, is 1 for a perfect fit. Below this, a better
 # fit would save less than it costs.
 GOOD_INEFFICIENCY = 1.6
+# Enough refits for the children of a split to settle.
 _ROUNDS_PER_SPLIT = 3
+# Where the fit is poor, walkers need more than one sweep to forget where they were.
 _EXTRA_SWEEPS = 2
+# A fit that stays poor ends with partial refits: with few walkers to a component, noise is much
+# of what is left, and they average it out.
+_POLISHING_ROUNDS, _POLISHING_PACE = 8, 0.2
 # Splitting ends when a generation gains fewer nats than this in mean log density.
 _MIN_GAIN = 0.02
 # Lighter components would not yield one draw in a long run.
 _MIN_WEIGHT = 1e-5
 # Deviations of log(μ / q) count up to this many nats, so one stray walker cannot force a split.
 _MAX_SURPRISE = 5.0
-# A walker this far above the mean of log(μ / q) has found mass that the mixture lacks.
+# A walker this far above the mean of log(μ / q) has found mass that the mixture lacks, and
+# splitting goes on. At twice as far, refitting goes on even when no slot is left.
 _OUTLIER_NATS = 4.0
 
 
@@ -55,7 +61,7 @@ class _Assessment(NamedTuple):
     ratio_scores: Array
     surprises: Array
     inefficiency: Scalar
-    has_outliers: Scalar
+    worst_deviation: Scalar
     reweighted: Reference
 
 
@@ -72,7 +78,12 @@ def _visiting_weights(sample: Sample, shares: Array) -> Array:
 
 @light_stage
 def _assess(
-    mixture: Reference, sweep: Sweep, shares: Array, plain: tuple[Array, ...], scores: Array
+    mixture: Reference,
+    sweep: Sweep,
+    shares: Array,
+    plain: tuple[Array, ...],
+    scores: Array,
+    pace: Scalar,
 ) -> _Assessment:
     plain_shares, _, plain_scores = plain
     log_ratios = sweep.points.log_target - sweep.points.log_reference
@@ -88,14 +99,15 @@ def _assess(
     rows = plain_shares * weights
     # A component that no walker visited is lighter than thought, but need not be empty.
     floor = jnp.exp(mixture.log_weights) * mixture.count / len(weights) / 2
+    masses = jnp.maximum(rows.sum(axis=1), floor)
     return _Assessment(
         log_weights,
         rows,
         scores - plain_scores,
         jnp.minimum(deviations**2, _MAX_SURPRISE**2),
         jnp.where(jnp.isnan(inefficiency), jnp.inf, inefficiency),
-        deviations.max() > _OUTLIER_NATS,
-        mixture.with_weights(jnp.log(jnp.maximum(rows.sum(axis=1), floor))),
+        deviations.max(),
+        mixture.with_weights(jnp.log(pace * masses + (1 - pace) * jnp.exp(mixture.log_weights))),
     )
 
 
@@ -169,44 +181,51 @@ def refine(
                 has_gradient,
                 limit,
             )
-        stalled = (gain < _MIN_GAIN) & (negate(seen.has_outliers) | (grown.count == mixture.count))
+        tolerated = select(grown.count == mixture.count, 2 * _OUTLIER_NATS, _OUTLIER_NATS)
+        stalled = (gain < _MIN_GAIN) | (grown.count == mixture.count)
+        stalled &= (seen.worst_deviation < tolerated) | (d > MAX_DENSE_DIMENSION)
         finished = stalled | (state.rounds + _ROUNDS_PER_SPLIT > max_rounds)
         mixture = select(finished, select(gain < 0, state.before_split, mixture), grown)
         sample = state.sample._replace(mixture=mixture)
         return state._replace(sample=sample, before_split=judged, finished=finished)
 
-    def advance(state: Refined) -> Refined:
+    def learn(state: Refined, pace: float) -> tuple[Refined, _Assessment]:
         mixture, step = state.sample.mixture, walk(state)
         positions = step.sweep.points.positions
         shares, _, _ = population.evaluate_reference(mixture, positions)
         plain = population.evaluate_reference(mixture._replace(beta=1.0), positions)
         _, scores = population.evaluate(density.target, positions)
-        seen = _assess(mixture, step.sweep, shares, plain, scores)
-        fitted = refit(
-            seen.reweighted, 0, mixture.count, positions, seen.ratio_scores, seen.rows, rules
+        seen = _assess(mixture, step.sweep, shares, plain, scores, pace)
+        data = positions, seen.ratio_scores, seen.rows
+        fitted = refit(seen.reweighted, 0, mixture.count, *data, rules._replace(pace=pace))
+        report(state.rounds / (max_rounds + _POLISHING_ROUNDS))
+        state = state._replace(
+            stream=step.stream,
+            sample=Sample(fitted, positions, seen.log_weights),
+            tuning=step.tuning,
+            inefficiency=seen.inefficiency,
+            rounds=state.rounds + 1,
         )
+        return state, seen
+
+    def advance(state: Refined) -> Refined:
+        mixture = state.sample.mixture
+        state, seen = learn(state, 1.0)
         good = seen.inefficiency < GOOD_INEFFICIENCY
-        good_rounds, rounds = (state.good_rounds + 1) * good, state.rounds + 1
-        state = Refined(
-            step.stream,
-            Sample(fitted, positions, seen.log_weights),
-            step.tuning,
-            seen.inefficiency,
-            good_rounds,
-            rounds,
-            state.before_split,
-            (good_rounds >= select(rounds > _ROUNDS_PER_SPLIT, 2 * _ROUNDS_PER_SPLIT, 2))
-            | (rounds >= max_rounds),
-        )
-        report(rounds / max_rounds)
+        good_rounds, rounds = (state.good_rounds + 1) * good, state.rounds
+        # A mixture that needed splitting must stay good for two generations, while its tails grow.
+        has_split = rounds > _ROUNDS_PER_SPLIT
+        settled = good_rounds >= select(has_split, 2 * _ROUNDS_PER_SPLIT, 2)
+        state = state._replace(good_rounds=good_rounds, finished=settled | (rounds >= max_rounds))
         due = rounds % _ROUNDS_PER_SPLIT == 0
-        state = when(
-            due & negate(state.finished & good) & (negate(good) | (rounds > _ROUNDS_PER_SPLIT)),
-            lambda s: grow(s, mixture, seen),
-            state,
-        )
+        may_grow = due & negate(state.finished) & (has_split | negate(good))
+        state = when(may_grow, lambda s: grow(s, mixture, seen), state)
         pruned = select(due | state.finished, _prune(state.sample.mixture), state.sample.mixture)
         return state._replace(sample=state.sample._replace(mixture=pruned))
 
     start = Refined(stream, sample, tuning, math.inf, 0, 0, sample.mixture, False)
-    return while_loop(lambda state: negate(state.finished), advance, start)
+    state = while_loop(lambda state: negate(state.finished), advance, start)
+    # Past a few dozen dimensions even averaged moments are noisier than the fit from gradients.
+    affordable = state.sample.mixture.count * d * (d + 3) < 2 * _POLISHING_ROUNDS * n
+    polishing = _POLISHING_ROUNDS * (affordable & (state.inefficiency > GOOD_INEFFICIENCY))
+    return repeat(polishing, lambda _, s: learn(s, _POLISHING_PACE)[0], state)

@@ -37,6 +37,7 @@ class Rules(NamedTuple):
     use_moments: Scalar  # false if the points are probes and not draws from the density
     inertia: Scalar  # the old component counts as this many points
     relative: Scalar = False  # the scores are gradients of log(μ / q), not of log μ
+    pace: Scalar = 1.0  # below 1, refits are partial, and so average the moments of many rounds
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
@@ -49,19 +50,23 @@ def _significant(excess: Array, noise: Array) -> Array:
     return jnp.maximum(1 - noise / jnp.maximum(excess, 1e-20), 0)
 
 
+def _trust(size: Array, rules: Rules) -> tuple[Array, Array]:
+    """The weights of the points and of the old component. The second may be far below epsilon."""
+    total = size + rules.inertia
+    return rules.pace * size / total, ((1 - rules.pace) * size + rules.inertia) / total
+
+
 def _fit_whitened(
     points: Array, scores: Array, weights: Array, size: Array, rules: Rules
 ) -> tuple[Array, DenseScale]:
     """The new mean and scale, in coordinates where the old component is standard normal."""
     d = points.shape[1]
-    trust = size / (size + rules.inertia)
+    trust, rest = _trust(size, rules)
     both = jnp.concatenate([points, scores], axis=1)
     means = matmul(weights, both)
     centred = (both - means) * jnp.sqrt(weights)[:, None]
-    moments = trust * matmul(centred.T, centred) + rules.inertia / (size + rules.inertia) * jnp.eye(
-        2 * d
-    )
-    covariance = moments[:d, :d]
+    moments = trust * matmul(centred.T, centred) + rest * jnp.eye(2 * d)
+    covariance = moments[:d, :d] + trust * (1 - rules.pace) * jnp.outer(means[:d], means[:d])
     # Without gradients the fallback is the old shape at the new overall size.
     information = jnp.where(
         rules.use_scores, moments[d:, d:], covariance * (d / jnp.trace(covariance)) ** 2
@@ -72,7 +77,7 @@ def _fit_whitened(
     products, rotation = _eigh(matmul(root.T, matmul(information, root)))
     # Along the columns of root @ rotation the points have sd 1, and the gradients say 1 / spread.
     spread = products**0.25
-    independent = size / _WALKERS_PER_POINT
+    independent = jnp.where(rules.pace < 1, jnp.inf, size / _WALKERS_PER_POINT)
     excess, noise = (spread - 1) ** 2, (d + 1) / independent
     overall = _significant(jnp.minimum(excess, 2 * noise).mean(), noise / 4)
     belief = rules.use_moments * jnp.maximum(overall, _significant(excess, noise))
@@ -93,7 +98,7 @@ def _fit_low_rank(
     old: LowRankScale, offsets: Array, scores: Array, weights: Array, size: Array, rules: Rules
 ) -> tuple[Array, LowRankScale]:
     """Fit the diagonal, then a dense scale in the directions where it is furthest off."""
-    trust = size / (size + rules.inertia)
+    trust, _ = _trust(size, rules)
     offsets, scores = offsets / old.diagonal, scores * old.diagonal
     mean, mean_score = matmul(weights, offsets), matmul(weights, scores)
     variance = trust * matmul(weights, (offsets - mean) ** 2) + 1 - trust + 1e-12
@@ -140,7 +145,7 @@ def _fit_component(
     else:
         shift, inner = _fit_whitened(whitened, scores, weights, size, rules)
         shift, new = scale.color(shift), scale.then(inner)
-    return mean + shift, new, (size > 1) & jnp.isfinite(shift.sum() + new.log_det)
+    return mean + rules.pace * shift, new, (size > 1) & jnp.isfinite(shift.sum() + new.log_det)
 
 
 @stage

@@ -5,37 +5,23 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from numpyro_sfs import noise
 from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion.guided import Tuning
 from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
-from numpyro_sfs.staging import Scalar, light_stage, negate, select, when, while_loop
+from numpyro_sfs.staging import Scalar, negate, select, when, while_loop
 from numpyro_sfs.warmup import walkers as population
 from numpyro_sfs.warmup.anneal import Annealed, Effort, anneal
 from numpyro_sfs.warmup.climb import climb
 from numpyro_sfs.warmup.join import Sample, join
-from numpyro_sfs.warmup.peaks import (
-    RIDGE_EFFICIENCY,
-    Peaks,
-    capacity,
-    collect,
-    negligible_log_mass,
-    no_peaks,
-    prune,
-)
+from numpyro_sfs.warmup.peaks import Peaks, capacity, collect, no_peaks, prune
 from numpyro_sfs.warmup.scout import choose_starts
 from numpyro_sfs.warmup.start import Origin, Survey
+from numpyro_sfs.warmup.tally import NOTABLE_SHARE, mean_efficiency, tally_peaks
 
-# A peak matters to the search if it holds this share of the mass.
-_NOTABLE_SHARE = 0.005
-# If a mode was reached this few times, one like it is missed at least once in twenty (e⁻³).
-FEW_HITS = 3
 # Peaks whose Gaussians keep this share of effective points need no help from annealing.
 _GOOD_EFFICIENCY = 0.3
-# Annealing covers a peak if its mixture there, or its best walker, is within this many nats.
-_COVERED_NATS = 3.0
 # With this share of the slots taken, rare peaks mean that there are too many, not too few climbs.
 _CROWDED = 0.9
 
@@ -57,53 +43,6 @@ class Coverage(NamedTuple):
     crowded: Scalar = False  # there were more peaks than slots
     unfinished: Scalar = False  # annealing fell short, and climbing did not make up for it
     skipped: Scalar = False
-
-
-class _Tally(NamedTuple):
-    """The peaks, as annealing sees them."""
-
-    number: Scalar  # of notable peaks that annealing does not cover
-    rare_mass: Scalar  # in those of them that few climbs reached
-    redundant: Array  # peaks of no mass, and stretches of ridge that annealing covers better
-
-
-@light_stage
-def _efficiency(peaks: Peaks) -> Array:
-    shares = jnp.exp(peaks.mixture.log_weights)
-    return jnp.where(peaks.mixture.active, shares * peaks.efficiencies, 0).sum()
-
-
-@light_stage
-def _centres(peaks: Peaks, walkers: Array) -> Array:
-    return jnp.resize(peaks.mixture.means, walkers.shape)
-
-
-@light_stage
-def _count_uncovered(
-    peaks: Peaks, annealed: Annealed, at_centres: Array, at_walkers: Array
-) -> _Tally:
-    finished, at_centres = annealed.power >= 1, at_centres[: len(peaks.heights)]
-    log_z = jnp.fmax(logsumexp(peaks.log_masses), jnp.where(finished, annealed.log_z, -jnp.inf))
-    proposed = peaks.heights - log_z - at_centres < _COVERED_NATS
-    inside = finished & (at_centres > at_walkers.mean() - 2 * at_walkers.std() - _COVERED_NATS)
-    reached = inside & (peaks.heights < annealed.best_value + _COVERED_NATS)
-    covered, ridge = (finished & proposed) | reached, peaks.efficiencies < RIDGE_EFFICIENCY
-    shares = jnp.where(peaks.mixture.active, jnp.exp(peaks.log_masses - log_z), 0)
-    negligible = peaks.log_masses < log_z - negligible_log_mass(annealed.positions.shape[1])
-    uncovered = (shares > _NOTABLE_SHARE) & ~covered & ~(inside & ridge)
-    return _Tally(
-        uncovered.sum(),
-        jnp.where(uncovered & (peaks.hits <= FEW_HITS), shares, 0).sum(),
-        negligible | (covered & ridge),
-    )
-
-
-def _tally(peaks: Peaks, annealed: Annealed) -> _Tally:
-    at_centres, at_walkers = (
-        population.evaluate_reference(annealed.mixture, points)[1]
-        for points in (_centres(peaks, annealed.positions), annealed.positions)
-    )
-    return _count_uncovered(peaks, annealed, at_centres, at_walkers)
 
 
 def search(
@@ -140,18 +79,19 @@ def search(
     stream, peaks = when(
         survey.has_gradient, lambda c: add_peaks(c[0], c[1], survey.starts), (stream, peaks)
     )
-    fitted_well = _efficiency(peaks) > _GOOD_EFFICIENCY
+    fitted_well = mean_efficiency(peaks) > _GOOD_EFFICIENCY
     thorough = _WITH_GRADIENT if walkers.shape[1] <= MAX_DENSE_DIMENSION else _BRIEF
     effort = select(survey.has_gradient, select(fitted_well, _INSURANCE, thorough), alone)
     annealed = temper(stream, effort)
+    values, _ = population.evaluate(density, annealed.positions)
 
     def climb_again(carry: tuple) -> tuple:
         stream, peaks, before, _, blocks = carry
         report("climbing", blocks / max_climbs)
         stream, starts = choose_starts(stream, density, origin, base, annealed)
         stream, peaks = add_peaks(stream, peaks, starts)
-        tally = _tally(peaks, annealed)
-        promising = (tally.number != before.number) | (tally.rare_mass > 0)
+        tally = tally_peaks(peaks, annealed, values)
+        promising = (tally.number != before.number) | (tally.rare_mass > NOTABLE_SHARE)
         has_room = peaks.mixture.count < capacity(peaks)
         return stream, peaks, tally, (promising & has_room) | (blocks + 1 < min_climbs), blocks + 1
 
@@ -159,13 +99,13 @@ def search(
         stream, found, tally, _, _ = while_loop(
             lambda c: c[3] & (c[4] < max_climbs),
             climb_again,
-            (annealed.stream, peaks, _tally(peaks, annealed), True, 1),
+            (annealed.stream, peaks, tally_peaks(peaks, annealed, values), True, 1),
         )
         found = prune(found, tally.redundant)
-        stream, sample = join(stream, density, found, annealed)
+        stream, sample = join(stream, density, found, annealed, values)
         coverage = Coverage(
             tally.rare_mass,
-            (found.mixture.count > _CROWDED * capacity(found)) & (tally.rare_mass > 0),
+            (found.mixture.count > _CROWDED * capacity(found)) & (tally.rare_mass > NOTABLE_SHARE),
             (annealed.power < 1) & negate(fitted_well),
         )
         return stream, sample, result[2], coverage

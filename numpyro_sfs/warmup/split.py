@@ -12,6 +12,8 @@ from numpyro_sfs.staging import Scalar, light_stage
 _OFFSET = 0.7
 # A component fits well enough if log(μ / q) varies by less than this over its walkers.
 _GOOD_MISFIT = 0.15
+# A generation splits this many and a third of the rest, to leave slots for what is found later.
+_MIN_SPLITS = 4
 
 
 @light_stage
@@ -62,6 +64,5 @@ def split(
             count=result.count + 1,
         )
 
-    return lax.fori_loop(
-        0, jnp.minimum((urgency > 0).sum(), max_count - mixture.count), divide, mixture
-    )
+    room = jnp.minimum(max_count - mixture.count, _MIN_SPLITS + mixture.count // 3)
+    return lax.fori_loop(0, jnp.minimum((urgency > 0).sum(), room), divide, mixture)
