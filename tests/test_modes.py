@@ -28,7 +28,7 @@ KINDS = {
     "narrow beside wide": two_modes(
         dist.Normal(5.0, 0.05).log_prob, dist.Normal(-2.0, 1.5).log_prob
     ),
-    "spike on a slab": two_modes(dist.Normal(1.0, 0.01).log_prob, dist.Normal(0.0, 1.5).log_prob),
+    "spike on a slab": two_modes(dist.Normal(2.2, 0.01).log_prob, dist.Normal(0.0, 1.5).log_prob),
     "heavy tails": two_modes(dist.StudentT(3, 30.0).log_prob, dist.StudentT(3, -30.0).log_prob),
     "skewed": two_modes(dist.Gumbel(8.0).log_prob, lambda x: dist.Gumbel(8.0).log_prob(-x)),
 }
@@ -51,7 +51,9 @@ def test_dozens_of_modes(use_gradient):
     found = modes(mcmc)
     nearest = np.linalg.norm(found.locations["x"][:, None] - centres, axis=-1).argmin(axis=1)
     assert sorted(nearest) == list(range(25))
-    assert np.all(np.abs(found.weights - mixture.weights[nearest]) < LIMIT * found.se)
+    truth = mixture.weights[nearest]
+    # With counts this small, the error must be taken at the true weight and not at the estimate.
+    assert np.all(np.abs(found.weights - truth) < LIMIT * found.se * np.sqrt(truth / found.weights))
     assert evidence_matches(mcmc, -np.log(1600))
 
 

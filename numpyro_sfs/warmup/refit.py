@@ -98,11 +98,16 @@ def _fit_low_rank(
     old: LowRankScale, offsets: Array, scores: Array, weights: Array, size: Array, rules: Rules
 ) -> tuple[Array, LowRankScale]:
     """Fit the diagonal, then a dense scale in the directions where it is furthest off."""
-    trust, _ = _trust(size, rules)
+    trust, rest = _trust(size, rules)
+
+    def spread_of(whitened: Array) -> Array:
+        deviations = whitened - matmul(weights, whitened)
+        return trust * matmul(weights, deviations**2) + rest + 1e-12
+
+    # Measured with the old low-rank part taken out, or a stiff direction would narrow every entry.
+    variance, information = spread_of(old.whiten(offsets)), spread_of(old.whiten_score(scores))
     offsets, scores = offsets / old.diagonal, scores * old.diagonal
     mean, mean_score = matmul(weights, offsets), matmul(weights, scores)
-    variance = trust * matmul(weights, (offsets - mean) ** 2) + 1 - trust + 1e-12
-    information = trust * matmul(weights, (scores - mean_score) ** 2) + 1 - trust + 1e-12
     growth = jnp.where(rules.use_scores, (variance / information) ** 0.25, jnp.sqrt(variance))
     growth = jnp.minimum(growth, _MAX_GROWTH)
     centred, centred_scores = (offsets - mean) / growth, (scores - mean_score) * growth
@@ -115,6 +120,8 @@ def _fit_low_rank(
         lambda _, basis: jnp.linalg.qr(matmul(misfit.T, matmul(misfit, basis)) + 1e-6 * basis)[0],
         old.basis,
     )
+    # The subspace was chosen for its extreme moments, so only gradients can judge it fairly.
+    rules = rules._replace(use_moments=rules.use_moments & ~rules.use_scores)
     _, inner = _fit_whitened(
         matmul(centred, subspace), matmul(centred_scores, subspace), weights, size, rules
     )
