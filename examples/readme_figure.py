@@ -3,11 +3,9 @@
 import sys
 
 import matplotlib.pyplot as plt
-from sensors import ANCHORS, network
+from sensors import ANCHORS, main
 
-from numpyro_sfs import compare
-
-result = compare(network)
+result = main()
 figure, axes = plt.subplots(1, 2, figsize=(8, 4), sharex=True, sharey=True, layout="constrained")
 styles = [("#0072B2", "o"), ("#E69F00", "^"), ("#009E73", "s"), ("#CC79A7", "D")]
 for ax, name, run in zip(axes, ("NUTS", "SFS"), (result.nuts, result.sfs), strict=True):

@@ -43,7 +43,8 @@ def network():
 
 
 def main():
-    return compare(network)
+    # The modes are long, thin arcs. At the default effort SFS often warns, and asks for more.
+    return compare(network, num_warmup=2000)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """How long is the sunspot cycle, if we only looked every seventh year?
 
-Such sampling cannot tell a frequency f from 1/7 - f or 1/7 + f. Three extra years help a little.
+Such sampling cannot tell a frequency f from 1/7 - f or 1/7 + f. One extra year helps a little.
 The data are the yearly sunspot numbers for 1700-2008, from NOAA by way of statsmodels.
 """
 
@@ -27,7 +27,7 @@ def cycle(year, activity):
 def load():
     data = sunspots.load_pandas().data
     year = data["YEAR"].to_numpy()
-    seen = (year >= 1850) & ((year % 7 == 0) | np.isin(year, [1901, 1937, 1958]))
+    seen = (year >= 1850) & ((year % 7 == 0) | (year == 1950))
     # The square root evens out the noise.
     return year[seen] - 1930, np.sqrt(data["SUNACTIVITY"].to_numpy()[seen])
 

@@ -16,7 +16,7 @@ from scipy import stats
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.autocorrelation import effective_draws
-from numpyro_sfs.results.inference_data import to_inference_data
+from numpyro_sfs.results.inference_data import add_mode_labels, to_inference_data
 from numpyro_sfs.results.modes import scalar_columns
 from numpyro_sfs.results.regions import label_visitors
 from numpyro_sfs.results.run import read
@@ -27,6 +27,8 @@ from numpyro_sfs.sampling import bind, make_kernel, run_chains
 _FALSE_ALARM_RATE = 1e-3
 # NUTS missed a mode if it has no draw there and, at SFS's weight, was due this many.
 _MISSED_DRAWS = 10
+# More of NUTS's draws than this outside every mode are worth a sentence.
+_NOTABLE_SHARE = 0.01
 # Rows of modes and of parameters that are printed.
 _MAX_ROWS = 12
 
@@ -107,24 +109,29 @@ def _label_nuts(ours: MCMC, labels: np.ndarray, theirs: MCMC) -> np.ndarray:
     return label_visitors(run, labels, positions.reshape(run.positions.shape))
 
 
+def _what_was_missed(weights: np.ndarray, missed: tuple[int, ...]) -> str:
+    mass = 100 * weights[list(missed)].sum()
+    holds = "holds" if len(missed) == 1 else "hold"
+    return (
+        f"NUTS missed {len(missed)} of {len(weights)} modes, which {holds} "
+        f"{mass:.{0 if mass >= 1 else 1}f} % of the mass."
+    )
+
+
 def _verdict(
     doubts: list[str], weights: np.ndarray, shares: np.ndarray, missed: tuple, differing: tuple
 ) -> str:
-    elsewhere = 1 - shares.sum()
     if doubts:
-        return f"SFS is in doubt ({', '.join(doubts)}), so it cannot judge NUTS: see its warnings."
-    if elsewhere > 0.01:
-        return (
+        doubt = f"SFS is in doubt ({', '.join(doubts)}): see its warnings."
+        return f"{doubt} By its draws, {_what_was_missed(weights, missed)}" if missed else doubt
+    if (elsewhere := 1 - shares.sum()) > _NOTABLE_SHARE:
+        stray = (
             f"NUTS spent {100 * elsewhere:.0f} % of its draws where SFS has none: either it was "
             "trapped where there is little mass, or SFS missed a mode. Raise `num_warmup` to tell."
         )
+        return f"{_what_was_missed(weights, missed)} {stray}" if missed else stray
     if missed:
-        mass = 100 * weights[list(missed)].sum()
-        holds = "holds" if len(missed) == 1 else "hold"
-        return (
-            f"NUTS missed {len(missed)} of {len(weights)} modes, which {holds} "
-            f"{mass:.{0 if mass >= 1 else 1}f} % of the mass."
-        )
+        return _what_was_missed(weights, missed)
     if differing and len(weights) > 1:
         return f"NUTS visited the {len(weights)} modes, but does not weigh them as SFS does."
     if differing:
@@ -199,7 +206,7 @@ def compare(
     missed = tuple(np.flatnonzero((shares == 0) & due).tolist())
     differing = _differing(ours.columns(), theirs.columns())
     nuts = arviz.from_numpyro(theirs.mcmc, log_likelihood=False)
-    nuts.sample_stats["mode"] = ("chain", "draw"), labels
+    add_mode_labels(nuts, labels)
     result = Comparison(
         to_inference_data(ours.mcmc, log_likelihood=False),
         nuts,

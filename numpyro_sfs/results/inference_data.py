@@ -33,6 +33,13 @@ def _dataset(arrays: dict[str, np.ndarray], dims: dict[str, list[str]], coords: 
     )
 
 
+def add_mode_labels(container: Any, labels: np.ndarray) -> None:
+    """Put the mode of each draw among the sample statistics."""
+    import xarray
+
+    container.sample_stats["mode"] = xarray.DataArray(labels, dims=("chain", "draw"))
+
+
 def _add_log_likelihood(container: Any, run: Run) -> None:
     try:
         arrays = log_likelihoods(run)
@@ -104,7 +111,7 @@ def to_inference_data(
         container = arviz.from_numpyro(mcmc, log_likelihood=False, coords=coords, dims=dims)
         if log_likelihood:
             _add_log_likelihood(container, run)
-    container.sample_stats["mode"] = ("chain", "draw"), analysis.modes.labels
+    add_mode_labels(container, analysis.modes.labels)
     container.sample_stats.attrs.update(analysis.as_attributes())
     warn(analysis.findings)
     return container
