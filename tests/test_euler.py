@@ -9,6 +9,7 @@ from models import flat_model
 from montecarlo import draws, evidence_matches, independent_mean_matches, make, moments_match, run
 
 from numpyro_sfs import SFS, GaussianMixture, SFSWarning, diagnose, noise, to_inference_data
+from numpyro_sfs.checks.paths import judge_modes
 from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion.drifts import Estimator
 from numpyro_sfs.diffusion.euler import Scheme, run_paths
@@ -95,3 +96,13 @@ def test_wrong_draws_warn_and_point_to_the_default(mixture, code):
         mcmc = run(flat_model(mixture.log_prob, 2), sfs=options, num_samples=300)
     assert any(code in str(w.message) and "guided" in str(w.message) for w in caught)
     assert code in [finding.code for finding in diagnose(mcmc)]
+
+
+@pytest.mark.parametrize(("share", "codes"), [(0.5, []), (0.57, ["biased_modes"])])
+def test_mode_shares_that_the_weights_contradict(share, codes):
+    rng = np.random.default_rng(0)
+    labels = (rng.random(2000) < share).astype(int)
+    log_weights = np.log(np.where(labels, 0.5 / share, 0.5 / (1 - share))) + rng.normal(
+        0, 0.6, 2000
+    )
+    assert [finding.code for finding in judge_modes(log_weights, labels)] == codes

@@ -1,7 +1,7 @@
 """Checks that unweighted Euler paths follow the target."""
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import chdtrc, softmax
 
 from numpyro_sfs.checks.findings import Finding
 
@@ -13,11 +13,17 @@ _MIN_STEIN_ESS = 2.0
 _MAX_PARETO_K = 0.7
 # A bias counts if it exceeds this many sds, by this many standard errors.
 _MAX_BIAS, _STANDARD_ERRORS = 0.05, 3.5
+# The same for the weights of the modes, in total variation, and as the chance of a false alarm.
+_MAX_WEIGHT_ERROR, _FALSE_ALARM_RATE = 0.025, 1e-3
 # Components with less than this share of the draws due to them count as missed, if together they
 # hold this much mass and were due this many draws.
 _MISSED_BELOW, _MISSED_MASS, _MISSED_DRAWS = 0.1, 0.01, 12
 
 _REMEDY = 'Use the default `scheme="guided"`, which is exact.'
+
+
+def _normalized(log_weights: np.ndarray) -> np.ndarray:
+    return softmax(np.maximum(log_weights.astype(float), -1e300))
 
 
 def _bias(positions: np.ndarray, weights: np.ndarray) -> float:
@@ -39,6 +45,22 @@ def _missed_mass(components: np.ndarray, masses: np.ndarray) -> float:
     return mass if enough else 0.0
 
 
+def judge_modes(log_weights: np.ndarray, labels: np.ndarray) -> list[Finding]:
+    """Whether weighting the paths changes the shares of the modes that `labels` puts them in."""
+    inside = labels[:, None] == np.arange(labels.max() + 1)
+    terms = (_normalized(log_weights) - 1 / len(labels))[:, None] * (inside - inside.mean(axis=0))
+    shifts, variances = terms.sum(axis=0), len(labels) * terms.var(axis=0) + 1e-300
+    deviance = (shifts**2 / variances * (1 - inside.mean(axis=0))).sum()
+    error = np.abs(shifts).sum() / 2
+    if error < _MAX_WEIGHT_ERROR or chdtrc(len(shifts) - 1, deviance) > _FALSE_ALARM_RATE:
+        return []
+    message = (
+        f"Weighting the Euler paths moves {error:.0%} of the mass between modes, so the unweighted "
+        f"draws weigh the modes wrongly. Weight them by `log_weight`. Or: {_REMEDY}"
+    )
+    return [Finding("biased_modes", message)]
+
+
 def judge(
     positions: np.ndarray,
     log_weights: np.ndarray,
@@ -49,7 +71,7 @@ def judge(
 ) -> list[Finding]:
     """Findings from paths, and from the components of an independent search that they reached."""
     found = []
-    weights = softmax(np.maximum(log_weights.astype(float), -1e300))
+    weights = _normalized(log_weights)
     share = 1 / (len(weights) * (weights**2).sum()) if np.isfinite(log_weights).any() else 0.0
     if share < _MIN_EFFECTIVE_SHARE or pareto_k > _MAX_PARETO_K:
         tail = f", with Pareto k = {pareto_k:.2f}" if pareto_k else ""

@@ -167,6 +167,8 @@ def judge(
     found = merge(map(of_one, range(chains))) + _judge_data(run)
     if chains > 1:
         found += _judge_modes(labels)
+    if draws >= _MIN_DRAWS and run.is_euler:
+        found += paths.judge_modes(run.fields["log_weight"].ravel(), labels.ravel())
     if draws >= _MIN_DRAWS:
         found += _judge_evidence(log_evidences, errors) + _judge_rhat(run.positions)
     return found
