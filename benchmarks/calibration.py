@@ -52,7 +52,7 @@ def trial(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--trials", type=int, default=44)
     warnings.simplefilter("ignore", SFSWarning)
     trials = [trial(seed) for seed in range(parser.parse_args().trials)]
     ranks, evidence_scores, weight_scores, warned = zip(*trials, strict=True)

@@ -12,8 +12,8 @@ for ax, name, run in zip(axes, ("NUTS", "SFS"), (result.nuts, result.sfs), stric
     positions = run.posterior["position"].values.reshape(-1, 4, 2)
     for sensor, (color, marker) in enumerate(styles):
         label = f"sensor {sensor + 1}"
-        ax.scatter(*positions[:, sensor].T, 4, color, marker, alpha=0.4, lw=0, label=label)
-    ax.scatter(*ANCHORS.T, 70, "black", "*", label="known")
+        ax.scatter(*positions[:, sensor].T, 4, color, marker=marker, alpha=0.4, lw=0, label=label)
+    ax.scatter(*ANCHORS.T, 70, "black", marker="*", label="known")
     ax.set(title=f"{name}, 4 chains", xlabel="x", aspect="equal")
 axes[0].set_ylabel("y")
 figure.legend(*axes[1].get_legend_handles_labels(), loc="outside right center", markerscale=2)

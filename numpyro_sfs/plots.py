@@ -24,7 +24,7 @@ __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
 
 _COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 # Six markers against seven colours: the first 42 modes all look different.
-_MARKERS = ("o", "^", "s", "D", "v", "P")
+_MARKERS = ("o", "^", "s", "D", "v", "<")
 # A longer legend would hide the plot, so past this the modes are numbered where they lie.
 _MAX_LEGEND = 7
 _PATH_STEPS = 200
@@ -67,7 +67,10 @@ def _grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.n
 
 
 def _legend(ax: Axes) -> None:
-    for handle in ax.legend(fontsize="small", markerscale=2).legend_handles:
+    """Above the axes, where it can hide no mode."""
+    above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+    legend = ax.legend(fontsize="small", markerscale=1.5, ncols=2, **above)
+    for handle in legend.legend_handles:
         if handle is not None:
             handle.set_alpha(1)
 

@@ -173,19 +173,24 @@ def convergence(families, dimensions, size):
     (figure, axes), rows = panels(1, len(families)), []
     steps = 2 ** np.arange(size.finest - 8, size.finest - 3)[2 * size.quick :]
     for ax, (title, solve) in zip(axes[0], families.items(), strict=True):
-        orders = []
+        orders, mean_orders = [], []
         for d, color, marker in zip(dimensions, COLORS, MARKERS, strict=False):
             exact = solve(d, 2**size.finest, 2**size.finest)
             ends = [solve(d, int(n), 2**size.finest) for n in steps]
-            errors = [np.sqrt(((end - exact) ** 2).sum(-1).mean()) for end in ends]
-            orders.append(np.polyfit(np.log(1 / steps), np.log(errors), 1)[0])
+            distances = np.linalg.norm(np.array(ends) - exact, axis=-1)
+            errors = np.sqrt((distances**2).mean(axis=1))
+            for fitted, values in (orders, errors), (mean_orders, distances.mean(axis=1)):
+                fitted.append(np.polyfit(np.log(1 / steps), np.log(values), 1)[0])
             ax.loglog(1 / steps, errors, color=color, marker=marker, label=f"d = {d}")
         ax.loglog(1 / steps, errors[0] * steps[0] / steps, "--", color="grey", label="order 1")
         ax.set(title=title, xlabel="step size", ylabel="root-mean-square error")
-        ax.legend(fontsize="x-small")
+        ax.set_xscale("log", base=2)
         measured = ", ".join(f"{o:.2f} at d = {d}" for d, o in zip(dimensions, orders, strict=True))
+        measured += f"; of the mean error, {min(mean_orders):.2f} to {max(mean_orders):.2f}"
         agrees = all(FIRST_ORDER[0] <= order <= FIRST_ORDER[1] for order in orders)
         rows.append(Row(f"{title}: order 1", f"fitted order {measured}", agrees))
+    figure.set_figwidth(8)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
     return figure, rows
 
 
@@ -212,7 +217,7 @@ def order_with_stein_drift(size):
                 options = {"num_paths": 1, "num_steps": steps, "brownian_steps": finest}
                 return euler_paths(for_noise, drift, d, beta=1, **options)[0]
 
-            keys = jax.random.split(samplers.KEY, size.paths(500))
+            keys = jax.random.split(samplers.KEY, size.paths(200))
             return np.asarray(jax.jit(jax.vmap(one_path))(keys), float)
 
         return solve

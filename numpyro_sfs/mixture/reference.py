@@ -100,10 +100,10 @@ class Reference(NamedTuple):
 
     def draw_width(self, uniform: Array, squared_radius: Array | None = None) -> Array:
         """The sd factor of a random temperature, given a whitened squared radius or not."""
-        if squared_radius is None:
-            cold, warm, hot = _TEMPERATURE_WEIGHTS
-        else:
-            cold, warm, hot = self._temperature_shares(squared_radius)[1]
+        shares: Any = _TEMPERATURE_WEIGHTS
+        if squared_radius is not None:
+            shares = self._temperature_shares(squared_radius)[1]
+        cold, warm, hot = shares
         mark, precisions = uniform * (cold + warm + hot), self._precisions()
         wide = jnp.where(mark <= cold + warm, precisions[1], precisions[2])
         return lax.rsqrt(jnp.where(mark <= cold, precisions[0], wide))
@@ -134,7 +134,9 @@ class Reference(NamedTuple):
                 lambda x: lax.dynamic_slice_in_dim(x, block * size, size),
                 (self.log_weights, self.means, self.scales),
             )
-            terms, scores = jax.vmap(self._component, (0, 0, 0, None))(*parts, columns)
+            log_weights, means, scales = parts
+            each = jax.vmap(self._component, (0, 0, 0, None))
+            terms, scores = each(log_weights, means, scales, columns)
             log_terms = lax.dynamic_update_slice_in_dim(log_terms, terms, block * size, 0)
             new_top = jnp.maximum(top, terms.max(axis=0))
             shares, decay = jnp.exp(terms - new_top), jnp.exp(top - new_top)
