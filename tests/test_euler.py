@@ -1,5 +1,7 @@
 """The published sampler as a kernel: right where it can be, and never silently wrong."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,7 @@ def test_at_eight_steps_only_weighted_paths_are_right(scheme):
     found = paths(lambda x: target.log_prob(x) + 1.5, scheme)
     x, weights = found.positions[:, 0], np.exp(found.log_weights - 1.5)
     assert independent_mean_matches(weights, 1)
-    deviations = np.c_[x - 1.8, x**2 - 5.7]
+    deviations = np.c_[x - 1.8, x**2 - 5.7, (abs(x - 2.5) < 0.5) - 0.8 * math.erf(0.5)]
     assert independent_mean_matches(weights[:, None] * deviations, 0)
     assert not independent_mean_matches(deviations, 0)
 

@@ -8,8 +8,8 @@ from numpyro_sfs.warmup.start import MAX_TRIES
 from numpyro_sfs.warmup.tally import FEW_HITS
 from numpyro_sfs.warmup.walkers import BLOCK
 
-# Up to here, annealing alone found every mode in `benchmarks/`.
-_MAX_BLIND_DIMENSION = 20
+# The largest dimension in which we have seen annealing alone find every mode.
+_MAX_BLIND_DIMENSION = 10
 # By Good and Turing's argument, about as much mass is missed as was found only by luck.
 _MAX_RARE_MASS = 0.025
 # Less mass than this in unresolved components cannot move a summary.
@@ -62,7 +62,7 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
     elif not checks["has_gradient"] and checks["dimension"] > _MAX_BLIND_DIMENSION:
         message = (
             f"The search had no gradients in {checks['dimension']:.0f} dimensions, and past "
-            f"{_MAX_BLIND_DIMENSION} it often loses modes. Make the model differentiable, or "
+            f"{_MAX_BLIND_DIMENSION} it can lose modes. Make the model differentiable, or "
             "raise `num_warmup` and check that many chains agree."
         )
         found.append(Finding("blind_search", message))
