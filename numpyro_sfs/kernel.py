@@ -135,7 +135,8 @@ class SFS(MCMCKernel):
             target = from_potential(self._potential_fn, example, *limits)
         else:
             assert self._model is not None
-            model = functools.partial(self._model, *args, **(kwargs or {}))
+            named = {name: _snapshot(value) for name, value in (kwargs or {}).items()}
+            model = functools.partial(self._model, *map(_snapshot, args), **named)
             target = from_model(model, settings.beta, *limits)
         if kwargs is not None and not is_traced(identity, target.density, target.draw_prior):
             self._latest = identity, target
@@ -256,6 +257,11 @@ class SFS(MCMCKernel):
         check_format(stored["format_version"])
         SFS.__init__(self, **stored["arguments"])
         self._fitted_data = stored["fitted_data"]
+
+
+def _snapshot(argument: Any) -> Any:
+    """JAX can remember a NumPy array by its identity, and so miss a change made in place."""
+    return argument.copy() if isinstance(argument, np.ndarray) else argument
 
 
 def _warn_of(checks: dict[str, Any]) -> None:
