@@ -31,10 +31,19 @@ class Density:
     log_density: Callable[[Array], Array]
     differentiable: bool = dataclasses.field(default=True, metadata={"static": True})
     batch_size: int = dataclasses.field(default=2**20, metadata={"static": True})
+    # The caller promises finite points. Checking them can take as long as a cheap density does.
+    trusting: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def _screen(self, points: Array) -> tuple[Array | bool, Array]:
+        """Keep NaN and infinity from the model, whose loops and callbacks may not expect them."""
+        if self.trusting:
+            return True, points
+        finite = jnp.isfinite(points)
+        return finite.all(axis=-1), jnp.where(finite, points, 0)
 
     def values(self, points: Array) -> Array:
         """The log density at each point."""
-        valid, points = _screen(points)
+        valid, points = self._screen(points)
         values = map_in_batches(self.log_density, points, self.batch_size)
         return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf)
 
@@ -42,16 +51,10 @@ class Density:
         """The log density and its gradient. The gradient is NaN if there is none."""
         if not self.differentiable:
             return self.values(points), jnp.full_like(points, jnp.nan)
-        valid, points = _screen(points)
+        valid, points = self._screen(points)
         both = jax.value_and_grad(self.log_density)
         values, scores = map_in_batches(both, points, self.batch_size)
         return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), scores
-
-
-def _screen(points: Array) -> tuple[Array, Array]:
-    """Keep NaN and infinity away from the model, whose loops and callbacks may not expect them."""
-    finite = jnp.isfinite(points)
-    return finite.all(axis=-1), jnp.where(finite, points, 0)
 
 
 def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch_size: int) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 from numpyro_sfs.diffusion.drifts import Estimator
 from numpyro_sfs.diffusion.euler import Scheme
 
-# With a good reference, one draw in 17 then repeats the last one's pick at t = 0.
+# Enough for nearly every draw to jump, even where a few times more mass lies than q expects.
 _GUIDED_PARTICLES = 16
 # The paper's settings.
 _EULER_STEPS, _EULER_PARTICLES = 1000, 200

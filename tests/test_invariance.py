@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from montecarlo import independent_mean_matches
 from scipy import stats
 
 from numpyro_sfs import noise
@@ -69,9 +70,25 @@ def test_sweeps_keep_the_law(settings):
     assert follows_target(swept(*settings))
 
 
+@pytest.mark.parametrize("eager", [False, True])
+def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
+    shares, rng = np.array([0.4, 0.3, 0.2, 0.1, 0.0]), np.random.default_rng(0)
+    # Each row starts with a point drawn by its share.
+    order = (rng.choice(5, CHAINS, p=shares)[:, None] + np.arange(5)) % 5
+    choice = guided.pick(jnp.log(shares)[order], jnp.asarray(rng.random(order.shape)), eager)
+    picked = order[np.arange(CHAINS), choice]
+    assert independent_mean_matches(picked[:, None] == np.arange(4), shares[:4]) and 4 not in picked
+    flows = np.outer(shares, shares) * (1 - np.eye(5))
+    if eager:
+        flows /= 1 - np.minimum.outer(shares, shares)
+    assert independent_mean_matches(choice > 0, flows.sum())
+
+
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):
     pick = guided.pick
-    monkeypatch.setattr(guided, "pick", lambda r, u: 1 + pick(r[:, 1:], u[:, 1:]))
+    monkeypatch.setattr(
+        guided, "pick", lambda r, u, eager: pick(r.at[:, 0].set(-jnp.inf), u, eager)
+    )
     assert not follows_target(swept(3, 4, 0))
 
 

@@ -18,20 +18,15 @@ from numpyro_sfs.target.layout import Layout
 from numpyro_sfs.warmup.fit import Fit
 
 # Enough paths at once to hide the loop's overhead, few enough that their particles stay in cache.
-_MAX_PATHS, _MAX_COORDINATES = 64, 2**16
+_MAX_PATHS, _MAX_COORDINATES = 64, 20_000
 # Enough pilot paths to tell weights that are sound from weights that are not.
 _PILOT_PATHS = 128
 
 
-def _paths_at_once(scheme: Scheme, dimension: int) -> int:
-    return max(1, min(_MAX_PATHS, _MAX_COORDINATES // (scheme.num_particles * dimension)))
-
-
 def _batch(
-    stream: noise.Stream, density: Density, reference: Reference, scheme: Scheme
+    stream: noise.Stream, density: Density, reference: Reference, scheme: Scheme, size: int
 ) -> tuple[noise.Stream, dict[str, Array]]:
-    d = reference.means.shape[1]
-    stream, paths = run_paths(stream, density, scheme, _paths_at_once(scheme, d), d)
+    stream, paths = run_paths(stream, density, scheme, size, reference.means.shape[1])
     stream, uniforms = noise.uniforms(stream, paths.log_weights.shape)
     shares = jax.nn.softmax(reference.evaluate(paths.positions).log_terms.T)
     return stream, paths._asdict() | {"component": noise.to_category(shares, uniforms)}
@@ -41,8 +36,13 @@ def _batch(
 def _pilot(
     stream: noise.Stream, density: Density, reference: Reference, scheme: Scheme
 ) -> tuple[noise.Stream, dict[str, Array]]:
-    num_batches = -(-_PILOT_PATHS // _paths_at_once(scheme, reference.means.shape[1]))
-    return lax.scan(lambda s, _: _batch(s, density, reference, scheme), stream, length=num_batches)
+    coordinates = scheme.num_particles * reference.means.shape[1]
+    size = max(1, min(_MAX_PATHS, _MAX_COORDINATES // coordinates))
+    return lax.scan(
+        lambda s, _: _batch(s, density, reference, scheme, size),
+        stream,
+        length=-(-_PILOT_PATHS // size),
+    )
 
 
 @light_stage
@@ -98,16 +98,14 @@ def advance(state: EulerState, density: Density, layout: Layout, scheme: Scheme)
     """Hand out the next path. A warm-up iteration computes nothing."""
     store = jax.tree.map(jnp.asarray, state.adapt_state)
     reference, stream = load_reference(store["reference"]), noise.stream_of(state.rng_key)
-    sampling = state.i >= store["num_warmup"]
+    sampling, size = state.i >= store["num_warmup"], len(store["paths"]["component"])
     # The stored paths belong to the key that made them: a new key must give new draws.
-    stale = (store["next_path"] >= len(store["paths"]["component"])) | (
-        stream != store["owner"]
-    ).any()
+    stale = (store["next_path"] >= size) | (stream != store["owner"]).any()
     # Unlike `cond`, a loop of zero or one turns is skipped under `vmap` too.
     stream, paths = lax.fori_loop(
         0,
         (sampling & stale).astype(int),
-        lambda _, carry: _batch(carry[0], density, reference, scheme),
+        lambda _, carry: _batch(carry[0], density, reference, scheme, size),
         (stream, store["paths"]),
     )
     index = jnp.where(sampling & stale, 0, store["next_path"])

@@ -3,13 +3,14 @@
 With g the target relative to N(0, βI) and s = √((1 - t) β), the drift is β ∇ log E[g(x + s ξ)].
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_sfs.density import BatchedDensity
+from numpyro_sfs.density import Density
 from numpyro_sfs.staging import Scalar
 
 
@@ -28,7 +29,7 @@ def log_ratio(values: Array, squared_norms: Array, dimension: int, beta: float) 
 
 
 def estimate_drift(
-    density: BatchedDensity, estimator: Estimator, x: Array, t: Scalar, vectors: Array
+    density: Density, estimator: Estimator, x: Array, t: Scalar, vectors: Array
 ) -> tuple[Array, Array]:
     """The drift of each path, and the effective number of particles behind it.
 
@@ -37,7 +38,9 @@ def estimate_drift(
     """
     d, beta = len(x), estimator.beta
     spread = jnp.sqrt((1 - t) * beta)
-    points = x[..., None] + spread * vectors
+    # One check of each path stands for all its particles.
+    density = dataclasses.replace(density, trusting=True)
+    points = jnp.where(jnp.isfinite(x), x, 0)[..., None] + spread * vectors
     rows = points.reshape(d, -1).T
     if estimator.use_gradient:
         values, scores = density.values_and_scores(rows)

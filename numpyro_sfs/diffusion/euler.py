@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_sfs import noise
-from numpyro_sfs.density import BatchedDensity
+from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion.drifts import Estimator, estimate_drift, log_ratio
 
 
@@ -34,7 +34,7 @@ def euler_step(x: Array, drift: Array, increment: Array, step: float) -> Array:
 
 
 def run_paths(
-    stream: noise.Stream, density: BatchedDensity, scheme: Scheme, num_paths: int, dimension: int
+    stream: noise.Stream, density: Density, scheme: Scheme, num_paths: int, dimension: int
 ) -> tuple[noise.Stream, Paths]:
     """Advance all paths together, in memory that does not depend on the number of steps."""
     step, beta = 1 / scheme.num_steps, scheme.estimator.beta

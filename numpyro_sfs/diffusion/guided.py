@@ -17,6 +17,9 @@ from numpyro_sfs.diffusion.corrector import Points
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.staging import Scalar
 
+# Beside a ratio this large the kept point has no chance, and sums of them still fit in float32.
+_MAX_LOG_RATIO = 60.0
+
 
 class Tuning(NamedTuple):
     """The settings of a sweep: a pass through the diffusion, then the corrector.
@@ -54,12 +57,21 @@ class _Path(NamedTuple):
     spare: Array
 
 
-def pick(log_ratios: Array, uniforms: Array) -> Array:
-    """Choose a column of each row in proportion to its ratio. Column 0 is the kept point."""
+def pick(log_ratios: Array, uniforms: Array, eager: Scalar) -> Array:
+    """Choose a column of each row in proportion to its ratio. Column 0 is the kept point.
+
+    An `eager` pick has the same invariant law, but leaves the kept point more often: always, if
+    the ratios are equal. It is the Metropolised Gibbs move of Liu (Biometrika, 1996).
+    """
     # Differences keep the precision that a large log density would take from the noise.
-    centred = log_ratios - jnp.where(jnp.isfinite(log_ratios[:, :1]), log_ratios[:, :1], 0)
-    gumbels = -jnp.log(-jnp.log(uniforms))
-    return jnp.argmax(jnp.where(jnp.isnan(centred), -jnp.inf, centred + gumbels), axis=-1)
+    sound = jnp.isfinite(log_ratios[:, 0])
+    fresh = log_ratios[:, 1:] - jnp.where(sound, log_ratios[:, 0], 0)[:, None]
+    fresh = jnp.where(jnp.isnan(fresh), -jnp.inf, fresh)
+    proposed = jnp.argmax(fresh - jnp.log(-jnp.log(uniforms[:, 1:])), axis=-1)
+    ratios = jnp.exp(jnp.minimum(fresh, _MAX_LOG_RATIO))
+    offered, own = ratios.sum(axis=-1), jnp.take_along_axis(ratios, proposed[:, None], -1)[:, 0]
+    accepted = uniforms[:, 0] * (1 + offered - eager * own) < offered
+    return jnp.where(accepted | (~sound & (fresh > -jnp.inf).any(axis=-1)), proposed + 1, 0)
 
 
 def diffuse(
@@ -111,7 +123,7 @@ def diffuse(
         ).reshape(-1, d)
         values, evaluation = density.values(candidates), reference.evaluate(candidates)
         log_ratios = (values - evaluation.log_density).reshape(n, -1)
-        choice = pick(log_ratios, for_pick)
+        choice = pick(log_ratios, for_pick, eager=first)
         chosen = rows * (num_particles + 1) + choice
         points = Points(candidates[chosen], values[chosen], evaluation.log_density[chosen])
 

@@ -75,6 +75,14 @@ class Reference(NamedTuple):
         weights = (1 - share) * jnp.exp(self.log_weights) + share / self.count
         return self._replace(log_weights=jnp.where(self.active, jnp.log(weights), -jnp.inf))
 
+    def heaviest(self, log_masses: Array, slots: int | None = None) -> "Reference":
+        """The components of finite mass, heaviest first and weighted by it, in `slots` slots."""
+        order = jnp.argsort(-log_masses)[:slots]
+        means, scales = jax.tree.map(lambda x: x[order], (self.means, self.scales))
+        count = jnp.maximum(jnp.isfinite(log_masses[order]).sum(), 1)
+        kept = Reference(log_masses[order], means, scales, count, self.beta)
+        return kept.with_weights(jnp.maximum(log_masses[order], -1e30))
+
     def graininess(self, slot: Any) -> Array:
         """The spacing of floats around a component, in its own sds: about 1 if it is a blur."""
         epsilon, mean = jnp.finfo(self.means.dtype).eps, jnp.abs(self.means[slot])

@@ -38,6 +38,7 @@ def _normal_scores(positions: np.ndarray) -> np.ndarray:
 
 
 def _pareto_k(log_weights: np.ndarray) -> float:
+    log_weights = np.maximum(log_weights.ravel().astype(float), -1e30)
     if len(log_weights) < _MIN_DRAWS or np.ptp(log_weights) < 1:
         return 0.0  # too few weights to fit a tail, or too even to have one
     with warnings.catch_warnings():
@@ -51,16 +52,15 @@ def _pareto_k(log_weights: np.ndarray) -> float:
         return float(array_stats.pareto_khat(log_weights[None], tail="right", log_weights=True))
 
 
-def _judge_paths(run: Run, chain: int) -> list[Finding]:
+def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Finding]:
     fields = of_chain(run.fields, chain)
-    pooled = np.maximum(run.fields["log_weight"].ravel().astype(float), -1e30)
     return paths.judge(
         fields["position"],
         fields["log_weight"],
         fields["stein_ess"],
         fields["component"],
         run.warmup_checks["component_masses"][chain],
-        _pareto_k(pooled),
+        pareto_k,
     )
 
 
@@ -156,13 +156,15 @@ def judge(
 ) -> list[Finding]:
     """Every doubt about a run, given its modes and each chain's evidence."""
     chains, draws = labels.shape
+    pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
     def of_one(chain: int) -> list[Finding]:
         found = warmup.judge(of_chain(run.warmup_checks, chain))
         if draws < _MIN_DRAWS:
             return found
-        again = _judge_paths(run, chain) if run.is_euler else _judge_draws(run, chain, labels)
-        return again + found
+        if run.is_euler:
+            return _judge_paths(run, chain, pareto_k) + found
+        return _judge_draws(run, chain, labels) + found
 
     found = merge(map(of_one, range(chains))) + _judge_data(run)
     if chains > 1:

@@ -13,9 +13,11 @@ from numpyro_sfs.mixture.reference import Reference, single_gaussian
 from numpyro_sfs.staging import Scalar, light_stage, negate, select, while_loop
 from numpyro_sfs.warmup import walkers as population
 from numpyro_sfs.warmup.cluster import cluster, num_clusters
+from numpyro_sfs.warmup.moves import INITIAL_TUNING, move
 from numpyro_sfs.warmup.refit import Rules, refit
 from numpyro_sfs.warmup.start import Survey
-from numpyro_sfs.warmup.walkers import Noise, Tempered
+from numpyro_sfs.warmup.tempering import Tempered
+from numpyro_sfs.warmup.walkers import Noise
 
 # The log of the smallest rise that float32 can hold, and bisections to find it within 1 %.
 _LOG_MIN_RISE, _BISECTIONS = -80.0, 14
@@ -109,7 +111,7 @@ def _mix(state: Annealed, density: Tempered, effort: Effort) -> Annealed:
         state, moves, sweeps = carry
         poor = state.jump_rate < _POOR_JUMP_RATE
         tuning = state.tuning._replace(num_steps=select(poor & negate(effort.may_correct), 4, 2))
-        step = population.move(
+        step = move(
             state.stream,
             density,
             state.mixture,
@@ -178,7 +180,7 @@ def anneal(
 
     stream, randomness = population.draw_noise(stream, walkers)
     positions, frame = _scatter(survey, randomness, beta)
-    tuning = population.INITIAL_TUNING
+    tuning = INITIAL_TUNING
     return while_loop(
         lambda s: (s.rounds < effort.max_rounds) & (s.final_rounds < effort.final_rounds),
         advance,

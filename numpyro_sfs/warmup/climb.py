@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from numpyro_sfs.density import Density
 from numpyro_sfs.staging import Scalar, light_stage, stage, while_loop
-from numpyro_sfs.warmup.walkers import Base, evaluate_block
+from numpyro_sfs.warmup.tempering import Base
+from numpyro_sfs.warmup.walkers import evaluate_block
 
 _MEMORY = 8  # pairs of steps and gradient changes, as is usual for L-BFGS
 # The fit of each peak takes Newton steps of its own, so a climb need not finish.

@@ -13,11 +13,13 @@ from numpyro_sfs.density import Density
 from numpyro_sfs.mixture.reference import single_gaussian
 from numpyro_sfs.staging import Scalar, is_traced, light_stage, negate
 from numpyro_sfs.warmup.join import Sample, weigh
+from numpyro_sfs.warmup.moves import INITIAL_TUNING
 from numpyro_sfs.warmup.pilot import Plan, Trial, pilot
 from numpyro_sfs.warmup.refine import GOOD_INEFFICIENCY, refine
 from numpyro_sfs.warmup.search import Coverage, search
 from numpyro_sfs.warmup.start import Origin, Survey, survey
-from numpyro_sfs.warmup.walkers import BLOCK, INITIAL_TUNING, Tempered
+from numpyro_sfs.warmup.tempering import Tempered
+from numpyro_sfs.warmup.walkers import BLOCK
 
 Report = Callable[[str, Scalar], None]
 
@@ -25,8 +27,6 @@ Report = Callable[[str, Scalar], None]
 # take memory, so past the upper bound only the climbs keep growing.
 _MIN_WALKERS, _MAX_WALKERS = 2 * BLOCK, 32 * BLOCK
 _MAX_WALKER_COORDINATES = 2**19
-# Eight generations of splitting.
-_MAX_REFINING_ROUNDS = 27
 
 
 class Fit(NamedTuple):
@@ -94,23 +94,13 @@ def _fit(
     else:
         # Blocks of climbs: about half a climb for each warm-up iteration, and up to six times that.
         min_climbs = max(2, round(num_warmup / 2 / BLOCK))
-        stream, sample, tuning, coverage = search(
-            density, origin, first, walkers, min_climbs, 6 * min_climbs, report
-        )
-        refined = refine(
-            stream,
-            target,
-            sample,
-            tuning,
-            first.has_gradient,
-            _MAX_REFINING_ROUNDS,
-            lambda progress: report("refining", progress),
-        )
+        found = search(density, origin, first, walkers, min_climbs, 6 * min_climbs, report)
+        refined = refine(target, found, first.has_gradient, lambda p: report("refining", p))
         stream, sample, tuning = refined.stream, refined.sample, refined.tuning
         poor = refined.inefficiency > GOOD_INEFFICIENCY
         # Peaks that refine into a good fit have made up for annealing after all.
         blind = negate(first.has_gradient)
-        coverage = coverage._replace(unfinished=coverage.unfinished & (poor | blind))
+        coverage = found.coverage._replace(unfinished=found.coverage.unfinished & (poor | blind))
 
     report("trying the reference", 0.0)
     piloted = pilot(

@@ -32,15 +32,6 @@ class Sample(NamedTuple):
     log_weights: Array
 
 
-def heaviest(mixture: Reference, log_masses: Array, slots: int) -> Reference:
-    """The components of finite mass, heaviest first, in `slots` slots."""
-    order = jnp.argsort(-log_masses)[:slots]
-    means, scales = jax.tree.map(lambda x: x[order], (mixture.means, mixture.scales))
-    count = jnp.maximum(jnp.isfinite(log_masses[order]).sum(), 1)
-    kept = Reference(log_masses[order], means, scales, count, mixture.beta)
-    return kept.with_weights(jnp.maximum(log_masses[order], -1e30))
-
-
 @light_stage
 def _concatenate(
     peaks: Peaks, clusters: Reference, shares: Array, values: Array, of_peaks: Array
@@ -54,7 +45,7 @@ def _concatenate(
         lambda *parts: jnp.concatenate(parts), peaks.mixture[1:3], clusters[1:3]
     )
     log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
-    return heaviest(clusters._replace(means=means, scales=scales), log_weights, len(useful))
+    return clusters._replace(means=means, scales=scales).heaviest(log_weights, len(useful))
 
 
 @light_stage
@@ -75,7 +66,7 @@ def _reweigh(
     masses = matmul(shares, population.normalized(log_weights))
     light = masses < jnp.exp(-negligible_log_mass(mixture.means.shape[1]))
     log_masses = jnp.where(light | ~(masses > 0), -jnp.inf, jnp.log(masses))
-    return heaviest(mixture, log_masses, len(masses)), log_weights
+    return mixture.heaviest(log_masses), log_weights
 
 
 def weigh(

@@ -8,34 +8,25 @@ is struck off, and so on until new ones bring nothing.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from numpyro_sfs import noise
 from numpyro_sfs.density import Density
 from numpyro_sfs.mixture.reference import Reference, single_gaussian
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.staging import Scalar, light_stage, select, while_loop
-from numpyro_sfs.warmup import walkers as population
 from numpyro_sfs.warmup.climb import Summits
-from numpyro_sfs.warmup.refit import Rules, refit
-from numpyro_sfs.warmup.walkers import BLOCK, Base, Noise
+from numpyro_sfs.warmup.probe import Probe, settle
+from numpyro_sfs.warmup.tempering import Base
 
 # Stop after this many summits in a row that prove to be duplicates or to hold no mass.
 _PATIENCE = 6
 # Probing starts narrow: too narrow costs a refit, too wide can overlook a spike.
 _FIRST_WIDTH = 0.003
-_MAX_PROBES = 12
-# A Gaussian has settled when a refit changes it by less than this, in sds a coordinate, times the
-# number of refits: on a peak that is not Gaussian, noise alone keeps it moving.
-_SETTLED = 0.1
 # Below this share of effective points, a Gaussian has found a stretch of ridge rather than a mode.
 RIDGE_EFFICIENCY = 0.1
-# Probes are not draws, and say nothing through their moments.
-_PROBE_RULES = Rules(use_scores=True, use_moments=False, inertia=1e-5)
 # A summit belongs to a peak if it has dropped by a quarter of what the Gaussian predicts, or more.
 _DROP_SHARE = 0.25
 # Where floats are this coarse, as deep in a funnel's neck, rounding invents mass.
@@ -59,16 +50,6 @@ class _Pool(NamedTuple):
 
     open: Array
     nearest: Array  # squared whitened distance to the closest peak tried
-
-
-class _Probe(NamedTuple):
-    stream: noise.Stream
-    mixture: Reference
-    log_mass: Scalar
-    height: Scalar
-    efficiency: Scalar
-    change: Scalar
-    rounds: Scalar
 
 
 def negligible_log_mass(dimension: int) -> float:
@@ -125,65 +106,8 @@ def _nominate(peaks: Peaks, pool: _Pool, summits: Summits, base: Base) -> tuple:
 
 
 @light_stage
-def _probe_points(mixture: Reference, randomness: Noise) -> Array:
-    slot = mixture.count
-    return mixture.means[slot] + mixture.scale(slot).color(randomness.normal[:BLOCK])
-
-
-@light_stage
-def _weigh_probes(
-    mixture: Reference, randomness: Noise, points: Array, values: Array, scores: Array
-) -> tuple:
-    n, d = randomness.normal.shape
-    log_proposal = -(randomness.normal[:BLOCK] ** 2).sum(-1) / 2 - d / 2 * math.log(2 * math.pi)
-    log_ratios = values - log_proposal + mixture.scale(mixture.count).log_det
-    efficiency = population.effective_size(population.normalized(log_ratios)) / BLOCK
-    usable = jnp.isfinite(values) & jnp.isfinite(scores).all(axis=-1)
-    # Padded to the number of walkers, the probes share the walkers' compiled refit.
-    points, scores = (jnp.pad(x, ((0, n - BLOCK), (0, 0))) for x in (points, scores))
-    weights = jnp.pad(usable.astype(points.dtype), (0, n - BLOCK))
-    rows = jnp.broadcast_to(weights, (len(mixture.means), n))
-    # A Gaussian's draws lie d / 2 below its peak on average.
-    height = jnp.where(usable, values, 0).sum() / jnp.maximum(usable.sum(), 1) + d / 2
-    height = jnp.where(usable.any(), height, -jnp.inf)
-    return logsumexp(log_ratios) - math.log(BLOCK), height, efficiency, points, scores, rows
-
-
-@light_stage
-def _change(old: Reference, new: Reference, randomness: Noise) -> Array:
-    slot = old.count
-    before, after = old.scale(slot), new.scale(slot)
-    shift = after.whiten(new.means[slot] - old.means[slot])
-    stretch = (before.whiten(after.color(randomness.normal[:8])) ** 2).sum()
-    growth = jnp.log(stretch / (randomness.normal[:8] ** 2).sum()) / 2
-    volume = (after.log_det - before.log_det) / len(shift) ** 0.5
-    return jnp.sqrt((shift**2).mean() + growth**2 + volume**2)
-
-
-def _settle(stream: noise.Stream, density: Density, mixture: Reference, walkers: Array) -> _Probe:
-    """Refit the Gaussian in the first free slot to the gradients at its own draws."""
-
-    def probe(last: _Probe) -> _Probe:
-        stream, randomness = population.draw_noise(last.stream, walkers)
-        points = _probe_points(last.mixture, randomness)
-        log_mass, height, efficiency, points, scores, rows = _weigh_probes(
-            last.mixture, randomness, points, *population.evaluate_block(density, points)
-        )
-        slot = last.mixture.count
-        mixture = refit(last.mixture, slot, slot + 1, points, scores, rows, _PROBE_RULES)
-        change = _change(last.mixture, mixture, randomness)
-        return _Probe(stream, mixture, log_mass, height, efficiency, change, last.rounds + 1)
-
-    return while_loop(
-        lambda p: (p.change > _SETTLED * p.rounds) & (p.rounds < _MAX_PROBES),
-        probe,
-        _Probe(stream, mixture, 0.0, 0.0, 0.0, math.inf, 0),
-    )
-
-
-@light_stage
 def _admit(
-    peaks: Peaks, pool: _Pool, summits: Summits, nominee: Scalar, probe: _Probe
+    peaks: Peaks, pool: _Pool, summits: Summits, nominee: Scalar, probe: Probe
 ) -> tuple[Peaks, _Pool, Array]:
     mixture, slot, d = probe.mixture, probe.mixture.count, summits.positions.shape[1]
     log_dets = mixture.scales.log_det
@@ -216,12 +140,10 @@ def prune(peaks: Peaks, unwanted: Array | np.ndarray) -> Peaks:
     floor = peaks.log_masses.max() - negligible_log_mass(peaks.mixture.means.shape[1])
     log_masses = jnp.where((peaks.log_masses > floor) & ~unwanted, peaks.log_masses, -jnp.inf)
     order = jnp.argsort(-log_masses)
-    means, scales, *records = jax.tree.map(
-        lambda x: x[order], (peaks.mixture.means, peaks.mixture.scales, log_masses, *peaks[2:])
-    )
-    count = jnp.isfinite(log_masses).sum()
-    mixture = peaks.mixture._replace(means=means, scales=scales, count=count)
-    return Peaks(mixture.with_weights(records[0]), *records)
+    # Unlike a reference, a collection of peaks may be empty.
+    mixture = peaks.mixture.heaviest(log_masses)._replace(count=jnp.isfinite(log_masses).sum())
+    records = (x[order] for x in (log_masses, *peaks[2:]))
+    return Peaks(mixture.with_weights(log_masses[order]), *records)
 
 
 def collect(
@@ -236,7 +158,7 @@ def collect(
 
     def examine(carry: tuple) -> tuple:
         stream, peaks, pool, (_, nominee, mixture), failures = carry
-        probe = _settle(stream, density, mixture, walkers)
+        probe = settle(stream, density, mixture, walkers)
         peaks, pool, new = _admit(peaks, pool, summits, nominee, probe)
         following = _nominate(peaks, pool, summits, base)
         # A ridge offers new stretches without end, and refining covers it better.

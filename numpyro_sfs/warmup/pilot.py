@@ -15,7 +15,9 @@ from numpyro_sfs.mixture.scales import matmul
 from numpyro_sfs.staging import Scalar, light_stage, repeat
 from numpyro_sfs.warmup import walkers as population
 from numpyro_sfs.warmup.join import Sample
-from numpyro_sfs.warmup.walkers import Noise, Tempered
+from numpyro_sfs.warmup.moves import Move, move, num_gradients_for
+from numpyro_sfs.warmup.tempering import Tempered
+from numpyro_sfs.warmup.walkers import Noise
 
 # This much of the final weight is spread evenly, in case a light component was underestimated.
 _EVENNESS = 0.03
@@ -64,7 +66,7 @@ def _finalize(mixture: Reference) -> Reference:
 def _decide(
     reference: Reference,
     before: Array,
-    step: population.Move,
+    step: Move,
     shares: Array,
     has_gradient: Scalar,
     randomness: Noise,
@@ -77,14 +79,14 @@ def _decide(
     log_z = logsumexp(sweep.fresh_log_ratios) - math.log(sweep.fresh_log_ratios.size)
     fresh = jnp.exp(sweep.fresh_log_ratios - log_z)
     kept = jnp.exp(jnp.minimum(sweep.points.log_target - sweep.points.log_reference - log_z, 60))
-    # Regroup the fresh points as a draw would see them, to get each walker's chance of a jump.
+    # Regroup the fresh points as a draw would see them, to bound each walker's chance of a jump.
     offers = jnp.resize(fresh, (min(256, max(fresh.size // num_particles, 1)), num_particles))
     offers = offers.sum(axis=1)
     chances = (offers / (offers + kept[:, None] + 1e-30)).mean(axis=1)
     time = (2 / jnp.maximum(chances, 1 / _MAX_WAIT) - 1).mean()
-    num_sweeps = jnp.clip(jnp.ceil(jnp.nan_to_num(time - 1) / _EXCESS_TIME), 1, _MAX_SWEEPS)
+    num_sweeps = jnp.minimum(1 + jnp.round(jnp.nan_to_num(time - 1) / _EXCESS_TIME), _MAX_SWEEPS)
     local = time > _LOCAL_MOVES_TIME
-    gradients = population.num_gradients_for(step.tuning.step_size)
+    gradients = num_gradients_for(step.tuning.step_size)
     tuning = step.tuning._replace(
         num_steps=jnp.asarray(num_steps or jnp.where(local & ~has_gradient, 4, 2), int),
         num_gradients=jnp.where(local & has_gradient, gradients, 0),
@@ -122,9 +124,9 @@ def pilot(
     stream, randomness = population.draw_noise(stream, sample.positions)
     positions = population.resample(sample.positions, sample.log_weights, randomness)
 
-    def sweep(stream: noise.Stream, positions: Array, tuning: Tuning) -> population.Move:
+    def sweep(stream: noise.Stream, positions: Array, tuning: Tuning) -> Move:
         with_corrector = has_gradient & poor_fit
-        return population.move(stream, density, reference, positions, tuning, with_corrector, 0.0)
+        return move(stream, density, reference, positions, tuning, with_corrector, 0.0)
 
     def settle(_: Scalar, carry: tuple) -> tuple:
         step = sweep(*carry)

@@ -14,10 +14,12 @@ from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale
 from numpyro_sfs.staging import Scalar, light_stage, negate, repeat, select, when, while_loop
 from numpyro_sfs.warmup import walkers as population
-from numpyro_sfs.warmup.join import Sample, heaviest
+from numpyro_sfs.warmup.join import Sample
+from numpyro_sfs.warmup.moves import Move, move
 from numpyro_sfs.warmup.refit import Rules, refit
+from numpyro_sfs.warmup.search import Found
 from numpyro_sfs.warmup.split import split
-from numpyro_sfs.warmup.walkers import Tempered
+from numpyro_sfs.warmup.tempering import Tempered
 
 # Half of the walkers are shared evenly, so that light components are fitted as well as heavy ones.
 _EVENNESS = 0.5
@@ -26,6 +28,8 @@ _EVENNESS = 0.5
 GOOD_INEFFICIENCY = 1.6
 # Enough refits for the children of a split to settle.
 _ROUNDS_PER_SPLIT = 3
+# Eight generations of splitting.
+_MAX_ROUNDS = 27
 # Where the fit is poor, walkers need more than one sweep to forget where they were.
 _EXTRA_SWEEPS = 2
 # A fit that stays poor ends with partial refits: with few walkers to a component, noise is much
@@ -114,7 +118,7 @@ def _assess(
 @light_stage
 def _prune(mixture: Reference) -> Reference:
     light = mixture.log_weights < math.log(_MIN_WEIGHT)
-    return heaviest(mixture, jnp.where(light, -jnp.inf, mixture.log_weights), len(light))
+    return mixture.heaviest(jnp.where(light, -jnp.inf, mixture.log_weights))
 
 
 @light_stage
@@ -130,19 +134,13 @@ def _max_components(mixture: Reference, num_walkers: int, has_gradient: Scalar) 
 
 
 def refine(
-    stream: noise.Stream,
-    density: Tempered,
-    sample: Sample,
-    tuning: Tuning,
-    has_gradient: Scalar,
-    max_rounds: int,
-    report: Callable[[Scalar], None],
+    density: Tempered, found: Found, has_gradient: Scalar, report: Callable[[Scalar], None]
 ) -> Refined:
     """Refit until the mixture is good, stops improving, or the rounds run out."""
-    n, d = sample.positions.shape
+    n, d = found.sample.positions.shape
     rules = Rules(use_scores=has_gradient, use_moments=True, inertia=2 + d / 4, relative=True)
 
-    def walk(state: Refined) -> population.Move:
+    def walk(state: Refined) -> Move:
         mixture, positions, _ = state.sample
         stream, randomness = population.draw_noise(state.stream, positions)
         shares, _, _ = population.evaluate_reference(mixture, positions)
@@ -151,11 +149,9 @@ def refine(
         # Once splitting has begun, only local moves can show how far a neck or a ridge goes on.
         poor = (state.inefficiency > GOOD_INEFFICIENCY) | (state.rounds >= _ROUNDS_PER_SPLIT)
 
-        def sweep(stream: noise.Stream, positions: Array, tuning: Tuning) -> population.Move:
+        def sweep(stream: noise.Stream, positions: Array, tuning: Tuning) -> Move:
             tuning = tuning._replace(num_steps=select(poor & negate(has_gradient), 4, 2))
-            return population.move(
-                stream, density, mixture, positions, tuning, poor & has_gradient, _EVENNESS
-            )
+            return move(stream, density, mixture, positions, tuning, poor & has_gradient, _EVENNESS)
 
         return repeat(
             select(poor, _EXTRA_SWEEPS, 0),
@@ -184,7 +180,7 @@ def refine(
         tolerated = select(grown.count == mixture.count, 2 * _OUTLIER_NATS, _OUTLIER_NATS)
         stalled = (gain < _MIN_GAIN) | (grown.count == mixture.count)
         stalled &= (seen.worst_deviation < tolerated) | (d > MAX_DENSE_DIMENSION)
-        finished = stalled | (state.rounds + _ROUNDS_PER_SPLIT > max_rounds)
+        finished = stalled | (state.rounds + _ROUNDS_PER_SPLIT > _MAX_ROUNDS)
         mixture = select(finished, select(gain < 0, state.before_split, mixture), grown)
         sample = state.sample._replace(mixture=mixture)
         return state._replace(sample=sample, before_split=judged, finished=finished)
@@ -198,7 +194,7 @@ def refine(
         seen = _assess(mixture, step.sweep, shares, plain, scores, pace)
         data = positions, seen.ratio_scores, seen.rows
         fitted = refit(seen.reweighted, 0, mixture.count, *data, rules._replace(pace=pace))
-        report(state.rounds / (max_rounds + _POLISHING_ROUNDS))
+        report(state.rounds / (_MAX_ROUNDS + _POLISHING_ROUNDS))
         state = state._replace(
             stream=step.stream,
             sample=Sample(fitted, positions, seen.log_weights),
@@ -216,14 +212,16 @@ def refine(
         # A mixture that needed splitting must stay good for two generations, while its tails grow.
         has_split = rounds > _ROUNDS_PER_SPLIT
         settled = good_rounds >= select(has_split, 2 * _ROUNDS_PER_SPLIT, 2)
-        state = state._replace(good_rounds=good_rounds, finished=settled | (rounds >= max_rounds))
+        state = state._replace(good_rounds=good_rounds, finished=settled | (rounds >= _MAX_ROUNDS))
         due = rounds % _ROUNDS_PER_SPLIT == 0
         may_grow = due & negate(state.finished) & (has_split | negate(good))
         state = when(may_grow, lambda s: grow(s, mixture, seen), state)
-        pruned = select(due | state.finished, _prune(state.sample.mixture), state.sample.mixture)
+        pruned = when(due | state.finished, _prune, state.sample.mixture)
         return state._replace(sample=state.sample._replace(mixture=pruned))
 
-    start = Refined(stream, sample, tuning, math.inf, 0, 0, sample.mixture, False)
+    # A fit that starts good and stays good never compiles the corrector.
+    expected = select(found.nearly_gaussian, 1.0, math.inf)
+    start = Refined(*found[:3], expected, 0, 0, found.sample.mixture, False)
     state = while_loop(lambda state: negate(state.finished), advance, start)
     # Past a few dozen dimensions even averaged moments are noisier than the fit from gradients.
     affordable = state.sample.mixture.count * d * (d + 3) < 2 * _POLISHING_ROUNDS * n

@@ -8,7 +8,8 @@ from numpyro_sfs.density import Density
 from numpyro_sfs.staging import Scalar, light_stage, repeat
 from numpyro_sfs.warmup.anneal import Annealed
 from numpyro_sfs.warmup.start import Origin, draw_starts
-from numpyro_sfs.warmup.walkers import BLOCK, Base, Noise, draw_noise, evaluate_block
+from numpyro_sfs.warmup.tempering import Base
+from numpyro_sfs.warmup.walkers import BLOCK, Noise, draw_noise, evaluate_block
 
 # Blocks of candidates to screen: about the cost of the climbs that they feed.
 _SCREENED_BLOCKS = 32

@@ -22,6 +22,8 @@ from numpyro_sfs.warmup.tally import NOTABLE_SHARE, mean_efficiency, tally_peaks
 
 # Peaks whose Gaussians keep this share of effective points need no help from annealing.
 _GOOD_EFFICIENCY = 0.3
+# With this share, refining starts without local moves, and adds them if it finds the fit poor.
+_GAUSSIAN_EFFICIENCY = 0.7
 # With this share of the slots taken, rare peaks mean that there are too many, not too few climbs.
 _CROWDED = 0.9
 
@@ -45,6 +47,16 @@ class Coverage(NamedTuple):
     skipped: Scalar = False
 
 
+class Found(NamedTuple):
+    """The outcome of the search."""
+
+    stream: noise.Stream
+    sample: Sample
+    tuning: Tuning
+    coverage: Coverage
+    nearly_gaussian: Scalar = False  # each mode is
+
+
 def search(
     density: Density,
     origin: Origin,
@@ -53,7 +65,7 @@ def search(
     min_climbs: int,
     max_climbs: int,
     report: Callable[[str, Scalar], None],
-) -> tuple[noise.Stream, Sample, Tuning, Coverage]:
+) -> Found:
     """A mixture over all the mass that was found. Climbs are counted in blocks."""
     base, stream = survey.base, survey.stream
     alone = _GENTLE if walkers.shape[1] <= _MAX_GENTLE_DIMENSION else _ALONE
@@ -66,10 +78,11 @@ def search(
             stream, density, survey, walkers, origin.beta, effort, lambda p: report("annealing", p)
         )
 
-    def annealing_alone(annealed: Annealed) -> tuple[noise.Stream, Sample, Tuning, Coverage]:
+    def annealing_alone(annealed: Annealed) -> Found:
         equal = jnp.zeros(len(walkers), walkers.dtype)
         sample = Sample(annealed.mixture, annealed.positions, equal)
-        return annealed.stream, sample, annealed.tuning, Coverage(unfinished=annealed.power < 1)
+        coverage = Coverage(unfinished=annealed.power < 1)
+        return Found(annealed.stream, sample, annealed.tuning, coverage)
 
     if not density.differentiable:
         return annealing_alone(temper(stream, alone))
@@ -95,7 +108,7 @@ def search(
         has_room = peaks.mixture.count < capacity(peaks)
         return stream, peaks, tally, (promising & has_room) | (blocks + 1 < min_climbs), blocks + 1
 
-    def with_peaks(result: tuple) -> tuple:
+    def with_peaks(so_far: Found) -> Found:
         stream, found, tally, _, _ = while_loop(
             lambda c: c[3] & (c[4] < max_climbs),
             climb_again,
@@ -108,6 +121,7 @@ def search(
             (found.mixture.count > _CROWDED * capacity(found)) & (tally.rare_mass > NOTABLE_SHARE),
             (annealed.power < 1) & negate(fitted_well),
         )
-        return stream, sample, result[2], coverage
+        nearly_gaussian = mean_efficiency(found) > _GAUSSIAN_EFFICIENCY
+        return Found(stream, sample, so_far.tuning, coverage, nearly_gaussian)
 
     return when(survey.has_gradient, with_peaks, annealing_alone(annealed))

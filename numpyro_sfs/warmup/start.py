@@ -10,7 +10,8 @@ from jax import Array
 from numpyro_sfs import noise
 from numpyro_sfs.density import Density
 from numpyro_sfs.staging import Scalar, light_stage, negate, while_loop
-from numpyro_sfs.warmup.walkers import BLOCK, Base, Noise, draw_noise, evaluate_block
+from numpyro_sfs.warmup.tempering import Base
+from numpyro_sfs.warmup.walkers import BLOCK, Noise, draw_noise, evaluate_block
 
 # Starts are also drawn this much nearer to the prior's centre, and this much further from it:
 # narrow basins are often near the centre, and data can pull a mode far into the tail.
