@@ -1,24 +1,31 @@
 """Time SFS beside its peers, each run in a new process. Run it on a quiet machine."""
 
 import argparse
-import json
-import resource
-import subprocess
-import sys
-import time
-from pathlib import Path
 
-import jax
 import numpy as np
-from posteriors import POSTERIORS
-from samplers import DRAWS, SAMPLERS
+from measure import measure
 
-# A run is right within these errors in total variation, beyond sampling noise, and in log Z.
-WEIGHT_LIMIT, LOG_Z_LIMIT = 0.025, 0.05
+# Functions of `posteriors`, and their arguments.
+ONE_MODE = {
+    "collinear": ("regression", [200, 12, 0.99]),
+    "many_rows": ("regression", [30_000, 4]),
+    "counts": ("counts", [15]),
+    "banana": ("parabolas", [4, False]),
+}
+SEVERAL_MODES = {
+    "aliases": ("frequency", []),
+    "two_bananas": ("parabolas", [4, True]),
+    "grid_25": ("blobs", [2, 25]),
+    "blobs_20d": ("blobs", [20, 6]),
+}
+POSTERIORS = ONE_MODE | SEVERAL_MODES
+LOCAL, GLOBAL = ["sfs", "nuts", "nuts_dense"], ["sfs", "nuts", "smc", "nested", "nautilus"]
+# A peer that is wrong tries again with these multiples of its work.
+BUDGETS = [1, 4, 16]
 COLUMNS = {
     "seconds": ".1f",
     "compiling": ".1f",
-    "evaluations": ".2g",
+    "evaluations": ".1e",
     "smallest ESS": ".0f",
     "weight error": ".3f",
     "log Z error": ".3f",
@@ -26,57 +33,45 @@ COLUMNS = {
 }
 
 
-def measure(name, sampler, seed):
-    posterior, compiling = POSTERIORS[name](), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
-    )
-    start = time.perf_counter()
-    result = SAMPLERS[sampler](posterior, seed)
-    seconds, compiled = time.perf_counter() - start, sum(compiling)
-    memory, truth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, posterior.weights
-    shares = np.bincount(posterior.mode_of(result.draws), minlength=len(truth)) / len(result.draws)
-    weight_error, log_z_error = (
-        np.abs(shares - truth).sum() / 2,
-        abs(result.log_z() - posterior.log_z),
-    )
-    noise = np.sqrt(truth * (1 - truth) / (2 * np.pi * DRAWS)).sum()
-    right = weight_error <= WEIGHT_LIMIT + noise and not log_z_error > LOG_Z_LIMIT
-    figures = seconds, compiled, result.evaluations, result.ess, weight_error, log_z_error, memory
-    return [float(x) for x in (*figures, right)]
+def runs_of(name, sampler, seeds, timeout):
+    """A label and a run for each seed, at the least budget that is right, or the most that fits."""
+    budgets = BUDGETS if sampler in ("smc", "nested") else [None]
+    for budget in budgets:
+        runs, options = [], {"budget": budget} if budget else {}
+        label = f"{sampler} ×{budget}" if budget else sampler
+        for seed in range(seeds):
+            if (run := measure(*POSTERIORS[name], sampler, seed, timeout, **options)) is None:
+                return label, None
+            runs.append(run)
+            if not run["right"] and budget != budgets[-1] and run["seconds"] < timeout / 2:
+                break
+        else:
+            return label, runs
 
 
-def in_new_process(name, sampler, seed, timeout):
-    command = [sys.executable, Path(__file__).parent, "--child", name, sampler, str(seed)]
-    try:
-        done = subprocess.run(command, stdout=subprocess.PIPE, timeout=timeout, check=True)
-    except subprocess.TimeoutExpired:
-        return [timeout, *[np.nan] * (len(COLUMNS) - 1), 0]
-    return json.loads(done.stdout.splitlines()[-1])
+def cells(runs):
+    """Medians over the seeds, and how many runs were right."""
+    medians = ((np.median([run[column] for run in runs]), f) for column, f in COLUMNS.items())
+    right, warned = (int(sum(run[flag] for run in runs)) for flag in ("right", "warned"))
+    verdict = f"{right} of {len(runs)}" + (f", {warned} warned" if warned else "")
+    return [*(format(x, style) if np.isfinite(x) else "–" for x, style in medians), verdict]
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
     parser.add_argument("--posteriors", nargs="+", choices=POSTERIORS, default=list(POSTERIORS))
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL}))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--timeout", type=float, default=300, help="seconds for one run")
-    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.child:
-        name, sampler, seed = arguments.child
-        print(json.dumps(measure(name, sampler, int(seed))))
-        return
+    parser.add_argument("--timeout", type=float, default=75, help="seconds for one run")
+    options = parser.parse_args()
     print("| posterior | sampler |", " | ".join(COLUMNS), "| right |")
     print("| --- " * (len(COLUMNS) + 3) + "|")
-    for name in arguments.posteriors:
-        for sampler in arguments.samplers:
-            seeds = range(arguments.seeds)
-            runs = np.array([in_new_process(name, sampler, s, arguments.timeout) for s in seeds])
-            medians = zip(np.median(runs[:, :-1], axis=0), COLUMNS.values(), strict=True)
-            cells = [format(x, style) if np.isfinite(x) else "–" for x, style in medians]
-            right = f"{runs[:, -1].sum():.0f} of {len(runs)}"
-            print("|", " | ".join([name, sampler, *cells, right]), "|", flush=True)
+    for name in options.posteriors:
+        for sampler in options.samplers or (LOCAL if name in ONE_MODE else GLOBAL):
+            label, runs = runs_of(name, sampler, options.seeds, options.timeout)
+            too_slow = [f"over {options.timeout:.0f}", *["–"] * len(COLUMNS)]
+            row = [name, label, *(cells(runs) if runs else too_slow)]
+            print("|", " | ".join(row), "|", flush=True)
 
 
 main()

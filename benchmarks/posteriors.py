@@ -38,7 +38,7 @@ def regression(rows, columns, correlation=0.0):
     return Posterior(columns, 3.0, lambda x: dist.Normal(design @ x).log_prob(y).sum(), log_z)
 
 
-def counts(groups=15):
+def counts(groups):
     """Poisson counts near zero: a skewed posterior."""
     y, grid = np.arange(groups) % 4, np.linspace(-15, 6, 20_001)[:, None]
     integrand = stats.poisson.pmf(y, np.exp(grid)) * stats.norm.pdf(grid, 0, 2)
@@ -46,7 +46,7 @@ def counts(groups=15):
     return Posterior(groups, 2.0, lambda x: dist.Poisson(jnp.exp(x)).log_prob(y).sum(), log_z)
 
 
-def parabolas(dimension=4, mirrored=False):
+def parabolas(dimension, mirrored):
     """x[1] follows 2 + x[0]² closely; if mirrored, so may -x[1], with less weight."""
     grid = np.linspace(-8, 8, 20_001)
     curve = stats.norm.pdf(grid, 0, 2) * stats.norm.pdf(2 + grid**2, 0, np.hypot(2, 0.1))
@@ -104,18 +104,3 @@ def frequency():
 
     weights = np.bincount(cell(grid), special.softmax(logs))
     return Posterior(2, 1.0, log_likelihood, log_z, weights, lambda x: cell(x[:, 0]))
-
-
-ONE_MODE = {
-    "collinear": lambda: regression(200, 12, correlation=0.99),
-    "many_rows": lambda: regression(30_000, 4),
-    "counts": counts,
-    "banana": parabolas,
-}
-SEVERAL_MODES = {
-    "aliases": frequency,
-    "two_bananas": lambda: parabolas(mirrored=True),
-    "grid_25": lambda: blobs(2, 25),
-    "blobs_20d": lambda: blobs(20, 6),
-}
-POSTERIORS = ONE_MODE | SEVERAL_MODES

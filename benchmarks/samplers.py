@@ -1,46 +1,70 @@
 """SFS and its peers. Each takes a posterior and a seed, and returns a `Result`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.ns import utils
+from evaluations import counting_warmup
+from nautilus import Sampler
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
-from numpyro_sfs import SFS, log_evidence
+from numpyro_sfs import SFS, diagnose, log_evidence
 
-DRAWS = 4000
+CHAINS, WARMUP, DRAWS = 4, 1000, 4000
 
 
 class Result(NamedTuple):
     draws: np.ndarray
     ess: float  # for weighted samplers, Kish's: an upper bound
-    evaluations: float  # while drawing; warm-up is not counted for SFS and NUTS
-    log_z: object = lambda: np.nan  # called after the clock has stopped
+    evaluations: float  # of the density, with or without its gradient, warm-up included
+    # These two are called after the clock has stopped.
+    log_z: Callable = lambda: np.nan
+    warned: Callable = lambda: False
 
 
-def _chains(kernel, seed, num_samples=DRAWS // 4):
-    options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=num_samples, **options)
+def _run(kernel, seed, num_warmup, num_samples):
+    options = {"num_chains": CHAINS, "chain_method": "sequential", "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, **options)
     mcmc.run(jax.random.key(seed), extra_fields=["num_steps"])
-    draws = np.asarray(mcmc.get_samples(group_by_chain=True)["x"])
-    evaluations = float(np.sum(np.asarray(mcmc.get_extra_fields()["num_steps"])))
-    return mcmc, Result(np.concatenate(draws), effective_sample_size(draws).min(), evaluations)
+    evaluations = np.asarray(mcmc.get_extra_fields()["num_steps"], float).sum()
+    return mcmc, np.asarray(mcmc.get_samples(group_by_chain=True)["x"]), evaluations
 
 
-def sfs(posterior, seed, num_samples=DRAWS // 4):
-    mcmc, result = _chains(SFS(posterior.model), seed, num_samples)
-    return result._replace(log_z=lambda: log_evidence(mcmc).value)
+def sfs(posterior, seed, draws=DRAWS):
+    with counting_warmup() as in_warmup:
+        mcmc, x, evaluations = _run(SFS(posterior.model), seed, WARMUP, draws // CHAINS)
+    return Result(
+        np.concatenate(x),
+        effective_sample_size(x).min(),
+        sum(in_warmup) + evaluations,
+        lambda: log_evidence(mcmc).value,
+        lambda: bool(diagnose(mcmc)),
+    )
 
 
-def nuts(posterior, seed):
-    return _chains(NUTS(posterior.model), seed)[1]
+class _AdaptingNUTS(NUTS):
+    """Adapts during its first iterations, so that `MCMC` reports their steps too."""
+
+    def init(self, rng_key, num_warmup, *args, **kwargs):
+        return super().init(rng_key, WARMUP, *args, **kwargs)
+
+
+def nuts(posterior, seed, dense_mass=False):
+    kernel = _AdaptingNUTS(posterior.model, dense_mass=dense_mass)
+    _, x, evaluations = _run(kernel, seed, 0, WARMUP + DRAWS // CHAINS)
+    return Result(
+        np.concatenate(x[:, WARMUP:]), effective_sample_size(x[:, WARMUP:]).min(), evaluations
+    )
 
 
 def nuts_dense(posterior, seed):
-    return _chains(NUTS(posterior.model, dense_mass=True), seed)[1]
+    return nuts(posterior, seed, dense_mass=True)
 
 
 def _resampled(points, log_weights, seed, evaluations, log_z):
@@ -54,9 +78,8 @@ def _prior_draws(posterior, seed, count):
     return jnp.asarray(rng.normal(0, posterior.prior_sd, (count, posterior.dimension)))
 
 
-def smc(posterior, seed, moves=5, leaps=10):
+def smc(posterior, seed, budget=1, moves=5, leaps=10):
     """HMC moves, scaled to the particles' spread, with a step size adapted between rounds."""
-    import blackjax
 
     def algorithm(step_size, variances):
         hmc = {"step_size": step_size, "inverse_mass_matrix": variances}
@@ -78,40 +101,35 @@ def smc(posterior, seed, moves=5, leaps=10):
         return state, step_size, info.log_likelihood_increment
 
     step_size, log_z, rounds = jnp.float32(0.2), 0.0, 0
-    state = algorithm(step_size, jnp.ones(1)).init(_prior_draws(posterior, seed, DRAWS))
+    state = algorithm(step_size, jnp.ones(1)).init(_prior_draws(posterior, seed, budget * DRAWS))
     while state.tempering_param < 1:
         key, rounds = jax.random.fold_in(jax.random.key(seed), rounds), rounds + 1
         state, step_size, gain = advance(key, state, step_size)
         log_z += float(gain)
-    evaluations = rounds * DRAWS * moves * leaps
+    evaluations = rounds * budget * DRAWS * moves * leaps
     return _resampled(state.particles, np.log(state.weights), seed, evaluations, log_z)
 
 
-def nested(posterior, seed, live=2000):
+def nested(posterior, seed, budget=1):
     """Twice the dimension in slice steps, and a stop when e⁻³ of the evidence is left."""
-    import blackjax
-    from blackjax.ns import utils
-
-    steps, key = max(5, 2 * posterior.dimension), jax.random.key(seed)
+    live = round(2000 * budget**0.5)
+    steps, key = round(max(5, 2 * posterior.dimension) * budget**0.5), jax.random.key(seed)
     algorithm = blackjax.nss(posterior.log_prior, posterior.log_likelihood, steps, live // 10)
-    state, step, dead = (
-        algorithm.init(_prior_draws(posterior, seed, live)),
-        jax.jit(algorithm.step),
-        [],
-    )
+    state, step = algorithm.init(_prior_draws(posterior, seed, live)), jax.jit(algorithm.step)
+    dead, evaluations = [], live
     while not state.integrator.logZ_live - state.integrator.logZ < -3:
         state, info = step(jax.random.fold_in(key, len(dead)), state)
         dead.append(info._replace(update_info=None))
+        slices = jax.device_get(info.update_info)
+        evaluations += (2 + slices.num_expansions + slices.num_shrink).sum()
     final = utils.finalise(state, dead, update_info=False)
-    log_weights = np.asarray(utils.log_weights(key, final, shape=20), float).mean(axis=-1)
+    log_weights = special.logsumexp(utils.log_weights(key, final, shape=20), axis=-1, b=1 / 20)
     log_z = special.logsumexp(log_weights)
-    return _resampled(final.particles.position, log_weights, seed, np.nan, log_z)
+    return _resampled(final.particles.position, log_weights, seed, evaluations, log_z)
 
 
 def nautilus(posterior, seed):
     """Its defaults, with the exploration discarded as its docs advise for unbiased results."""
-    from nautilus import Sampler
-
     batched = jax.jit(jax.vmap(posterior.log_likelihood))
     sampler = Sampler(
         lambda cube: stats.norm.ppf(cube, 0, posterior.prior_sd),

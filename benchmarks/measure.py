@@ -1,0 +1,59 @@
+"""One timed run, in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+
+# A run is right within these errors in total variation, beyond sampling noise, and in log Z.
+WEIGHT_LIMIT, LOG_Z_LIMIT = 0.025, 0.05
+
+
+def _measure(family, arguments, sampler, seed, options):
+    import jax
+    import posteriors
+    from samplers import SAMPLERS
+
+    posterior, compiling = getattr(posteriors, family)(*arguments), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
+    )
+    start = time.perf_counter()
+    result = SAMPLERS[sampler](posterior, seed, **options)
+    figures = {
+        "seconds": time.perf_counter() - start,
+        "compiling": sum(compiling),
+        "evaluations": result.evaluations,
+        "smallest ESS": result.ess,
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    }
+    truth, count = posterior.weights, len(result.draws)
+    shares = np.bincount(posterior.mode_of(result.draws), minlength=len(truth)) / count
+    weight_error = np.abs(shares - truth).sum() / 2
+    log_z_error = abs(result.log_z() - posterior.log_z)
+    noise = np.sqrt(truth * (1 - truth) / (2 * np.pi * count)).sum()
+    return figures | {
+        "weight error": weight_error,
+        "log Z error": log_z_error,
+        "right": weight_error <= WEIGHT_LIMIT + noise and not log_z_error > LOG_Z_LIMIT,
+        "warned": result.warned(),
+    }
+
+
+def measure(family, arguments, sampler, seed, timeout=None, **options):
+    """The figures of `sampler` on `posteriors.family(*arguments)`, or None past `timeout`."""
+    command = [sys.executable, __file__, json.dumps([family, arguments, sampler, seed, options])]
+    try:
+        done = subprocess.run(command, stdout=subprocess.PIPE, timeout=timeout, check=True)
+    except subprocess.TimeoutExpired:
+        return None
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps({name: float(x) for name, x in _measure(*json.loads(sys.argv[1])).items()}))
