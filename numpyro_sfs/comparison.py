@@ -71,7 +71,7 @@ def compare(
 ) -> Comparison:
     """Run SFS and NUTS on one model, print them side by side, and say whether they agree.
 
-    The arguments are those of `sample`; `nuts_options` are arguments of `NUTS`. The seconds
+    `nuts_options` are arguments of `NUTS`; the others mean what they do in `sample`. The seconds
     include compiling.
     """
     import arviz

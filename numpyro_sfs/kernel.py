@@ -1,10 +1,8 @@
 """`SFS`: the kernel that joins the samplers to NumPyro's `MCMC`."""
 
 import dataclasses
-import functools
-import hashlib
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +18,7 @@ from numpyro_sfs.progress import fit_progress
 from numpyro_sfs.settings import Settings
 from numpyro_sfs.staging import is_traced
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
+from numpyro_sfs.target import arguments
 from numpyro_sfs.target.target import Target, from_model, from_potential
 from numpyro_sfs.warmup.fit import NoMassError, fit
 from numpyro_sfs.warmup.start import Origin
@@ -28,6 +27,14 @@ State = GuidedState | EulerState
 
 # The Euler scheme is judged against a search of the usual effort, whatever `num_warmup` is.
 _EULER_SEARCH_EFFORT = 1000
+
+
+class _Traced(NamedTuple):
+    """A target, and the arguments that it was traced with."""
+
+    identity: tuple
+    data: bytes | None
+    target: Target
 
 
 class SFS(MCMCKernel):
@@ -100,7 +107,7 @@ class SFS(MCMCKernel):
             log_normalizer,
         )
         self._fitted_data: bytes | None = None
-        self._latest: tuple[tuple, Target] | None = None
+        self._latest: _Traced | None = None
 
     @property
     def model(self) -> Callable[..., Any] | None:
@@ -127,19 +134,21 @@ class SFS(MCMCKernel):
     def _target(self, args: tuple, kwargs: dict | None, example: Any = None) -> Target:
         # `MCMC` hands every chain of one run the same two objects, and the next run new ones.
         identity, latest = (args, kwargs, *jax.tree.leaves((args, kwargs))), self._latest
-        if latest is not None and list(map(id, identity)) == list(map(id, latest[0])):
-            return latest[1]
+        if latest is not None and _same_objects(identity, latest.identity):
+            return latest.target
+        data = arguments.digest(args, kwargs)
+        same_arrays = latest is not None and _same_objects(identity[2:], latest.identity[2:])
+        if latest is not None and same_arrays and data not in (None, latest.data):
+            findings.warn([warmup.CHANGED_MODEL])
         settings = self._settings
         limits = settings.use_gradient, settings.max_memory_mb
         if self._potential_fn is not None:
             target = from_potential(self._potential_fn, example, *limits)
         else:
             assert self._model is not None
-            named = {name: _snapshot(value) for name, value in (kwargs or {}).items()}
-            model = functools.partial(self._model, *map(_snapshot, args), **named)
-            target = from_model(model, settings.beta, *limits)
+            target = from_model(arguments.bound(self._model, args, kwargs), settings.beta, *limits)
         if kwargs is not None and not is_traced(identity, target.density, target.draw_prior):
-            self._latest = identity, target
+            self._latest = _Traced(identity, data, target)
         return target
 
     def init(
@@ -196,7 +205,7 @@ class SFS(MCMCKernel):
                 )
             else:
                 state = guided.start(fitted, target.layout, key, num_warmup)
-        self._fitted_data = _digest(args, kwargs)
+        self._fitted_data = arguments.digest(args, kwargs)
         if is_traced(state):
             jax.debug.callback(_warn_of, state.warmup_checks)
         else:
@@ -229,7 +238,7 @@ class SFS(MCMCKernel):
             return lambda values: values
         # `MCMC` calls this at the start of every run, even one that skips `init`.
         if self._fitted_data is not None and not is_traced():
-            data = _digest(model_args, model_kwargs)
+            data = arguments.digest(model_args, model_kwargs)
             if data is not None and data != self._fitted_data:
                 findings.warn([warmup.OTHER_DATA])
         return self._target(model_args, model_kwargs).constrain
@@ -259,26 +268,9 @@ class SFS(MCMCKernel):
         self._fitted_data = stored["fitted_data"]
 
 
-def _snapshot(argument: Any) -> Any:
-    """JAX can remember a NumPy array by its identity, and so miss a change made in place."""
-    return argument.copy() if isinstance(argument, np.ndarray) else argument
+def _same_objects(first: tuple, second: tuple) -> bool:
+    return list(map(id, first)) == list(map(id, second))
 
 
 def _warn_of(checks: dict[str, Any]) -> None:
     findings.warn(warmup.judge(jax.tree.map(np.asarray, checks)))
-
-
-def _digest(args: tuple, kwargs: dict | None) -> bytes | None:
-    """A hash of the numbers among the model's arguments, or None if they are traced."""
-    leaves = jax.tree.leaves((args, kwargs))
-    if is_traced(leaves):
-        return None
-    digest = hashlib.sha256()
-    for leaf in leaves:
-        numeric = (
-            isinstance(leaf, int | float)
-            or getattr(getattr(leaf, "dtype", 0), "kind", "O") in "biuf"
-        )
-        if numeric:
-            digest.update(np.asarray(leaf, np.float32).tobytes())
-    return digest.digest()

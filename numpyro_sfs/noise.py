@@ -5,6 +5,7 @@ arithmetic around it. So each consumer asks once, for all it needs and for its n
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,11 @@ Stream = Array
 _KEY_WORDS = 2
 # Up to this length, a product with a triangle of ones compiles much faster than `cumsum`.
 _MAX_TRIANGLE = 128
+
+
+def is_typed_key(array: Any) -> bool:
+    """Whether this is a new-style key, or an array of them."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def stream_of(key: Array) -> Stream:
@@ -31,7 +37,7 @@ def key_of(stream: Stream) -> Array:
 def key_like(stream: Stream, key: Array) -> Array:
     """A key of the same style as `key` that continues `stream`."""
     words = jnp.resize(stream, jax.random.key_data(key).shape)
-    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if is_typed_key(key):
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
     return words
 

@@ -16,8 +16,7 @@ from numpyro_sfs.comparison import Comparison
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze
-from numpyro_sfs.results.autocorrelation import effective_draws
-from numpyro_sfs.results.modes import indicators, most_telling, scalar_columns
+from numpyro_sfs.results.modes import indicators, most_telling, scalar_columns, share_errors
 from numpyro_sfs.results.run import named_sites, read
 
 __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
@@ -117,8 +116,7 @@ def plot_mode_weights(result: Any, *, ax: Axes | None = None) -> Axes:
     assert ax is not None
     ax.bar(np.arange(count), found.weights, 0.85, color="0.85", label="all chains")
     for chain, inside in enumerate(indicators(found.labels)):
-        weights = found.chain_weights[chain]
-        errors = np.sqrt(weights * (1 - weights) / effective_draws(inside[None]))
+        weights, errors = found.chain_weights[chain], share_errors(inside[None])
         x = np.arange(count) + 0.7 * ((chain + 0.5) / chains - 0.5)
         style = _style(chain) | {"ls": "", "ms": 4, "lw": 1, "label": f"chain {chain}"}
         ax.errorbar(x, weights, 2 * errors, **style)

@@ -1,6 +1,6 @@
 """A model in, ArviZ's container out."""
 
-import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.settings import count
 from numpyro_sfs.spread import spread_chains
+from numpyro_sfs.target.arguments import bound
 
 
 def bind(
@@ -21,7 +22,7 @@ def bind(
     """The model with its arguments, so that none of their names can clash with `MCMC.run`'s."""
     if twice := sorted(kwargs.keys() & (more or {}).keys()):
         raise TypeError(f"{twice} given both directly and in `model_kwargs`. Give each once.")
-    return functools.partial(model, *args, **kwargs, **(more or {}))
+    return bound(model, args, kwargs | (more or {}))
 
 
 def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> SFS:
@@ -89,11 +90,18 @@ def sample(
         log_likelihood: As for `to_inference_data`.
         coords: As for `to_inference_data`.
         dims: As for `to_inference_data`.
-        sfs_options: Arguments of `SFS`, such as `{"beta": 4}`.
+        sfs_options: Arguments of `SFS`, such as `{"init_strategy": init_to_median}`.
         model_kwargs: Keyword arguments of the model whose names are taken here.
         **kwargs: The model's other keyword arguments.
     """
     progress_bar = progress_bar and someone_is_watching()
     kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, sfs_options)
     mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
-    return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)
+    if coords or dims:
+        try:
+            return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)
+        except (ValueError, TypeError, KeyError) as error:
+            # The caller has no `MCMC` to try again with.
+            message = f"`coords` and `dims` do not fit the draws, and are left out ({error})."
+            warnings.warn(message, stacklevel=2)
+    return to_inference_data(mcmc, log_likelihood=log_likelihood)

@@ -9,21 +9,20 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from numpyro_sfs import interrupt
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+from numpyro_sfs.noise import is_typed_key
 
 
 def _to_host(tree: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(jax.random.key_data(x) if _is_key(x) else x), tree)
+    return jax.tree.map(
+        lambda x: np.asarray(jax.random.key_data(x) if is_typed_key(x) else x), tree
+    )
 
 
 def _with_keys(tree: Any, template: Any) -> Any:
     """Undo `_to_host` where `template` has keys."""
 
     def restore(data: Any, like: Any) -> Any:
-        if _is_key(like):
+        if is_typed_key(like):
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
         return jax.numpy.asarray(data)
 

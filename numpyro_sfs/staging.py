@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from numpyro_sfs import interrupt
+from numpyro_sfs import interrupt, noise
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,7 +39,7 @@ def _strongly_typed(leaf: Any) -> Any:
 
 def _scalar_to_host(leaf: jax.Array) -> Any:
     # Arithmetic on a JAX scalar would compile one program for each operator.
-    is_number = leaf.ndim == 0 and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    is_number = leaf.ndim == 0 and not noise.is_typed_key(leaf)
     return np.asarray(leaf)[()] if is_number else leaf
 
 

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from numpyro_sfs.noise import is_typed_key
+
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
 FORMAT_VERSION = 1
@@ -76,7 +78,7 @@ def check_format(version: Any) -> None:
 def to_dict(state: GuidedState | EulerState) -> dict[str, Any]:
     """The state as nested dictionaries of NumPy arrays and strings, free of JAX's own types."""
     key = state.rng_key
-    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_typed_key(key)
     fields = state._replace(rng_key=jax.random.key_data(key) if typed else key)._asdict()
     return jax.tree.map(np.asarray, fields) | {
         "scheme": "guided" if isinstance(state, GuidedState) else "euler",

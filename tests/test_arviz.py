@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from models import NOISE, Y, folded, folded_truth
 from montecarlo import draws, evidence_matches, make, mean_matches, moments_match, run
@@ -76,6 +78,18 @@ def test_sample_passes_on_arguments_that_share_a_name_with_ours():
     share, _, log_z = folded_truth(1.5 * Y)
     assert result.posterior["x"].shape == (4, 1000)
     assert mean_matches(result.posterior["x"].values > 0, share) and evidence_matches(result, log_z)
+
+
+def test_sample_keeps_its_draws_despite_bad_coords_and_a_broadcast_observation():
+    def model():
+        x = numpyro.sample("x", dist.Normal(np.zeros(2), 1.0))
+        numpyro.sample("zero", dist.Normal(x, 1.0), obs=0.0)
+
+    with pytest.warns(UserWarning, match="`coords` and `dims` do not fit"):
+        result = sample(model, num_chains=1, coords={"side": [1, 2, 3]}, dims={"x": ["side"]})
+    x = result.posterior["x"].values
+    assert mean_matches(x**2, 1 / 2)
+    np.testing.assert_allclose(result.log_likelihood["zero"], stats.norm.logpdf(x), rtol=1e-5)
 
 
 def test_modes_evidence_and_warnings_survive_netcdf(tmp_path):

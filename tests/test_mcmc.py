@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from models import Y, flat_model, folded, folded_truth
 from montecarlo import draws, evidence_matches, make, mean_matches, moments_match, run
-from numpyro.infer import Predictive
+from numpyro.infer import Predictive, init_to_median
 
-from numpyro_sfs import SFS, SFSWarning, diagnose, kernel, log_evidence
+from numpyro_sfs import SFS, SFSWarning, diagnose, kernel, log_evidence, sample
 
 
 def is_right(mcmc, y=Y):
@@ -33,6 +33,21 @@ def test_chain_methods(method):
     mcmc = run(folded, Y, num_chains=2, chain_method=method)
     assert is_right(mcmc)
     assert not np.array_equal(*draws(mcmc, "x"))
+
+
+def test_vmap_as_the_chain_method():
+    assert is_right(run(folded, Y, num_chains=2, chain_method=jax.vmap))
+
+
+def test_many_options_at_once():
+    options = {"num_chains": 2, "chain_method": "vectorized", "thinning": 2, "jit_model_args": True}
+    mcmc, starts = make(SFS(folded, init_strategy=init_to_median), **options), {"x": np.ones(2)}
+    mcmc.warmup(jax.random.PRNGKey(0), Y, init_params=starts)
+    mcmc.run(jax.random.PRNGKey(1), Y, extra_fields=["i"])
+    assert is_right(mcmc) and np.all(np.diff(mcmc.get_extra_fields(True)["i"]) == 2)
+    mcmc.post_warmup_state = None
+    mcmc.run(jax.random.PRNGKey(2), 1.5 * Y)
+    assert is_right(mcmc, 1.5 * Y)
 
 
 def test_the_whole_run_under_vmap_with_one_data_set_that_fails():
@@ -151,5 +166,14 @@ def test_data_changed_in_place_is_never_silently_stale():
     y = Y.copy()
     mcmc = run(folded, y)
     y += 2
-    mcmc.run(jax.random.key(0), y)
+    with pytest.warns(SFSWarning, match="changed_model"):
+        mcmc.run(jax.random.key(0), y)
     assert "changed_model" in [f.code for f in diagnose(mcmc)] or is_right(mcmc, y)
+
+
+def test_a_new_run_sees_a_change_in_place_deep_in_its_arguments():
+    data = {"y": Y.copy()}
+    for _ in range(2):
+        data["y"] += 1
+        x = sample(lambda data: folded(data["y"]), data, num_chains=1).posterior["x"]
+        assert mean_matches(x, folded_truth(data["y"])[1])

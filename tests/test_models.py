@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.infer import init_to_value
 from scipy import special, stats
 
-from numpyro_sfs import SFS, SFSWarning, to_inference_data
+from numpyro_sfs import SFS, SFSWarning, log_evidence, to_inference_data
 
 
 def test_a_vague_gamma_and_a_bound_that_depends_on_it():
@@ -64,6 +64,19 @@ def test_masked_nan_observations_and_a_density_that_is_nan_in_places():
     assert moments_match(draws(mcmc, "half"), *stats.halfnorm.stats())
     log_z = stats.multivariate_normal.logpdf([0.5, 1.5], cov=np.eye(2) + 4) + np.log(0.5)
     assert evidence_matches(mcmc, log_z)
+
+
+def test_rows_that_obs_mask_marks_as_missing():
+    def model():
+        x = numpyro.sample("x", dist.Normal(0.0, 2.0))
+        with numpyro.plate("row", 3):
+            seen = np.array([True, False, True])
+            numpyro.sample("y", dist.Normal(x, 1.0), obs=np.array([0.5, 9, 1.5]), obs_mask=seen)
+
+    mcmc = run(model)
+    assert moments_match(draws(mcmc, "y")[..., 1], 2 / 2.25, 1 + 1 / 2.25)
+    assert evidence_matches(mcmc, stats.multivariate_normal.logpdf([0.5, 1.5], cov=np.eye(2) + 4))
+    assert not log_evidence(mcmc).improper_prior
 
 
 def test_latent_sites_inside_scan():

@@ -67,7 +67,7 @@ def _assemble(
         },
         warmup_checks=search_checks(fit)
         | {f"pilot_{name}": value for name, value in pilot.items()}
-        | {"log_z": fit.plan.log_z, "component_masses": fit.plan.masses},
+        | {"component_masses": fit.plan.masses},
         rng_key=noise.key_like(fit.stream, key),
         format_version=jnp.asarray(FORMAT_VERSION, int),
     )

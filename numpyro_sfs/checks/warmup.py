@@ -18,12 +18,17 @@ _MAX_GRAINY_SHARE = 0.02
 NO_MASS = (
     f"The log density is not finite at any of {MAX_TRIES * BLOCK:,} points drawn from and around "
     "the prior. Check the data for NaN and for values outside the likelihood's support, or give "
-    "a valid point through `init_params` or `init_strategy`."
+    "a valid point through `init_strategy` or `init_params`."
 )
 OTHER_DATA = Finding(
     "other_data",
     "This run goes on from a state that was fitted to other data, so it may miss the modes of "
     "the new posterior. Set `mcmc.post_warmup_state = None` to fit anew.",
+)
+CHANGED_MODEL = Finding(
+    "changed_model",
+    "The model's data changed in place, or it is not deterministic. `MCMC` reuses its compiled "
+    "loop, so the draws may be for the old data. Run a new `MCMC` with a new kernel.",
 )
 _COARSE_FLOATS = Finding(
     "coarse_floats",

@@ -27,6 +27,9 @@ _MAX_RHAT = 1.03
 _MIN_SWITCH_SHARE = 0.05
 # Independent draws would have to change mode this often for that to be judged.
 _MIN_DUE_SWITCHES = 50
+# Two evaluations of one model differ by rounding: in a long sum by this many units in the last
+# place, and after an ill-conditioned step by this many nats. Several draws outvote a stray one.
+_ROUNDING_UNITS, _ROUNDING_NATS, _RECHECKED_DRAWS = 200, 0.5, 32
 
 _SEARCH_HARDER = "Raise `num_warmup` until the chains agree."
 
@@ -141,14 +144,11 @@ def _judge_rhat(positions: np.ndarray) -> list[Finding]:
 
 def _judge_data(run: Run) -> list[Finding]:
     """`MCMC` reuses its compiled loop when an array was changed in place, or a global was."""
-    recorded = -run.fields["potential_energy"][:, -1].astype(float)
-    if np.allclose(run.log_density(run.positions[:, -1]), recorded, rtol=1e-3, atol=0.5):
-        return []
-    message = (
-        "The model no longer gives the log density that the draws recorded, so its data changed "
-        "in place or it is not deterministic. Run a new `MCMC`, and pass the data as arguments."
-    )
-    return [Finding("changed_model", message)]
+    recorded = -run.fields["potential_energy"][:, -_RECHECKED_DRAWS:].astype(float).ravel()
+    again = run.log_density(np.concatenate(run.positions[:, -_RECHECKED_DRAWS:]))
+    rounding = _ROUNDING_UNITS * np.finfo(run.positions.dtype).eps
+    same = np.isclose(again, recorded, rtol=rounding, atol=_ROUNDING_NATS)
+    return [] if same.mean() >= 0.5 else [warmup.CHANGED_MODEL]
 
 
 def judge(

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from numpyro.infer import MCMC
 
@@ -43,9 +44,9 @@ def add_mode_labels(container: Any, labels: np.ndarray) -> None:
 def _add_log_likelihood(container: Any, run: Run) -> None:
     try:
         arrays = log_likelihoods(run)
-    except NotImplementedError as error:
+    except (NotImplementedError, MemoryError, jax.errors.JaxRuntimeError) as error:
         # The draws are sound, and must not be lost over this.
-        message = f"The log likelihood is left out: NumPyro cannot replay this model ({error})."
+        message = f"The log likelihood is left out, because it could not be computed ({error!r})."
         warnings.warn(message, stacklevel=3)
         return
     if not arrays:
@@ -54,10 +55,13 @@ def _add_log_likelihood(container: Any, run: Run) -> None:
     for name, values in arrays.items():
         if name in observed and observed[name].shape[: values.ndim - 2] == values.shape[2:]:
             dims[name] = list(observed[name].dims)
+    # A scalar observation can be broadcast, and then has an axis of the same name but not size.
+    sizes = _dataset(arrays, dims, {}).sizes
     coords = {
         axis: group[axis].values
         for group in (observed, container.posterior)
         for axis in group.coords
+        if group[axis].size == sizes.get(axis)
     }
     _set_group(container, "log_likelihood", _dataset(arrays, dims, coords))
 

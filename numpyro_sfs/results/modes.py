@@ -65,12 +65,18 @@ def indicators(labels: np.ndarray) -> np.ndarray:
     return labels[..., None] == np.arange(labels.max() + 1)
 
 
+def share_errors(inside: np.ndarray) -> np.ndarray:
+    """The Monte Carlo error of each mode's share of these `indicators`."""
+    shares = inside.mean(axis=(0, 1))
+    return np.sqrt(shares * (1 - shares) / effective_draws(inside))
+
+
 def summarize(labels: np.ndarray, sites: dict[str, np.ndarray]) -> Modes:
     """The modes that `labels` assigns the draws of `sites` to."""
     inside = indicators(labels)
     by_chain = inside.mean(axis=1)
     weights = by_chain.mean(axis=0)
-    within = np.sqrt(weights * (1 - weights) / effective_draws(inside))
+    within = share_errors(inside)
     locations = {
         name: np.stack([np.median(values[labels == mode], axis=0) for mode in range(len(weights))])
         for name, values in sites.items()

@@ -9,6 +9,7 @@ however many components cover it, and the draws of all chains are grouped togeth
 import jax
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial import KDTree
 
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.results.run import Run
@@ -168,7 +169,12 @@ def label_visitors(run: Run, labels: np.ndarray, visitors: np.ndarray) -> np.nda
     """For another sampler's draws, shaped like the run's, the run's label there, or -1 if none."""
     regions = _regions_of(run, np.concatenate([run.positions, visitors]))
     own, theirs = np.split(regions, 2)
+    own_points, their_points = np.concatenate(run.positions), np.concatenate(visitors)
     result = np.full(len(theirs), -1)
     for region in np.intersect1d(own, theirs):
-        result[theirs == region] = np.bincount(labels.ravel()[own == region]).argmax()
+        # Visitors can join regions that the run alone keeps apart, so each asks a neighbour.
+        hosts, guests = own_points[own == region], their_points[theirs == region]
+        unit = hosts.std(axis=0) + np.finfo(hosts.dtype).eps
+        nearest = KDTree(hosts / unit).query(np.clip(guests / unit, -1e30, 1e30))[1]
+        result[theirs == region] = labels.ravel()[own == region][nearest]
     return result.reshape(labels.shape)

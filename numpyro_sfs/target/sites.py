@@ -10,6 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.infer.util import helpful_support_errors
+from numpyro.primitives import Messenger
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
@@ -39,10 +40,27 @@ def _layers(distribution: Any) -> Iterator[Any]:
         distribution = getattr(distribution, "base_dist", None)
 
 
+def _unmasked(distribution: Any) -> Any:
+    if isinstance(distribution, dist.MaskedDistribution | dist.ExpandedDistribution):
+        return _unmasked(distribution.base_dist).expand(distribution.batch_shape)
+    return distribution
+
+
+class ProperPlaceholders(Messenger):
+    """Give a density to the entries that `obs_mask` leaves flat, and the posterior improper.
+
+    NumPyro makes a latent site for all rows, and uses only the missing ones. Left to follow the
+    observations' own law, the others change neither the posterior nor the evidence.
+    """
+
+    def process_message(self, msg: Site) -> None:
+        if _is_latent(msg) and msg["name"].endswith("_unobserved"):
+            msg["fn"] = _unmasked(msg["fn"])
+
+
 def _is_improper(site: Site) -> bool:
     return any(
-        isinstance(layer, dist.ImproperUniform)
-        or (isinstance(layer, dist.MaskedDistribution) and vars(layer).get("_mask") is False)
+        isinstance(layer, dist.ImproperUniform | dist.MaskedDistribution)
         for layer in _layers(site["fn"])
     )
 

@@ -182,7 +182,7 @@ def from_model(
     model: Callable[[], Any], beta: float, use_gradient: bool | None, max_memory_mb: float
 ) -> Target:
     """The posterior of a model whose arguments are bound."""
-    found = []
+    model, found = model_sites.ProperPlaceholders(model), []
 
     def draw_prior(key: Array) -> Array:
         trace = model_sites.trace_start(model, model_sites.from_prior(flat_sd(beta)), key)
