@@ -54,6 +54,8 @@ def cells(runs):
     medians = ((np.median([run[column] for run in runs]), f) for column, f in COLUMNS.items())
     right, warned = (int(sum(run[flag] for run in runs)) for flag in ("right", "warned"))
     verdict = f"{right} of {len(runs)}" + (f", {warned} warned" if warned else "")
+    if np.isnan([runs[0]["weight error"], runs[0]["log Z error"]]).all():
+        verdict = "–"  # one mode and no evidence: there is nothing to judge
     return [*(format(x, style) if np.isfinite(x) else "–" for x, style in medians), verdict]
 
 

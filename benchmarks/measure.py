@@ -33,13 +33,13 @@ def _measure(family, arguments, sampler, seed, options):
     }
     truth, count = posterior.weights, len(result.draws)
     shares = np.bincount(posterior.mode_of(result.draws), minlength=len(truth)) / count
-    weight_error = np.abs(shares - truth).sum() / 2
+    weight_error = np.abs(shares - truth).sum() / 2 if len(truth) > 1 else np.nan
     log_z_error = abs(result.log_z() - posterior.log_z)
     noise = np.sqrt(truth * (1 - truth) / (2 * np.pi * count)).sum()
     return figures | {
         "weight error": weight_error,
         "log Z error": log_z_error,
-        "right": weight_error <= WEIGHT_LIMIT + noise and not log_z_error > LOG_Z_LIMIT,
+        "right": not (weight_error > WEIGHT_LIMIT + noise or log_z_error > LOG_Z_LIMIT),
         "warned": result.warned(),
     }
 
