@@ -36,13 +36,11 @@ def test_more_modes_than_slots():
 
 
 def test_modes_that_few_climbs_reach():
-    centres = np.random.default_rng(0).uniform(-9, 9, (400, 2))
-
     def log_density(x):
-        # Of 400 narrow peaks with basins of like size, 20 hold all the mass.
-        heights = jnp.where(np.arange(400) < 20, 0.0, -100.0)
-        squares = ((x - centres) ** 2).sum(axis=1)
-        return heights[squares.argmin()] - squares.min() * 1e6
+        # Of 400 narrow peaks, one in each unit square, 20 hold all the mass.
+        cell = jnp.floor(x)
+        height = jnp.where((cell[0] + 7 * cell[1]) % 20 == 0, 0.0, -100.0)
+        return height - jnp.sum((x - cell - 0.5) ** 2) * 1e6
 
     _, codes = codes_of_run(flat_model(log_density, 2, dist.Uniform(-10.0, 10.0)), num_warmup=100)
     assert "rare_modes" in codes
