@@ -11,10 +11,11 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
+from numpyro_sfs.checks.findings import note
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.contrast import Side, differing_parameters, side_by_side, verdict
-from numpyro_sfs.results.inference_data import add_mode_labels, to_inference_data
+from numpyro_sfs.results.inference_data import add_mode_labels, container_of, to_inference_data
 from numpyro_sfs.results.regions import label_visitors
 from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import bind, make_kernel, run_chains
@@ -55,6 +56,24 @@ def _label_nuts(ours: MCMC, labels: np.ndarray, theirs: MCMC) -> np.ndarray:
     return label_visitors(run, labels, positions.reshape(run.positions.shape))
 
 
+def _contrast(ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
+    _, modes, findings = analyze(ours.mcmc)
+    labels = _label_nuts(ours.mcmc, modes.labels, theirs.mcmc)
+    shares = np.bincount(labels[labels >= 0], minlength=len(modes.weights)) / labels.size
+    due = modes.weights * labels.size >= _MISSED_DRAWS
+    missed = tuple(np.flatnonzero((shares == 0) & due).tolist())
+    differing = differing_parameters(ours.columns(), theirs.columns())
+    add_mode_labels(nuts, labels)
+    return Comparison(
+        sfs,
+        nuts,
+        missed,
+        differing,
+        verdict([f.code for f in findings], modes.weights, shares, missed, differing),
+        side_by_side((ours, theirs), modes.weights, shares, differing),
+    )
+
+
 def compare(
     model: Callable[..., Any],
     /,
@@ -74,8 +93,6 @@ def compare(
     `nuts_options` are arguments of `NUTS`; the others mean what they do in `sample`. The seconds
     include compiling.
     """
-    import arviz
-
     bound = bind(model, args, kwargs, model_kwargs)
     progress_bar = progress_bar and someone_is_watching()
 
@@ -93,21 +110,12 @@ def compare(
         raise
     ours = timed(kernel)
 
-    _, modes, findings = analyze(ours.mcmc)
-    labels = _label_nuts(ours.mcmc, modes.labels, theirs.mcmc)
-    shares = np.bincount(labels[labels >= 0], minlength=len(modes.weights)) / labels.size
-    due = modes.weights * labels.size >= _MISSED_DRAWS
-    missed = tuple(np.flatnonzero((shares == 0) & due).tolist())
-    differing = differing_parameters(ours.columns(), theirs.columns())
-    nuts = arviz.from_numpyro(theirs.mcmc, log_likelihood=False)
-    add_mode_labels(nuts, labels)
-    result = Comparison(
-        to_inference_data(ours.mcmc, log_likelihood=False),
-        nuts,
-        missed,
-        differing,
-        verdict([f.code for f in findings], modes.weights, shares, missed, differing),
-        side_by_side((ours, theirs), modes.weights, shares, differing),
-    )
+    containers = to_inference_data(ours.mcmc, log_likelihood=False), container_of(theirs.mcmc)
+    try:
+        result = _contrast(ours, theirs, *containers)
+    except Exception as error:  # the caller has no other way to the draws
+        failure = f"The runs could not be compared, because of {error!r}"
+        note(f"{failure}. Their draws are in `.sfs` and `.nuts`.")
+        result = Comparison(*containers, (), (), failure, "")
     print(result)
     return result

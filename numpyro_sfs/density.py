@@ -23,12 +23,13 @@ class BatchedDensity(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Density:
-    """Wraps `log_density`, a callable pytree of one point, such as `jax.tree_util.Partial`.
+    """Wraps a callable pytree, such as `jax.tree_util.Partial`, that evaluates one point.
 
-    Where the log density is not finite, the probability is zero.
+    It returns the log density, paired with its gradient if `differentiable`. Where the log density
+    is not finite, the probability is zero.
     """
 
-    log_density: Callable[[Array], Array]
+    function: Callable[[Array], Any]
     differentiable: bool = dataclasses.field(default=True, metadata={"static": True})
     batch_size: int = dataclasses.field(default=2**20, metadata={"static": True})
     # The caller promises finite points. Checking them can take as long as a cheap density does.
@@ -44,7 +45,9 @@ class Density:
     def values(self, points: Array) -> Array:
         """The log density at each point."""
         valid, points = self._screen(points)
-        values = map_in_batches(self.log_density, points, self.batch_size)
+        # The compiler drops the gradient that nothing uses.
+        value = (lambda x: self.function(x)[0]) if self.differentiable else self.function
+        values = map_in_batches(value, points, self.batch_size)
         return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf)
 
     def values_and_scores(self, points: Array) -> tuple[Array, Array]:
@@ -52,8 +55,7 @@ class Density:
         if not self.differentiable:
             return self.values(points), jnp.full_like(points, jnp.nan)
         valid, points = self._screen(points)
-        both = jax.value_and_grad(self.log_density)
-        values, scores = map_in_batches(both, points, self.batch_size)
+        values, scores = map_in_batches(self.function, points, self.batch_size)
         return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), scores
 
 

@@ -14,12 +14,12 @@ from numpyro.util import is_prng_key
 from numpyro_sfs import noise
 from numpyro_sfs.chains import euler, guided
 from numpyro_sfs.checks import findings, warmup
+from numpyro_sfs.model import arguments
+from numpyro_sfs.model.target import Target, from_model, from_potential
 from numpyro_sfs.progress import fit_progress
 from numpyro_sfs.settings import Settings
 from numpyro_sfs.staging import is_traced
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
-from numpyro_sfs.target import arguments
-from numpyro_sfs.target.target import Target, from_model, from_potential
 from numpyro_sfs.warmup.fit import NoMassError, fit
 from numpyro_sfs.warmup.start import Origin
 
@@ -141,13 +141,13 @@ class SFS(MCMCKernel):
         if latest is not None and same_arrays and data not in (None, latest.data):
             findings.warn([warmup.CHANGED_MODEL])
         settings = self._settings
-        limits = settings.use_gradient, settings.max_memory_mb
+        options = settings.beta, settings.use_gradient, settings.max_memory_mb
         if self._potential_fn is not None:
-            target = from_potential(self._potential_fn, example, *limits)
+            target = from_potential(self._potential_fn, example, *options)
         else:
             assert self._model is not None
-            target = from_model(arguments.bound(self._model, args, kwargs), settings.beta, *limits)
-        if kwargs is not None and not is_traced(identity, target.density, target.draw_prior):
+            target = from_model(arguments.bound(self._model, args, kwargs), *options)
+        if kwargs is not None and not is_traced(identity, target.density):
             self._latest = _Traced(identity, data, target)
         return target
 

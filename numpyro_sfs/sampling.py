@@ -1,6 +1,5 @@
 """A model in, ArviZ's container out."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +8,11 @@ from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_sfs.kernel import SFS
+from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.settings import count
 from numpyro_sfs.spread import spread_chains
-from numpyro_sfs.target.arguments import bound
 
 
 def bind(
@@ -97,11 +96,4 @@ def sample(
     progress_bar = progress_bar and someone_is_watching()
     kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, sfs_options)
     mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
-    if coords or dims:
-        try:
-            return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)
-        except (ValueError, TypeError, KeyError) as error:
-            # The caller has no `MCMC` to try again with.
-            message = f"`coords` and `dims` do not fit the draws, and are left out ({error})."
-            warnings.warn(message, stacklevel=2)
-    return to_inference_data(mcmc, log_likelihood=log_likelihood)
+    return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)

@@ -109,7 +109,7 @@ def test_batches_do_not_change_the_result(count, size):
 
 
 def test_a_density_that_is_not_finite_counts_as_zero():
-    density = Density(Partial(lambda x: -jnp.log(x[0])))
+    density = Density(Partial(lambda x: -jnp.log(x[0])), False)
     values = density.values(jnp.array([[-1.0], [0.0], [1.0], [jnp.nan]]))
     np.testing.assert_array_equal(values, [-np.inf, -np.inf, 0, -np.inf])
 

@@ -73,7 +73,7 @@ def test_a_covariance_that_is_not_positive_definite(bad):
 def estimates(estimator, particles, repeats=400):
     vectors = jax.random.normal(jax.random.key(particles), (2, repeats, particles))
     x = jnp.broadcast_to(jnp.array([[0.3], [-0.2]]), (2, repeats))
-    density = Density(Partial(MIXTURE.log_prob))
+    density = Density(Partial(jax.value_and_grad(MIXTURE.log_prob)))
     return np.asarray(
         jax.jit(lambda v: estimate_drift(density, estimator, x, 0.4, v))(vectors)[0]
     ).T

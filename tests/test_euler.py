@@ -21,7 +21,7 @@ GENTLE = flat_model(lambda x: -jnp.sum((x - 0.5) ** 2) / 3, 2)
 
 
 def paths(log_density, scheme, count=20_000):
-    density = Density(Partial(log_density))
+    density = Density(Partial(jax.value_and_grad(log_density)))
     return jax.jit(lambda stream: run_paths(stream, density, scheme, count, 1)[1])(STREAM)
 
 
@@ -52,7 +52,7 @@ def test_steps_with_no_density_leave_the_path_finite():
 
 def test_memory_does_not_grow_with_the_steps():
     def memory(steps):
-        density, scheme = Density(Partial(jnp.sum)), Scheme(Estimator(2.0), steps, 50)
+        density, scheme = Density(Partial(jnp.sum), False), Scheme(Estimator(2.0), steps, 50)
         compiled = jax.jit(lambda s: run_paths(s, density, scheme, 8, 3)).lower(STREAM).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 

@@ -47,7 +47,7 @@ def poor_reference():
 
 
 def swept(num_steps, num_particles, num_gradients):
-    density, reference = Density(Partial(log_density)), poor_reference()
+    density, reference = Density(Partial(jax.value_and_grad(log_density))), poor_reference()
     tuning = guided.Tuning(num_steps, 0.1, num_gradients, 0.5)
 
     def sweep(_, carry):

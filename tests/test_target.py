@@ -12,7 +12,7 @@ from numpyro.infer import init_to_value
 from numpyro.infer.reparam import CircularReparam, LocScaleReparam, ProjectedNormalReparam
 from numpyro.infer.util import initialize_model
 
-from numpyro_sfs.target.target import from_model, from_potential
+from numpyro_sfs.model.target import from_model, from_potential
 
 
 def target_of(model, max_memory_mb=256):
@@ -93,7 +93,7 @@ def test_data_of_any_type(y):
 
 def test_code_is_shared_only_where_it_is_the_same():
     def code(potential):
-        return from_potential(potential, jnp.zeros(2), None, 256).density.log_density.code
+        return from_potential(potential, jnp.zeros(2), 2.0, None, 256).density.function.code
 
     def with_array(array):
         return lambda x: jnp.sum((x - array) ** 2)
@@ -111,7 +111,7 @@ def test_a_callback_with_no_batching_rule_is_called_point_by_point():
     def potential(x):
         return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
 
-    density = from_potential(potential, jnp.zeros(2), None, 256).density
+    density = from_potential(potential, jnp.zeros(2), 2.0, None, 256).density
     assert not density.differentiable
     np.testing.assert_allclose(density.values(jnp.array([[1.0, 2.0], [3.0, 4.0]])), [-3, -7])
 

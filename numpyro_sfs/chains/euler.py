@@ -12,9 +12,9 @@ from numpyro_sfs.chains.stored import load_reference, search_checks, store_refer
 from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion.euler import Scheme, run_paths
 from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.staging import Scalar, light_stage
 from numpyro_sfs.state import FORMAT_VERSION, EulerState
-from numpyro_sfs.target.layout import Layout
 from numpyro_sfs.warmup.fit import Fit
 
 # Enough paths at once to hide the loop's overhead, few enough that their particles stay in cache.

@@ -10,9 +10,9 @@ from numpyro_sfs.chains.stored import load_reference, search_checks, store_refer
 from numpyro_sfs.density import Density
 from numpyro_sfs.diffusion.corrector import correct
 from numpyro_sfs.diffusion.guided import Tuning, diffuse
+from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.staging import Scalar, is_traced, light_stage
 from numpyro_sfs.state import FORMAT_VERSION, GuidedState
-from numpyro_sfs.target.layout import Layout
 from numpyro_sfs.warmup.fit import Fit
 
 # The chain starts at a draw of the pilot, so of the warm-up iterations only one in this many moves.

@@ -47,6 +47,11 @@ def _callers_level() -> int:
     return level
 
 
+def note(message: str) -> None:
+    """Warn of something that casts no doubt on the draws."""
+    warnings.warn(message, stacklevel=_callers_level())
+
+
 def warn(found: Iterable[Finding]) -> None:
     """Raise an `SFSWarning` for each finding."""
     for finding in found:

@@ -17,6 +17,14 @@ from numpyro_sfs.results.run import named_sites, read
 from numpyro_sfs.state import FORMAT_VERSION, check_format
 
 
+def finding_attributes(found: list[Finding]) -> dict[str, Any]:
+    """The attributes that every container has, even if its analysis failed."""
+    return {
+        "sfs_format_version": FORMAT_VERSION,
+        "sfs_warnings": json.dumps([dataclasses.asdict(finding) for finding in found]),
+    }
+
+
 class Analysis(NamedTuple):
     """All that is concluded from a run."""
 
@@ -26,13 +34,11 @@ class Analysis(NamedTuple):
 
     def as_attributes(self) -> dict[str, Any]:
         """What the labels do not hold, in types that NetCDF can store."""
-        return {
-            "sfs_format_version": FORMAT_VERSION,
+        return finding_attributes(self.findings) | {
             "log_evidence": self.evidence.value,
             "log_evidence_se": self.evidence.se,
             "improper_prior": int(self.evidence.improper_prior),
             "latent_sites": json.dumps(list(self.modes.locations)),
-            "sfs_warnings": json.dumps([dataclasses.asdict(f) for f in self.findings]),
         }
 
 
@@ -57,15 +63,23 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     return analysis
 
 
-def _of_container(container: Any) -> Analysis:
+def _stored_findings(container: Any) -> list[Finding]:
     statistics = getattr(container, "sample_stats", None)
     if statistics is None or "sfs_format_version" not in statistics.attrs:
         raise ValueError(
             "This ArviZ container holds no SFS results. Make it with `to_inference_data(mcmc)` "
             "or `sample`, or pass the `MCMC` itself."
         )
+    check_format(statistics.attrs["sfs_format_version"])
+    stored = json.loads(statistics.attrs["sfs_warnings"])
+    return [Finding(f["code"], f["message"], tuple(f["chains"])) for f in stored]
+
+
+def _of_container(container: Any) -> Analysis:
+    found, statistics = _stored_findings(container), container.sample_stats
     stored = statistics.attrs
-    check_format(stored["sfs_format_version"])
+    if "log_evidence" not in stored:
+        raise ValueError(f"This run has no modes and no evidence. {found[0].message}")
     names = [name for name in json.loads(stored["latent_sites"]) if name in container.posterior]
     sites = {name: container.posterior[name].values for name in names}
     return Analysis(
@@ -75,10 +89,7 @@ def _of_container(container: Any) -> Analysis:
             bool(stored["improper_prior"]),
         ),
         summarize(np.asarray(statistics["mode"].values), sites),
-        [
-            Finding(f["code"], f["message"], tuple(f["chains"]))
-            for f in json.loads(stored["sfs_warnings"])
-        ],
+        found,
     )
 
 
@@ -122,4 +133,6 @@ def diagnose(result: Any) -> list[Finding]:
     Args:
         result: As for `log_evidence`.
     """
-    return list(analyze(result).findings)
+    if hasattr(result, "posterior"):
+        return _stored_findings(result)
+    return list(_of_mcmc(result).findings)

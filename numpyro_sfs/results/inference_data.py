@@ -1,16 +1,16 @@
 """ArviZ's container: `InferenceData` on ArviZ 0.x, `DataTree` on 1.x."""
 
-import warnings
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_sfs.checks.findings import warn
-from numpyro_sfs.results.analysis import analyze
+from numpyro_sfs.checks.findings import Finding, note, warn
+from numpyro_sfs.results.analysis import analyze, finding_attributes
 from numpyro_sfs.results.likelihood import log_likelihoods
-from numpyro_sfs.results.run import Run, named_sites, read
+from numpyro_sfs.results.run import Run, check_finished, named_sites, read
 
 
 def _set_group(container: Any, name: str, dataset: Any) -> None:
@@ -42,16 +42,10 @@ def add_mode_labels(container: Any, labels: np.ndarray) -> None:
 
 
 def _add_log_likelihood(container: Any, run: Run) -> None:
-    try:
-        arrays = log_likelihoods(run)
-    except (NotImplementedError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        # The draws are sound, and must not be lost over this.
-        message = f"The log likelihood is left out, because it could not be computed ({error!r})."
-        warnings.warn(message, stacklevel=3)
-        return
+    arrays = log_likelihoods(run)
     if not arrays:
         return
-    observed, dims = container.observed_data, {}
+    observed, dims = getattr(container, "observed_data", _dataset({}, {}, {})), {}
     for name, values in arrays.items():
         if name in observed and observed[name].shape[: values.ndim - 2] == values.shape[2:]:
             dims[name] = list(observed[name].dims)
@@ -66,8 +60,8 @@ def _add_log_likelihood(container: Any, run: Run) -> None:
     _set_group(container, "log_likelihood", _dataset(arrays, dims, coords))
 
 
-def _of_potential(mcmc: MCMC, coords: dict, dims: dict) -> Any:
-    """`az.from_numpyro` mishandles some pytrees of parameters, so these groups are built here."""
+def _of_draws(mcmc: MCMC, coords: dict, dims: dict) -> Any:
+    """The draws and their statistics alone, for which the model need not run."""
     import arviz
     import xarray
 
@@ -76,7 +70,8 @@ def _of_potential(mcmc: MCMC, coords: dict, dims: dict) -> Any:
     statistics = {
         names.get(name, name): np.asarray(x) for name, x in fields.items() if hasattr(x, "shape")
     }
-    statistics["lp"] = -statistics.pop("potential_energy")
+    if "potential_energy" in statistics:
+        statistics["lp"] = -statistics.pop("potential_energy")
     groups = {
         "posterior": _dataset(named_sites(mcmc.get_samples(group_by_chain=True)), dims, coords),
         "sample_stats": _dataset(statistics, {}, coords),
@@ -84,6 +79,35 @@ def _of_potential(mcmc: MCMC, coords: dict, dims: dict) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+@contextlib.contextmanager
+def _optional(what: str) -> Iterator[None]:
+    """Whatever fails in here, the draws are sound and must not be lost over it."""
+    try:
+        yield
+    except Exception as error:
+        note(f"The draws are returned without {what}, because of {error!r}")
+
+
+def container_of(mcmc: MCMC, coords: dict | None = None, dims: dict | None = None) -> Any:
+    """ArviZ's usual groups for a run of any kernel, or as many of them as can be made."""
+    # ArviZ takes seconds to import, which a user of the kernel alone should not pay.
+    import arviz
+
+    def convert(coords: dict | None, dims: dict | None) -> Any:
+        # ArviZ mishandles some pytrees of parameters, which only a potential function has.
+        if mcmc.sampler.model is None:
+            return _of_draws(mcmc, coords or {}, dims or {})
+        return arviz.from_numpyro(mcmc, log_likelihood=False, coords=coords, dims=dims)
+
+    if coords or dims:
+        with _optional("labels, as `coords` and `dims` do not fit or ArviZ failed"):
+            return convert(coords, dims)
+    # ArviZ runs the model at a draw from the prior, where it need not be valid.
+    with _optional("`observed_data` and the names of their plates"):
+        return convert(None, None)
+    return _of_draws(mcmc, {}, {})
 
 
 def to_inference_data(
@@ -97,6 +121,7 @@ def to_inference_data(
 
     Beside ArviZ's usual groups, `sample_stats` holds the `mode` of each draw, and in its
     attributes the evidence and the warnings. Raises an `SFSWarning` for each doubt about the run.
+    A part that cannot be made is left out, with a warning.
 
     Args:
         mcmc: A finished `MCMC` with an `SFS` kernel.
@@ -105,17 +130,23 @@ def to_inference_data(
         coords: Labels along each named dimension.
         dims: The dimensions of each site. By default, the names of its plates.
     """
-    # ArviZ takes seconds to import, which a user of the kernel alone should not pay.
-    import arviz
-
-    run, analysis = read(mcmc), analyze(mcmc)
-    if run.target.model is None:
-        container = _of_potential(mcmc, coords or {}, dims or {})
+    check_finished(mcmc)
+    container = container_of(mcmc, coords, dims)
+    if log_likelihood and mcmc.sampler.model is not None:
+        with _optional("the log likelihood"):
+            _add_log_likelihood(container, read(mcmc))
+    try:
+        analysis = analyze(mcmc)
+    except Exception as error:
+        message = (
+            "The draws are returned without their modes, the evidence and the checks across "
+            f"chains, because of {error!r}. Look at R-hat before you use them."
+        )
+        found = [Finding("unchecked", message)]
+        container.sample_stats.attrs.update(finding_attributes(found))
     else:
-        container = arviz.from_numpyro(mcmc, log_likelihood=False, coords=coords, dims=dims)
-        if log_likelihood:
-            _add_log_likelihood(container, run)
-    add_mode_labels(container, analysis.modes.labels)
-    container.sample_stats.attrs.update(analysis.as_attributes())
-    warn(analysis.findings)
+        found = analysis.findings
+        add_mode_labels(container, analysis.modes.labels)
+        container.sample_stats.attrs.update(analysis.as_attributes())
+    warn(found)
     return container

@@ -10,9 +10,10 @@ from jax import Array
 from numpyro import handlers
 
 from numpyro_sfs.density import map_in_batches
+from numpyro_sfs.model.program import batch_size_for, trace_program
+from numpyro_sfs.model.sites import has_layer, seeded
+from numpyro_sfs.model.target import Target
 from numpyro_sfs.results.run import Run
-from numpyro_sfs.target.program import trace_program
-from numpyro_sfs.target.target import Target, batch_size_for
 
 
 def _with_discrete_sites(model: Callable[[], Any], target: Target, key: Array) -> Callable[[], Any]:
@@ -24,9 +25,10 @@ def _with_discrete_sites(model: Callable[[], Any], target: Target, key: Array) -
 
 
 def _pointwise(target: Target, position: Array, key: Array) -> dict[str, Array]:
+    assert target.model is not None
     values = target.layout.unflatten(position)
     latent = {name: x for name, x in target.constrain(values).items() if name in values}
-    model = handlers.substitute(handlers.seed(target.model, 0), data=latent)
+    model = handlers.substitute(seeded(target.model), data=latent)
     if target.sites.discrete:
         model = _with_discrete_sites(model, target, key)
     trace = handlers.trace(model).get_trace()
@@ -37,13 +39,8 @@ def _pointwise(target: Target, position: Array, key: Array) -> dict[str, Array]:
         if name not in values and name not in target.sites.discrete
     }
     # Beside real observations, a factor is far more often a prior or a Jacobian than data.
-    data = {name: site for name, site in observed.items() if not _is_factor(site["fn"])}
+    data = {name: site for name, site in observed.items() if not has_layer(site, dist.Unit)}
     return {name: site["fn"].log_prob(site["value"]) for name, site in (data or observed).items()}
-
-
-def _is_factor(distribution: Any) -> bool:
-    inner = getattr(distribution, "base_dist", None)
-    return isinstance(distribution, dist.Unit) or (inner is not None and _is_factor(inner))
 
 
 def log_likelihoods(run: Run) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.model.proper import log_window
 from numpyro_sfs.results.run import Run
 from numpyro_sfs.staging import light_stage
 
@@ -62,13 +63,15 @@ class _Landscape:
         kept = ~self.is_draw | (np.arange(len(self.points)) % stride == 0)
         kept[firsts] = True
         self.vertices = np.flatnonzero(kept)
-        self.circular = run.target.circular_coordinates()
+        self.circular = run.target.coordinates_of(run.target.sites.circular)
+        self.unwrapped = run.target.coordinates_of(run.target.sites.unwrapped)
         self.heights = self._height(self.points[self.vertices])
 
     def _height(self, points: np.ndarray) -> np.ndarray:
         """The log density, taken on the circle for angles: their Jacobian would fake a valley."""
         stretch = 2 * np.logaddexp(points / 2, -points / 2)[:, self.circular].sum(axis=1)
-        return np.maximum(self.run.log_density(points) + stretch, -1e30)
+        window = log_window(points[:, self.unwrapped].astype(float), np).sum(axis=1)
+        return np.maximum(self.run.log_density(points) + stretch - window, -1e30)
 
     def _between(self, a: np.ndarray, b: np.ndarray, fraction: float) -> np.ndarray:
         """Points on straight lines, which for angles go the short way round."""
@@ -76,6 +79,8 @@ class _Landscape:
         start, end = (np.tanh(x[:, self.circular].astype(float) / 2) for x in (a, b))
         half_turns = (start + fraction * ((end - start + 1) % 2 - 1) + 1) % 2 - 1
         points[:, self.circular] = 2 * np.arctanh(half_turns * _OFF_THE_SEAM)
+        turn = ((b - a)[:, self.unwrapped] + np.pi) % (2 * np.pi) - np.pi
+        points[:, self.unwrapped] = a[:, self.unwrapped] + fraction * turn
         return points
 
     def distances(self) -> tuple[np.ndarray, np.ndarray]:

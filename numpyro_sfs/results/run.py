@@ -12,8 +12,8 @@ from numpyro_sfs.chains.stored import load_reference
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.model.target import Target
 from numpyro_sfs.state import EulerState
-from numpyro_sfs.target.target import Target
 from numpyro_sfs.warmup.walkers import BLOCK, evaluate_block
 
 
@@ -64,7 +64,7 @@ def named_sites(samples: Any) -> dict[str, np.ndarray]:
     return {f"Param:{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(samples))}
 
 
-def read(mcmc: MCMC) -> Run:
+def check_finished(mcmc: MCMC) -> None:
     """Raises if `mcmc` is no finished SFS run, or if its fit failed."""
     kernel, state = getattr(mcmc, "sampler", None), getattr(mcmc, "last_state", None)
     if not isinstance(kernel, SFS):
@@ -79,17 +79,24 @@ def read(mcmc: MCMC) -> Run:
             "This `MCMC` ran inside `jit` or `vmap`, so its draws are not available here. Return "
             "`mcmc.get_samples()` from the transformed function, or run it outside."
         )
+    if not np.all(state.warmup_checks["found_mass"]):
+        raise ValueError(NO_MASS)
+    positions = mcmc.get_extra_fields(group_by_chain=True)["record"]["position"]
+    if mcmc.post_warmup_state is state and not np.asarray(positions).any():
+        raise ValueError("This `MCMC` has only warmed up, and has no draws. Call `mcmc.run`.")
+
+
+def read(mcmc: MCMC) -> Run:
+    """The arrays of a finished run."""
+    check_finished(mcmc)
+    kernel, state = mcmc.sampler, mcmc.last_state
     per_chain = jax.tree.map(np.asarray, (state.adapt_state, state.warmup_checks, state.z))
     if np.ndim(state.i) == 0:
         per_chain = jax.tree.map(lambda x: x[None], per_chain)
     adapt_state, checks, last_draws = per_chain
-    if not checks["found_mass"].all():
-        raise ValueError(NO_MASS)
     fields = jax.tree.map(np.asarray, dict(mcmc.get_extra_fields(group_by_chain=True)))
     fields |= fields.pop("record")
     # `MCMC` has no public way to its arguments; ArviZ reads the same two attributes.
     target = kernel._target(mcmc._args, mcmc._kwargs, of_chain(last_draws, 0))
-    if mcmc.post_warmup_state is state and not fields["position"].any():
-        raise ValueError("This `MCMC` has only warmed up, and has no draws. Call `mcmc.run`.")
     is_euler = isinstance(state, EulerState)
     return Run(target, is_euler, fields, adapt_state, checks, kernel._settings.max_memory_mb)

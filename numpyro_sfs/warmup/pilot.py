@@ -96,7 +96,9 @@ def _decide(
     members = shares.sum(axis=1)
     notable = members > _NOTABLE_SHARE * len(after)
     rates = jnp.where(notable, matmul(shares, chances) / members, chances.mean())
-    lag = 1 - ((after - before) ** 2).mean(axis=0) / (after.var(axis=0) + before.var(axis=0))
+    # Squares of very small parameters would underflow.
+    old, new = (x / jnp.abs(after).max(axis=0) for x in (before, after))
+    lag = 1 - ((new - old) ** 2).mean(axis=0) / (new.var(axis=0) + old.var(axis=0))
     graininess = jax.vmap(reference.graininess)(jnp.arange(len(members)))
     trial = Trial(
         jnp.clip(jnp.nan_to_num(lag, nan=1).max(), 0, 1) ** num_sweeps,

@@ -48,7 +48,7 @@ def flat_sd(beta: Scalar) -> Scalar:
 @light_stage
 def _draw_prior(origin: Origin, stream: noise.Stream, randomness: Noise) -> tuple[Array, Array]:
     keys = jax.random.split(noise.key_of(stream), BLOCK + 1)
-    draws = jax.lax.map(origin.draw_prior, keys[1:])
+    draws = jax.lax.map(origin.draw_prior, jax.random.key_data(keys[1:]))
     flat = flat_sd(origin.beta) * randomness.normal[-BLOCK:]
     return noise.stream_of(keys[0]), jnp.where(jnp.isfinite(draws), draws, flat)
 

@@ -2,7 +2,8 @@
 
 The model is traced with the user's own data, so lists, integers and NumPy's float64 arithmetic
 behave as they do under NUTS. The arrays that it captured then become arguments, so that new data
-of the same shape reuses everything that was compiled.
+of the same shape reuses everything that was compiled. A program is never differentiated: its text
+does not show the user's own derivative rules, so the gradient is traced as a part of it.
 """
 
 import dataclasses
@@ -10,21 +11,34 @@ import functools
 import hashlib
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from numpyro_sfs.model.lapack import one_matrix_at_a_time
+from numpyro_sfs.staging import light_stage
 
 # NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
 _ONE_MODEL_AT_A_TIME = threading.RLock()
 
 
+def _bodies(equation: Any) -> Iterator[Jaxpr]:
+    """The programs inside a loop, a branch or a call."""
+    for param in equation.params.values():
+        for part in param if isinstance(param, tuple) else (param,):
+            if isinstance(part, Jaxpr):
+                yield part
+            elif isinstance(part, ClosedJaxpr):
+                yield part.jaxpr
+
+
 def _has_callback(jaxpr: Jaxpr) -> bool:
     return any(
         "callback" in equation.primitive.name
-        or any(_has_callback(body) for body in jaxprs_in_params(equation.params))
+        or any(_has_callback(body) for body in _bodies(equation))
         for equation in jaxpr.eqns
     )
 
@@ -63,7 +77,8 @@ class Code:
         return hashlib.sha256(lowered.encode()).digest(), self.output_structure
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        # Cheap, so that a program is lowered for its fingerprint only if another is much like it.
+        return hash((len(self.jaxpr.eqns), self.output_structure))
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self.fingerprint == other.fingerprint)
@@ -81,6 +96,15 @@ class Program:
         outputs = self.code.evaluate(self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.code.output_structure, outputs)
 
+    def run(self, *inputs: Any) -> Any:
+        """Call it as one compiled program, and not operation by operation."""
+        return _call(self, inputs)
+
+
+@light_stage
+def _call(program: Program, inputs: tuple) -> Any:
+    return program(*inputs)
+
 
 def trace_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, Any]:
     """Trace `function` on the shapes of `inputs`. Also returns the shapes of its outputs."""
@@ -88,6 +112,8 @@ def trace_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, 
         # A new function each time, or JAX would answer from its cache of traces.
         closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
     jaxpr = closed.jaxpr
+    if jax.default_backend() == "cpu":
+        jaxpr = one_matrix_at_a_time(jaxpr)
     constants = tuple(
         c if isinstance(c, jax.Array) else np.array(c, v.aval.dtype)  # type: ignore[attr-defined]
         for c, v in zip(closed.consts, jaxpr.constvars, strict=True)
@@ -107,7 +133,10 @@ def bytes_per_call(jaxpr: Jaxpr) -> int:
             continue
         varying.update(equation.outvars)
         total += sum(_bytes_of(variable.aval) for variable in equation.outvars)
-        inner = sum(bytes_per_call(body) for body in jaxprs_in_params(equation.params))
-        # A gradient stores the values of every iteration of a scan.
-        total += inner * equation.params.get("length", 1)
+        total += sum(bytes_per_call(body) for body in _bodies(equation))
     return total
+
+
+def batch_size_for(code: Code, max_memory_mb: float) -> int:
+    """How many calls of a program fit under the memory cap at once."""
+    return max(1, int(max_memory_mb * 2**20 // (bytes_per_call(code.jaxpr) + 1)))

@@ -1,0 +1,190 @@
+"""What the sites of a model are, and which of them we refuse."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
+from numpyro.infer.util import helpful_support_errors
+from numpyro.primitives import Messenger
+
+from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.model.program import trace_program
+
+Site = dict[str, Any]
+Trace = dict[str, Site]
+
+
+class Sites(NamedTuple):
+    """Facts about a model that do not depend on the values of its sites."""
+
+    discrete: tuple[str, ...] = ()
+    circular: tuple[str, ...] = ()  # angles on (-π, π)
+    unwrapped: tuple[str, ...] = ()  # angles that `CircularReparam` spread over the whole line
+    imputed: tuple[str, ...] = ()  # the latent halves of sites with an `obs_mask`
+    improper: bool = False
+    plate_nesting: int = 0
+
+
+class _FixedKey(Messenger):
+    """Under NUTS, `numpyro.prng_key()` always gives this key, and the density may depend on it."""
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            msg["value"] = jax.random.key(0)
+
+
+def seeded(model: Callable[[], Any]) -> Callable[[], Any]:
+    """The model with all the keys that it may ask for."""
+    return lambda: handlers.seed(_FixedKey(model), 0)()
+
+
+def is_latent(site: Site) -> bool:
+    """Whether this is a sample statement without an observation."""
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_continuous(site: Site) -> bool:
+    """Whether this is a latent site that is sampled, and not summed out."""
+    return is_latent(site) and not site["fn"].support.is_discrete
+
+
+def layers(distribution: Any) -> Iterator[Any]:
+    """A distribution and those that it wraps."""
+    while distribution is not None:
+        yield distribution
+        distribution = getattr(distribution, "base_dist", None)
+
+
+def has_layer(site: Site, kind: Any) -> bool:
+    """Whether this is a sample site whose distribution is, or wraps, one of this kind."""
+    return site["type"] == "sample" and any(isinstance(x, kind) for x in layers(site["fn"]))
+
+
+def bijection(site: Site) -> Any:
+    """The map from unconstrained coordinates to the site's support."""
+    with helpful_support_errors(site):
+        return biject_to(site["fn"].support)
+
+
+def unconstrained_shape(site: Site) -> tuple[int, ...]:
+    """NUTS takes it from the distribution's `shape`, whatever its `sample` method returns."""
+    return site["kwargs"]["sample_shape"] + bijection(site).inverse_shape(site["fn"].shape())
+
+
+def _is_circular(site: Site) -> bool:
+    support = site["fn"].support
+    return getattr(support, "base_constraint", support) is constraints.circular
+
+
+def _is_made_by(trace: Trace, name: str, suffix: str, partner: str) -> bool:
+    """Whether NumPyro split a site into `name`, an observed partner and a deterministic site."""
+    stem = name.removesuffix(suffix)
+    return (
+        stem != name
+        and trace.get(stem, {}).get("type") == "deterministic"
+        and trace.get(stem + partner, {}).get("is_observed", False)
+    )
+
+
+def _refuse_unsupported(name: str, site: Site) -> None:
+    if site["type"] == "plate":
+        size, subsample_size = site["args"]
+        if subsample_size is not None and subsample_size != size:
+            raise ValueError(
+                f"The plate '{name}' subsamples {subsample_size} of {size} rows, but SFS needs the "
+                "exact density. Remove `subsample_size`; `max_memory_mb` bounds the memory."
+            )
+    if not is_latent(site):
+        return
+    if has_layer(site, dist.Delta):
+        raise ValueError(
+            f"The latent site '{name}' is a point mass, which has no density. "
+            "Record it with `numpyro.deterministic` instead."
+        )
+    if site["fn"].support.is_discrete and not (
+        site["fn"].has_enumerate_support and site["infer"].get("enumerate") in (None, "parallel")
+    ):
+        raise ValueError(
+            f"The latent site '{name}' is discrete and cannot be enumerated, and SFS samples only "
+            "continuous sites. Give it a finite support and `infer={'enumerate': 'parallel'}`, "
+            "sum it out by hand, or observe it."
+        )
+
+
+def _describe(trace: Trace) -> Sites:
+    for name, site in trace.items():
+        _refuse_unsupported(name, site)
+    continuous = {name: site for name, site in trace.items() if is_continuous(site)}
+    if not any(jnp.size(site["value"]) for site in continuous.values()):
+        raise ValueError(
+            "The model has no continuous latent site, so there is nothing to sample. "
+            "Add a `numpyro.sample` statement without `obs`."
+        )
+    flat = [name for name, site in continuous.items() if has_layer(site, dist.ImproperUniform)]
+    masked = [name for name, site in continuous.items() if has_layer(site, dist.MaskedDistribution)]
+    unwrapped = tuple(name for name in flat if _is_made_by(trace, name, "_unwrapped", "_factor"))
+    imputed = tuple(name for name in masked if _is_made_by(trace, name, "_unobserved", "_observed"))
+    samples = [site for site in trace.values() if site["type"] == "sample"]
+    dims = [frame.dim for site in samples for frame in site["cond_indep_stack"]]
+    return Sites(
+        tuple(name for name, site in trace.items() if is_latent(site) and name not in continuous),
+        tuple(name for name, site in continuous.items() if _is_circular(site)),
+        unwrapped,
+        imputed,
+        bool({*flat, *masked} - {*unwrapped, *imputed}),
+        max((-dim for dim in dims if dim is not None), default=0),
+    )
+
+
+def trace_with(model: Callable[[], Any], strategy: Callable[[Site], Any]) -> Trace:
+    """Run the model with its latent sites set by `strategy`."""
+    return handlers.trace(handlers.substitute(model, substitute_fn=strategy)).get_trace()
+
+
+def trace_at(model: Callable[[], Any], coordinate: Array | float) -> Trace:
+    """Run the model with every unconstrained coordinate at one value."""
+
+    def constant(site: Site) -> Array | None:
+        if not is_continuous(site) or site["value"] is not None:
+            return None
+        return bijection(site)(jnp.full(unconstrained_shape(site), coordinate))
+
+    return trace_with(model, constant)
+
+
+def unconstrained_values(trace: Trace) -> dict[str, Array]:
+    """The continuous latent sites in unconstrained coordinates; NaN where a draw underflowed."""
+
+    def unconstrain(site: Site) -> Array:
+        value = jnp.asarray(site["value"], float)
+        underflowed = (value > 0) & (value < 2 * jnp.finfo(value.dtype).tiny)
+        return bijection(site).inv(jnp.where(underflowed, jnp.nan, value))
+
+    return {name: unconstrain(site) for name, site in trace.items() if is_continuous(site)}
+
+
+def inspect(model: Callable[[], Any]) -> tuple[Sites, Layout]:
+    """The facts and the layout of a model. Raises `ValueError` if SFS cannot sample it."""
+    found = []
+
+    def look(coordinate: Array) -> None:
+        trace = trace_at(seeded(model), coordinate)
+        found.append((_describe(trace), Layout.of(unconstrained_values(trace))))
+
+    def look_eagerly(coordinate: Array) -> None:
+        # NUTS first calls a model eagerly, so a model may cache what it computes from its data.
+        with jax.ensure_compile_time_eval():
+            trace_at(seeded(model), coordinate)
+
+    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    # Not all of JAX can be evaluated ahead. A fault of the model's own shows in the second look.
+    with contextlib.suppress(Exception):
+        trace_program(look_eagerly, scalar)
+    trace_program(look, scalar)
+    return found[0]

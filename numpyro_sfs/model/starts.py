@@ -1,0 +1,70 @@
+"""Where the search may begin: draws from the prior, and the user's own guess."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from numpyro_sfs import noise
+from numpyro_sfs.model import sites
+from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.model.program import Program, trace_program
+from numpyro_sfs.model.sites import Site
+
+
+def _draw(site: Site, stream: noise.Stream, flat_sd: float) -> Array | None:
+    if not sites.is_latent(site) or site["value"] is not None:
+        return None
+    # The site's own key is the same in every draw, above all if the model carries a seed.
+    key = noise.key_of(noise.stream_of(site["kwargs"]["rng_key"]) ^ stream)
+    sample_shape = site["kwargs"]["sample_shape"]
+    # NUTS never draws from a prior, so a prior may fail to, in any way.
+    with contextlib.suppress(Exception):
+        value = site["fn"](rng_key=key, sample_shape=sample_shape)
+        if jnp.shape(value) == sample_shape + site["fn"].shape():
+            return value
+    if not sites.is_continuous(site):
+        return site["fn"].enumerate_support(expand=True)[0]
+    return sites.bijection(site)(flat_sd * jax.random.normal(key, sites.unconstrained_shape(site)))
+
+
+def prior_program(model: Callable[[], Any] | None, layout: Layout, flat_sd: float) -> Program:
+    """A stream in, a flat draw out. A site that cannot draw is N(0, `flat_sd`²), unconstrained."""
+
+    def draw(stream: noise.Stream) -> Array:
+        if model is None:
+            return jnp.full(layout.dimension, jnp.nan)
+        trace = sites.trace_with(sites.seeded(model), lambda site: _draw(site, stream, flat_sd))
+        return layout.flatten(sites.unconstrained_values(trace))
+
+    return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32))[0]
+
+
+def guess(
+    model: Callable[[], Any], layout: Layout, key: Array, init_params: Any, strategy: Any
+) -> Any:
+    """The user's starting point as a flat vector, with NaN where there is none."""
+    blank = np.full(layout.dimension, np.nan, jnp.result_type(float))
+    if init_params is None and strategy is None:
+        return blank
+    values = layout.unflatten(blank)
+    if strategy is not None:
+
+        def start(key: Array) -> dict[str, Array]:
+            return sites.unconstrained_values(sites.trace_with(handlers.seed(model, key), strategy))
+
+        values = trace_program(start, key)[0].run(key)
+    for name, value in (init_params or {}).items():
+        if name not in values or jnp.shape(value) != jnp.shape(values[name]):
+            shapes = {site: jnp.shape(x) for site, x in values.items()}
+            raise ValueError(
+                f"`init_params` has '{name}' of shape {jnp.shape(value)}, which the model "
+                f"does not. Give unconstrained values with these names and shapes: {shapes}."
+            )
+        values[name] = value
+    return layout.flatten(values)

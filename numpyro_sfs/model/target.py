@@ -1,0 +1,138 @@
+"""A model with its data, or a potential function, as a flat density with a way to start."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
+
+from numpyro_sfs.density import Density
+from numpyro_sfs.model import proper, starts
+from numpyro_sfs.model.gradient import trace_density
+from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.model.program import Program, trace_program
+from numpyro_sfs.model.sites import Sites, inspect, seeded
+from numpyro_sfs.warmup.start import flat_sd
+
+# Warm-up holds a few thousand points at once, which here comes to about 2 GB.
+MAX_DIMENSION = 5000
+
+
+def _checked(layout: Layout) -> Layout:
+    if not 0 < layout.dimension <= MAX_DIMENSION:
+        raise ValueError(
+            f"The target has {layout.dimension} unconstrained dimensions, and SFS supports 1 to "
+            f"{MAX_DIMENSION}. Integrate some parameters out, or use NUTS."
+        )
+    return layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What the samplers need to know of a posterior."""
+
+    layout: Layout
+    density: Density
+    beta: float
+    sites: Sites = Sites()  # noqa: RUF009
+    model: Callable[[], Any] | None = None  # with its arguments bound
+    marginal_model: Callable[[], Any] | None = None  # and with its discrete sites enumerated
+
+    @functools.cached_property
+    def draw_prior(self) -> Program:
+        """A stream in, a flat draw out, with NaN where the prior gives none."""
+        return starts.prior_program(self.model, self.layout, flat_sd(self.beta))
+
+    @functools.cached_property
+    def _constrain(self) -> Program:
+        def replay(values: dict[str, Array]) -> dict[str, Array]:
+            assert self.model is not None
+            # Replaying the model is right even where one site's support depends on another's value.
+            recorder = handlers.trace(self.marginal_model)
+            found = constrain_fn(recorder, (), {}, values, return_deterministic=True)
+            return found | proper.predictive_placeholders(
+                seeded(self.model), self.sites, recorder.trace, values
+            )
+
+        vector = jax.ShapeDtypeStruct((self.layout.dimension,), jnp.result_type(float))
+        return trace_program(replay, jax.eval_shape(self.layout.unflatten, vector))[0]
+
+    def constrain(self, values: Any) -> Any:
+        """The model's latent and deterministic sites, from unconstrained values."""
+        return values if self.model is None else self._constrain.run(values)
+
+    def coordinates_of(self, names: tuple[str, ...]) -> np.ndarray:
+        """The indices of these sites in the flat vector."""
+        indices = self.layout.unflatten(np.arange(self.layout.dimension))
+        return np.array([i for name in names for i in indices[name].flat], int)
+
+    def guess(self, key: Array, init_params: Any, init_strategy: Callable | None) -> Any:
+        """The user's starting point as a flat vector, with NaN where there is none."""
+        if self.model is None:
+            return self.layout.flatten(init_params)
+        return starts.guess(self.model, self.layout, key, init_params, init_strategy)
+
+
+def _enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
+    try:
+        from numpyro.contrib.funsor import config_enumerate, enum
+    except ImportError as error:
+        raise ImportError(
+            f"Summing out the discrete sites {sites.discrete} needs funsor: `pip install funsor`."
+        ) from error
+    # NumPyro's own set-up refuses a model whose plates would make the sum wrong.
+    trace_program(
+        lambda key: initialize_model(key, model, validate_grad=False).param_info.z,
+        jax.eval_shape(lambda: jax.random.key(0)),
+    )
+    return enum(config_enumerate(model), -sites.plate_nesting - 1)
+
+
+def _on_vectors(log_density: Callable[[Any], Array], layout: Layout) -> Callable[[Array], Array]:
+    def flat(point: Array) -> Array:
+        value = jnp.asarray(log_density(layout.unflatten(point)), point.dtype)
+        if value.size != 1:
+            raise ValueError(
+                f"`potential_fn` must return one number, not shape {value.shape}. Sum its terms."
+            )
+        return value.reshape(())
+
+    return flat
+
+
+def from_model(
+    model: Callable[[], Any], beta: float, use_gradient: bool | None, max_memory_mb: float
+) -> Target:
+    """The posterior of a model whose arguments are bound."""
+    sites, layout = inspect(model)
+    dimension = _checked(layout).dimension
+    marginal_model = seeded(_enumerated(model, sites) if sites.discrete else model)
+
+    def log_density(values: dict[str, Array]) -> Array:
+        energy = potential_energy(marginal_model, (), {}, values, bool(sites.discrete))
+        return proper.added_terms(seeded(model), sites, values) - energy
+
+    density = trace_density(
+        _on_vectors(log_density, layout), dimension, use_gradient, max_memory_mb
+    )
+    return Target(layout, density, beta, sites, model, marginal_model)
+
+
+def from_potential(
+    potential_fn: Callable[[Any], Array],
+    example: Any,
+    beta: float,
+    use_gradient: bool | None,
+    max_memory_mb: float,
+) -> Target:
+    """The density exp(-potential_fn) on pytrees shaped like `example`."""
+    layout = _checked(Layout.of(example))
+    log_density = _on_vectors(lambda values: -potential_fn(values), layout)
+    density = trace_density(log_density, layout.dimension, use_gradient, max_memory_mb)
+    return Target(layout, density, beta)

@@ -1,1 +1,0 @@
-"""From a NumPyro model or a potential function to a flat log density."""
