@@ -4,7 +4,7 @@ from numpyro_sfs.checks.findings import Finding, SFSWarning
 from numpyro_sfs.comparison import Comparison, compare
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.mixture.gaussian import GaussianMixture
-from numpyro_sfs.paths import euler_paths, stein_drift
+from numpyro_sfs.paper.paths import euler_paths, stein_drift
 from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.inference_data import to_inference_data

@@ -11,7 +11,7 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
-from numpyro_sfs.checks.findings import note
+from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.contrast import Side, differing_parameters, side_by_side, verdict
@@ -115,7 +115,7 @@ def compare(
         result = _contrast(ours, theirs, *containers)
     except Exception as error:  # the caller has no other way to the draws
         failure = f"The runs could not be compared, because of {error!r}"
-        note(f"{failure}. Their draws are in `.sfs` and `.nuts`.")
+        warn_caller(f"{failure}. Their draws are in `.sfs` and `.nuts`.")
         result = Comparison(*containers, (), (), failure, "")
     print(result)
     return result

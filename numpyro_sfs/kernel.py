@@ -1,6 +1,7 @@
 """`SFS`: the kernel that joins the samplers to NumPyro's `MCMC`."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -11,30 +12,28 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from numpyro_sfs import noise
-from numpyro_sfs.chains import euler, guided
+from numpyro_sfs import chain
 from numpyro_sfs.checks import findings, warmup
 from numpyro_sfs.model import arguments
+from numpyro_sfs.model.compiling import is_traced
+from numpyro_sfs.model.program import full_precision
 from numpyro_sfs.model.target import Target, from_model, from_potential
+from numpyro_sfs.paper import chain as euler_chain
 from numpyro_sfs.progress import fit_progress
 from numpyro_sfs.settings import Settings
-from numpyro_sfs.staging import is_traced
+from numpyro_sfs.starting import Chain, Starter
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
-from numpyro_sfs.warmup.fit import NoMassError, fit
-from numpyro_sfs.warmup.start import Origin
 
 State = GuidedState | EulerState
 
-# The Euler scheme is judged against a search of the usual effort, whatever `num_warmup` is.
-_EULER_SEARCH_EFFORT = 1000
 
-
-class _Traced(NamedTuple):
-    """A target, and the arguments that it was traced with."""
+class _Run(NamedTuple):
+    """What the chains of one run share, and the arguments that it was made for."""
 
     identity: tuple
     data: bytes | None
     target: Target
+    starter: Starter
 
 
 class SFS(MCMCKernel):
@@ -44,7 +43,7 @@ class SFS(MCMCKernel):
 
         mcmc = MCMC(SFS(model, beta=2), num_warmup=1000, num_samples=1000, num_chains=4)
 
-    `num_warmup` sets how hard each chain searches for modes.
+    `num_warmup` sets how hard the search for modes works. One fit serves all the chains.
 
     Args:
         model: A NumPyro model. Give this or `potential_fn`.
@@ -54,7 +53,7 @@ class SFS(MCMCKernel):
             no proper prior. In the Euler scheme it is the variance of the diffusion.
         scheme: `"guided"` is exact. `"euler"` is the published sampler, which is biased.
         num_steps: Times along the diffusion. By default warm-up chooses; 1,000 for Euler.
-        num_particles: Fresh points at each time. By default 16; 200 for Euler.
+        num_particles: Fresh points at each time. By default warm-up chooses; 200 for Euler.
         use_gradient: `None` uses gradients if the model has them, `False` never differentiates,
             and `True` refuses a model that has none.
         init_strategy: One of NumPyro's. Its point joins the starts of the search.
@@ -107,7 +106,8 @@ class SFS(MCMCKernel):
             log_normalizer,
         )
         self._fitted_data: bytes | None = None
-        self._latest: _Traced | None = None
+        self._latest: _Run | None = None
+        self._lock = threading.RLock()
 
     @property
     def model(self) -> Callable[..., Any] | None:
@@ -131,25 +131,28 @@ class SFS(MCMCKernel):
         # Without this, `MCMC` would fit again before it goes on from a state.
         return self.sample
 
-    def _target(self, args: tuple, kwargs: dict | None, example: Any = None) -> Target:
-        # `MCMC` hands every chain of one run the same two objects, and the next run new ones.
-        identity, latest = (args, kwargs, *jax.tree.leaves((args, kwargs))), self._latest
-        if latest is not None and _same_objects(identity, latest.identity):
-            return latest.target
-        data = arguments.digest(args, kwargs)
-        same_arrays = latest is not None and _same_objects(identity[2:], latest.identity[2:])
-        if latest is not None and same_arrays and data not in (None, latest.data):
-            findings.warn([warmup.CHANGED_MODEL])
-        settings = self._settings
-        options = settings.beta, settings.use_gradient, settings.max_memory_mb
+    def _run(self, args: tuple, kwargs: dict | None, example: Any = None) -> _Run:
+        with self._lock:
+            # `MCMC` hands every chain of one run the same two objects, and the next run new ones.
+            identity, latest = (args, kwargs, *jax.tree.leaves((args, kwargs))), self._latest
+            if latest is not None and _same_objects(identity, latest.identity):
+                return latest
+            data = arguments.digest(args, kwargs)
+            same_arrays = latest is not None and _same_objects(identity[2:], latest.identity[2:])
+            if latest is not None and same_arrays and data not in (None, latest.data):
+                findings.warn([warmup.CHANGED_MODEL])
+            target = self._trace(args, kwargs, example)
+            run = _Run(identity, data, target, Starter(target, self._init_strategy))
+            if kwargs is not None and not is_traced(identity, target.density):
+                self._latest = run
+            return run
+
+    def _trace(self, args: tuple, kwargs: dict | None, example: Any) -> Target:
+        options = self._settings.beta, self._settings.use_gradient, self._settings.max_memory_mb
         if self._potential_fn is not None:
-            target = from_potential(self._potential_fn, example, *options)
-        else:
-            assert self._model is not None
-            target = from_model(arguments.bound(self._model, args, kwargs), *options)
-        if kwargs is not None and not is_traced(identity, target.density):
-            self._latest = _Traced(identity, data, target)
-        return target
+            return from_potential(self._potential_fn, example, *options)
+        assert self._model is not None
+        return from_model(arguments.bound(self._model, args, kwargs), *options)
 
     def init(
         self,
@@ -166,51 +169,37 @@ class SFS(MCMCKernel):
                 "Pass them, as in `mcmc.run(key, init_params=jnp.zeros(3))`."
             )
 
-        def start(chain: tuple[Array, Any]) -> State:
-            return self._start(chain[0], num_warmup, chain[1], model_args, model_kwargs)
+        def start(one: Chain) -> State:
+            return self._start(one, num_warmup, model_args, model_kwargs)
 
-        chains = rng_key, init_params
+        chains = Chain(rng_key, init_params)
         if is_prng_key(rng_key):
             return start(chains)
         if is_traced(chains, model_args, model_kwargs):
             return jax.lax.map(start, chains)
-        # One after another, the chains share every compiled stage.
         states = [start(jax.tree.map(lambda x, i=i: x[i], chains)) for i in range(len(rng_key))]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
 
-    def _start(
-        self, key: Array, num_warmup: int, init_params: Any, args: tuple, kwargs: dict | None
-    ) -> State:
-        settings, is_euler = self._settings, self._settings.scheme == "euler"
-        target = self._target(args, kwargs, init_params)
-        guess = target.guess(key, init_params, self._init_strategy)
-        with fit_progress(self._progress_bar and not is_traced(key, target.density)) as report:
-            try:
-                fitted = fit(
-                    noise.stream_of(key),
-                    target.density,
-                    Origin(target.draw_prior, guess, settings.beta),
-                    _EULER_SEARCH_EFFORT if is_euler else num_warmup,
-                    settings.guided_particles,
-                    None if is_euler else settings.num_steps,
-                    report,
-                )
-            except NoMassError:
-                raise ValueError(warmup.NO_MASS) from None
+    def _start(self, one: Chain, num_warmup: int, args: tuple, kwargs: dict | None) -> State:
+        _, data, target, starter = self._run(args, kwargs, one.init_params)
+        request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
+        with fit_progress(self._progress_bar and not traced) as report:
+            outcome = (
+                starter.traced(one, request) if traced else starter.on_host(one, request, report)
+            )
             state: State
-            if is_euler:
+            if self._settings.scheme == "euler":
                 report("running pilot paths", 0.0)
-                state = euler.start(
-                    fitted, target.density, target.layout, settings.euler, key, num_warmup
-                )
+                scheme = self._settings.euler
+                state = euler_chain.start(outcome, target, scheme, one.key, num_warmup)
             else:
-                state = guided.start(fitted, target.layout, key, num_warmup)
-        self._fitted_data = arguments.digest(args, kwargs)
-        if is_traced(state):
+                state = chain.start(outcome, target.layout, one.key)
+        self._fitted_data = None if traced else data
+        if traced:
             jax.debug.callback(_warn_of, state.warmup_checks)
         else:
             _warn_of(state.warmup_checks)
-        return state
+        return jax.tree.map(jnp.asarray, state) if traced else jax.device_put(state)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> State:
         """Make the next draw."""
@@ -222,15 +211,16 @@ class SFS(MCMCKernel):
                 f"This state does not come from the {settings.scheme} scheme. Go on with the "
                 "scheme that made it, or set `mcmc.post_warmup_state = None` to start anew."
             )
-        target = self._target(model_args, model_kwargs, state.z)
+        target = self._run(model_args, model_kwargs, state.z).target
         if jax.tree.map(jnp.shape, state.z) != target.layout.tree_of_shapes():
             raise ValueError(
                 "The model's latent sites differ from those of the state it is to go on from. "
                 "Set `mcmc.post_warmup_state = None` to fit anew."
             )
-        if isinstance(state, EulerState):
-            return euler.advance(state, target.density, target.layout, settings.euler)
-        return guided.advance(state, target.density, target.layout, settings.guided_particles)
+        with full_precision():
+            if isinstance(state, EulerState):
+                return euler_chain.advance(state, target, settings.euler)
+            return chain.advance(state, target.density, target.layout, settings.num_particles)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable[[Any], Any]:
         """The map from unconstrained draws to the model's latent and deterministic sites."""
@@ -241,7 +231,7 @@ class SFS(MCMCKernel):
             data = arguments.digest(model_args, model_kwargs)
             if data is not None and data != self._fitted_data:
                 findings.warn([warmup.OTHER_DATA])
-        return self._target(model_args, model_kwargs).constrain
+        return self._run(model_args, model_kwargs).target.constrain
 
     def get_diagnostics_str(self, state: Any) -> str:
         """The text beside NumPyro's progress bar."""
@@ -266,6 +256,11 @@ class SFS(MCMCKernel):
         check_format(stored["format_version"])
         SFS.__init__(self, **stored["arguments"])
         self._fitted_data = stored["fitted_data"]
+
+
+def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:
+    """The posterior that a kernel samples, given the model's arguments and one of its draws."""
+    return kernel._run(args, kwargs, example).target
 
 
 def _same_objects(first: tuple, second: tuple) -> bool:

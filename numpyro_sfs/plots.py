@@ -12,11 +12,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from numpyro_sfs.checks.record import indicators
 from numpyro_sfs.comparison import Comparison
 from numpyro_sfs.mixture.gaussian import GaussianMixture
-from numpyro_sfs.paths import euler_paths
+from numpyro_sfs.paper.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze
-from numpyro_sfs.results.modes import indicators, most_telling, scalar_columns, share_errors
+from numpyro_sfs.results.modes import most_telling, scalar_columns, share_errors
 from numpyro_sfs.results.run import named_sites, read
 
 __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
@@ -163,9 +164,9 @@ def _mixture_of(result: Any, var_name: str | None) -> tuple[GaussianMixture, str
     )
     if name not in indices:
         raise ValueError(f"There is no coordinate {name!r}. Use one of {list(indices)[:20]}.")
-    axis, slots = np.eye(1, layout.dimension, int(indices[name]))[0], range(reference.count)
-    variances = [(reference.scale(slot).whiten_score(axis) ** 2).sum() for slot in slots]
-    means, weights = reference.means[slots] @ axis, np.exp(reference.log_weights[slots])
+    axis = int(indices[name])
+    means, variances = reference.means[:, axis], reference.scales.sds()[:, axis] ** 2
+    weights = np.exp(reference.log_weights)
     return GaussianMixture(weights, means, variances), f"{name} (unconstrained)"
 
 

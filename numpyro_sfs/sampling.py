@@ -11,8 +11,8 @@ from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
-from numpyro_sfs.settings import count
 from numpyro_sfs.spread import spread_chains
+from numpyro_sfs.validation import count
 
 
 def bind(

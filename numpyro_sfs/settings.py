@@ -2,44 +2,16 @@
 
 import dataclasses
 import math
-import numbers
-from typing import Any
 
-from numpyro_sfs.diffusion.drifts import Estimator
-from numpyro_sfs.diffusion.euler import Scheme
+from numpyro_sfs.fit.warmup import Request
+from numpyro_sfs.paper.drifts import Estimator
+from numpyro_sfs.paper.euler import Scheme
+from numpyro_sfs.validation import as_float, count, one_of, positive_number
 
-# Enough for nearly every draw to jump, even where a few times more mass lies than q expects.
-_GUIDED_PARTICLES = 16
+# The Euler scheme is judged against a search of the usual effort, whatever `num_warmup` is.
+_EULER_SEARCH_EFFORT = 1000
 # The paper's settings.
 _EULER_STEPS, _EULER_PARTICLES = 1000, 200
-
-
-def _as_float(value: Any) -> float:
-    try:
-        return math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
-        return math.nan
-
-
-def positive_number(name: str, value: Any, example: float) -> float:
-    """`value` as a float, if it is positive and finite."""
-    if not 0 < _as_float(value) < math.inf:
-        raise ValueError(
-            f"`{name}` must be a positive, finite number, such as {example}; got {value!r}."
-        )
-    return float(value)
-
-
-def count(name: str, value: Any) -> int:
-    """`value` as an int, if it is a whole number of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"`{name}` must be an integer of at least 1; got {value!r}.")
-    return int(value)
-
-
-def _one_of(name: str, value: Any, choices: tuple) -> None:
-    if value not in choices:
-        raise ValueError(f"Unknown `{name}` {value!r}. Use one of {choices}.")
 
 
 @dataclasses.dataclass
@@ -60,9 +32,9 @@ class Settings:
     def __post_init__(self) -> None:
         self.beta = positive_number("beta", self.beta, 2)
         self.max_memory_mb = positive_number("max_memory_mb", self.max_memory_mb, 256)
-        _one_of("scheme", self.scheme, ("guided", "euler"))
-        _one_of("drift", self.drift, ("stein", "gradient"))
-        _one_of("use_gradient", self.use_gradient, (None, True, False))
+        one_of("scheme", self.scheme, ("guided", "euler"))
+        one_of("drift", self.drift, ("stein", "gradient"))
+        one_of("use_gradient", self.use_gradient, (None, True, False))
         if self.num_steps is not None:
             self.num_steps = count("num_steps", self.num_steps)
         if self.num_particles is not None:
@@ -72,7 +44,7 @@ class Settings:
         self._check_euler_options()
 
     def _check_euler_options(self) -> None:
-        if not 0 <= _as_float(self.rho) < 1:
+        if not 0 <= as_float(self.rho) < 1:
             raise ValueError(f"`rho` must be at least 0 and below 1; got {self.rho!r}.")
         chosen = self.drift != "stein" or self.fresh_particles or self.rho > 0
         if self.scheme != "euler" and (chosen or self.log_normalizer is not None):
@@ -80,7 +52,7 @@ class Settings:
                 "`drift`, `fresh_particles`, `rho` and `log_normalizer` belong to the published "
                 'sampler. Pass `scheme="euler"` too, or leave them out.'
             )
-        if self.rho > 0 and not math.isfinite(_as_float(self.log_normalizer)):
+        if self.rho > 0 and not math.isfinite(as_float(self.log_normalizer)):
             raise ValueError(
                 "`rho` mixes the normalised target with N(0, βI), so it needs the normalising "
                 "constant. Pass its logarithm as `log_normalizer`; `log_evidence` of a run with "
@@ -93,11 +65,11 @@ class Settings:
                 )
             self.use_gradient = True
 
-    @property
-    def guided_particles(self) -> int:
-        """Fresh points for each pick of the guided scheme."""
-        chosen = self.num_particles if self.scheme == "guided" else None
-        return chosen or _GUIDED_PARTICLES
+    def request(self, num_warmup: int) -> Request:
+        """What is asked of the fit."""
+        if self.scheme == "euler":
+            return Request(_EULER_SEARCH_EFFORT)
+        return Request(num_warmup, self.num_particles, self.num_steps)
 
     @property
     def euler(self) -> Scheme:

@@ -9,7 +9,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from numpyro_sfs import interrupt
-from numpyro_sfs.noise import is_typed_key
+from numpyro_sfs.diffusion.noise import is_typed_key
+from numpyro_sfs.model.compiling import with_this_threads_settings
+from numpyro_sfs.starting import Chain, first_chain
 
 
 def _to_host(tree: Any) -> Any:
@@ -24,7 +26,7 @@ def _with_keys(tree: Any, template: Any) -> Any:
     def restore(data: Any, like: Any) -> Any:
         if is_typed_key(like):
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
-        return jax.numpy.asarray(data)
+        return jax.device_put(data)
 
     return jax.tree.map(restore, tree, template)
 
@@ -33,15 +35,14 @@ def _on_local_devices(run_chain: Callable[[int], Any], chains: list[int]) -> lis
     devices = jax.local_devices()[: len(chains)]
     if len(devices) == 1:
         return [run_chain(chain) for chain in chains]
-    # JAX's context managers hold for one thread only.
-    double_precision = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def work(index: int) -> list[Any]:
-        with jax.default_device(devices[index]), jax.enable_x64(double_precision), stop.watch():
+        with stop.watch():
             return [run_chain(chain) for chain in chains[index :: len(devices)]]
 
+    workers = [with_this_threads_settings(work, device) for device in devices]
     with ThreadPoolExecutor(len(devices)) as pool, interrupt.Stop() as stop:
-        done = list(pool.map(work, range(len(devices))))
+        done = list(pool.map(lambda index: workers[index](index), range(len(devices))))
     return [done[i % len(devices)][i // len(devices)] for i in range(len(chains))]
 
 
@@ -60,26 +61,24 @@ def spread_chains(run_chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
         # Every process must bring as many chains to the gathering, so a short one repeats the last.
         mine = [min(jax.process_index() * each + i, num_chains - 1) for i in range(each)]
 
+        def inputs_of(chain: int) -> Any:
+            return _with_keys(jax.tree.map(lambda x: x[chain], on_host), inputs)
+
         def run_one(chain: int) -> Any:
-            return run_chain(_with_keys(jax.tree.map(lambda x: x[chain], on_host), inputs))
+            # Whichever chain comes first to the fit, it must be the fit of chain 0.
+            key, _, init_params = inputs_of(0)
+            token = first_chain.set(Chain(key, init_params))
+            try:
+                return run_chain(inputs_of(chain))
+            finally:
+                first_chain.reset(token)
 
         distinct = sorted(set(mine))
         results = dict(zip(distinct, _on_local_devices(run_one, distinct), strict=True))
         stacked = jax.tree.map(lambda *x: np.stack(x), *(_to_host(results[c]) for c in mine))
         if processes > 1:
-            stacked = jax.tree.map(lambda x: x[:num_chains], _gather(stacked))
+            gathered = multihost_utils.process_allgather(stacked, tiled=True)
+            stacked = jax.tree.map(lambda x: x[:num_chains], gathered)
         return _with_keys(stacked, results[mine[0]])
 
     return run_all
-
-
-def _gather(tree: Any) -> Any:
-    """Concatenate over processes. A leaf may be boolean in some of them and integer in others."""
-    leaves, structure = jax.tree.flatten(tree)
-    flags = multihost_utils.process_allgather(np.array([x.dtype == bool for x in leaves]))
-    integer = jax.dtypes.canonicalize_dtype(int)
-    leaves = [
-        x.astype(integer) if x.dtype == bool and not everywhere else x
-        for x, everywhere in zip(leaves, flags.all(axis=0), strict=True)
-    ]
-    return jax.tree.unflatten(structure, multihost_utils.process_allgather(leaves, tiled=True))

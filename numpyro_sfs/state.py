@@ -1,7 +1,7 @@
 """The states of a chain. Pickles name this module, so its path and names never change.
 
 A state holds only arrays and dictionaries of them, and pickles through `from_dict`, which is where
-an older format would be migrated.
+an older format is migrated.
 """
 
 from typing import Any, NamedTuple
@@ -10,11 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_sfs.noise import is_typed_key
+from numpyro_sfs.diffusion.noise import is_typed_key
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# Format 1 did not store the particles. Unless the kernel says otherwise, there were this many.
+_FORMAT_1_PARTICLES = 16
 
 
 class GuidedState(NamedTuple):
@@ -86,11 +89,35 @@ def to_dict(state: GuidedState | EulerState) -> dict[str, Any]:
     }
 
 
+def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 2 holds beside it. A leading axis, if there is one, is that of the chains."""
+    plan, checks = fields["adapt_state"], fields["warmup_checks"]
+    zeros, by_component = np.zeros_like(checks["found_mass"]), plan["reference"]["log_weights"]
+    # No scouts were counted, which a total of zero says.
+    checks = checks | {
+        "stray_mass": zeros,
+        "num_scouts": zeros,
+        "scouts": np.zeros(np.shape(by_component), np.int32),
+        "component_masses": checks.get("component_masses", np.exp(by_component)),
+    }
+    if "num_sweeps" in plan:
+        # Each sweep made one pick at t = 0, and one move of the corrector if there was any.
+        plan = plan | {
+            "num_picks": np.ones_like(plan["num_sweeps"]),
+            "num_moves": plan["num_sweeps"] * (plan["num_gradients"] > 0),
+            "particles": np.zeros((*zeros.shape, _FORMAT_1_PARTICLES), bool),
+        }
+    version = np.full_like(fields["format_version"], 2)
+    return fields | {"adapt_state": plan, "warmup_checks": checks, "format_version": version}
+
+
 def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
-    """The inverse of `to_dict`."""
+    """The inverse of `to_dict`, for this format and every earlier one."""
     check_format(stored["format_version"])
     kind = GuidedState if str(stored["scheme"]) == "guided" else EulerState
     fields = {name: stored[name] for name in kind._fields}
+    if np.max(fields["format_version"]) == 1:
+        fields = _from_format_1(fields)
     if implementation := str(stored["key_impl"]):
         fields["rng_key"] = jax.random.wrap_key_data(stored["rng_key"], impl=implementation)
     return kind(**fields)

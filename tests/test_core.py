@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from numpyro_sfs import noise, staging
-from numpyro_sfs.density import Density, map_in_batches
+from numpyro_sfs.diffusion.density import Density, map_in_batches
 from numpyro_sfs.mixture.reference import single_gaussian
 from numpyro_sfs.mixture.scales import LOW_RANK, DenseScale, LowRankScale
 from numpyro_sfs.warmup.refit import Rules, refit

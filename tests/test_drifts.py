@@ -11,8 +11,8 @@ from montecarlo import independent_mean_matches
 from scipy import linalg, special, stats
 
 from numpyro_sfs import GaussianMixture, euler_paths, langevin, stein_drift
-from numpyro_sfs.density import Density
-from numpyro_sfs.diffusion.drifts import Estimator, estimate_drift
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.paper.drifts import Estimator, estimate_drift
 
 WEIGHTS, MEANS = [0.3, 0.7], np.array([[-1.0, 0.5], [1.5, -0.5]])
 COVARIANCES = [np.array([[0.6, 0.3], [0.3, 0.5]]), np.array([[0.9, -0.4], [-0.4, 0.7]])]

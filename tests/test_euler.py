@@ -12,9 +12,9 @@ from montecarlo import draws, evidence_matches, independent_mean_matches, make, 
 
 from numpyro_sfs import SFS, GaussianMixture, SFSWarning, diagnose, noise, to_inference_data
 from numpyro_sfs.checks.paths import judge_modes
-from numpyro_sfs.density import Density
-from numpyro_sfs.diffusion.drifts import Estimator
-from numpyro_sfs.diffusion.euler import Scheme, run_paths
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.paper.drifts import Estimator
+from numpyro_sfs.paper.euler import Scheme, run_paths
 
 STREAM = noise.stream_of(jax.random.key(0))
 GENTLE = flat_model(lambda x: -jnp.sum((x - 0.5) ** 2) / 3, 2)

@@ -1,4 +1,4 @@
-"""On generated models, our layout and density are NumPyro's, but for terms that integrate to one."""
+"""On generated models, our layout and density are NumPyro's, up to terms of integral one."""
 
 import contextlib
 from typing import NamedTuple

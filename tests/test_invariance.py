@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import stats
 
-from numpyro_sfs import noise
-from numpyro_sfs.density import Density
+from numpyro_sfs.diffusion import noise
+from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion import corrector, guided
 from numpyro_sfs.mixture.reference import single_gaussian
 from numpyro_sfs.mixture.scales import diagonal_scale

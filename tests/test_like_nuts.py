@@ -192,7 +192,7 @@ def test_a_failed_log_likelihood_and_a_failed_analysis_keep_the_draws(monkeypatc
     assert any(w.category is SFSWarning and "unchecked" in str(w.message) for w in caught)
     assert mean_matches(result.posterior["x"], folded_truth(Y)[1])
     assert [finding.code for finding in diagnose(result)] == ["unchecked"]
-    with pytest.raises(ValueError, match="no modes and no evidence.*ZeroDivisionError"):
+    with pytest.raises(ValueError, match=r"no modes and no evidence.*ZeroDivisionError"):
         modes(result)
 
 

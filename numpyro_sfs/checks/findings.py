@@ -1,9 +1,9 @@
 """A doubt about a result, as data and as a warning."""
 
 import dataclasses
-import inspect
-import warnings
 from collections.abc import Iterable
+
+from numpyro_sfs.caller import warn_caller
 
 
 class SFSWarning(UserWarning):
@@ -37,22 +37,7 @@ def merge(by_chain: Iterable[list[Finding]]) -> list[Finding]:
     return list(merged.values())
 
 
-def _callers_level() -> int:
-    """The stack level of the first frame that is the user's."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_back is not None:
-        if frame.f_globals.get("__name__", "").split(".")[0] not in ("numpyro_sfs", "numpyro"):
-            break
-        frame, level = frame.f_back, level + 1
-    return level
-
-
-def note(message: str) -> None:
-    """Warn of something that casts no doubt on the draws."""
-    warnings.warn(message, stacklevel=_callers_level())
-
-
 def warn(found: Iterable[Finding]) -> None:
     """Raise an `SFSWarning` for each finding."""
     for finding in found:
-        warnings.warn(str(finding), SFSWarning, stacklevel=_callers_level())
+        warn_caller(str(finding), SFSWarning)

@@ -1,7 +1,7 @@
-"""Checks that one guided chain moves. They apply to the pilot, and again to the kept draws."""
+"""Checks that one guided chain moves. They apply to the forecast, and again to the kept draws."""
 
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.warmup.pilot import STICKY_WAIT
+from numpyro_sfs.fit.plan import STICKY_WAIT
 
 # This lag-one autocorrelation leaves about one effective draw in twelve.
 _MAX_AUTOCORRELATION = 0.85
@@ -17,7 +17,7 @@ _IMPROVE = (
 
 
 def judge(autocorrelation: float, jump_rate: float, sticky_share: float) -> list[Finding]:
-    """Findings from the three figures of a `Trial`."""
+    """Findings from the three figures of a `Forecast`."""
     found = []
     if not autocorrelation <= _MAX_AUTOCORRELATION:
         message = (

@@ -4,19 +4,20 @@ import numpy as np
 
 from numpyro_sfs.checks import mixing, paths
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.warmup.start import MAX_TRIES
-from numpyro_sfs.warmup.tally import FEW_HITS
-from numpyro_sfs.warmup.walkers import BLOCK
+from numpyro_sfs.fit.starts import MAX_TRIES
+from numpyro_sfs.fit.tally import FEW_HITS
 
 # The largest dimension in which we have seen annealing alone find every mode.
 _MAX_BLIND_DIMENSION = 10
 # By Good and Turing's argument, about as much mass is missed as was found only by luck.
 _MAX_RARE_MASS = 0.025
+# A lighter mode than this, missing from some chains, moves no weight by more than its error.
+_MAX_STRAY_MASS = 0.01
 # Less mass than this in unresolved components cannot move a summary.
 _MAX_GRAINY_SHARE = 0.02
 
 NO_MASS = (
-    f"The log density is not finite at any of {MAX_TRIES * BLOCK:,} points drawn from and around "
+    f"The log density is not finite at any of {MAX_TRIES:,} points drawn from and around "
     "the prior. Check the data for NaN and for values outside the likelihood's support, or give "
     "a valid point through `init_strategy` or `init_params`."
 )
@@ -35,7 +36,7 @@ _COARSE_FLOATS = Finding(
     "The posterior is about as narrow as the spacing of floating-point numbers there, so rounding "
     "distorts it. Call `numpyro.enable_x64()` first, or centre the parameters.",
 )
-_SEARCH_HARDER = "Raise `num_warmup`, run more chains, or narrow the priors."
+_SEARCH_HARDER = "Raise `num_warmup`, or narrow the priors."
 
 
 def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
@@ -54,10 +55,17 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         found.append(Finding("too_many_modes", message))
     elif checks["rare_mass"] > _MAX_RARE_MASS:
         message = (
-            f"Modes that hold {checks['rare_mass']:.0%} of the mass were each reached by at most "
-            f"{FEW_HITS} climbs, so others like them were probably missed. {_SEARCH_HARDER}"
+            f"Modes that hold {checks['rare_mass']:.0%} of the mass were each found by one scout "
+            f"or at most {FEW_HITS} climbs, so others like them were probably missed. {_SEARCH_HARDER}"
         )
         found.append(Finding("rare_modes", message))
+    if checks["stray_mass"] > _MAX_STRAY_MASS:
+        message = (
+            f"This chain's own scout found {checks['stray_mass']:.0%} of the mass where the search "
+            "that all chains share found none, so other chains lack that mode, and there may be "
+            f"more. {_SEARCH_HARDER} If its `init_params` led there, give them to the first chain."
+        )
+        found.append(Finding("modes_disagree", message))
     if checks["unfinished"]:
         message = (
             "Annealing ran out of rounds before it reached the posterior, so modes may be missing. "
@@ -68,7 +76,7 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         message = (
             f"The search had no gradients in {checks['dimension']:.0f} dimensions, and past "
             f"{_MAX_BLIND_DIMENSION} it can lose modes. Make the model differentiable, or "
-            "raise `num_warmup` and check that many chains agree."
+            "raise `num_warmup` and check that runs with other keys agree."
         )
         found.append(Finding("blind_search", message))
     return found

@@ -1,1 +1,1 @@
-"""The diffusion and its discretisations, as pure functions of a log density."""
+"""The moves of one guided draw, as pure JAX functions of a log density."""

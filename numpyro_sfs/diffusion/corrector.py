@@ -1,83 +1,73 @@
-"""One Hamiltonian move in the whitened coordinates of each point's component.
+"""Hamiltonian moves, each in the whitened coordinates of a component drawn for it.
 
-The label k was drawn from q(k | y), so the move must leave μ(y) q(k | y) invariant, not μ(y).
+The label k is drawn from q(k | y), so the move must leave μ(y) q(k | y) invariant, not μ(y). The
+trajectory follows μ alone, which spares it the mixture's gradient, and the test makes up for that.
 The leapfrog loop is written out so that the model's gradient appears in it only once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_sfs import noise
-from numpyro_sfs.density import BatchedDensity
-from numpyro_sfs.mixture.reference import Evaluation, Reference
-from numpyro_sfs.staging import Scalar
+from numpyro_sfs.diffusion import noise
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.guided import Schedule
+from numpyro_sfs.diffusion.point import Point
+from numpyro_sfs.mixture.reference import Reference, log_sum
 
-# Step sizes vary down to this fraction of the tuned one, for regions that need smaller steps.
-MIN_STEP_FRACTION = 0.2
+# Most steps are near the tuned size. A few are down to a tenth, for regions that need that.
+_MAX_SHRINKING = 0.9
+MEAN_STEP_FRACTION = 1 - _MAX_SHRINKING / 4
 # The energy error that NumPyro and Stan call a divergence.
 _DIVERGENT_ENERGY = 1000.0
 
 
-class Points(NamedTuple):
-    """n positions, with the log densities of target and reference there."""
+class Corrected(NamedTuple):
+    """The outcome of the moves."""
 
-    positions: Array
-    log_target: Array
-    log_reference: Array
-
-
-class Correction(NamedTuple):
-    """What became of each of n points."""
-
-    points: Points
-    accepted: Array
+    stream: noise.Stream
+    point: Point
     diverged: Array
 
 
-def label_log_prob(evaluation: Evaluation, labels: Array) -> tuple[Array, Array]:
-    """log q(k | y) and its gradient in y."""
-    own_term = evaluation.log_terms[labels, jnp.arange(len(labels))]
-    return own_term - evaluation.log_density, evaluation.label_score - evaluation.score
+def step_fraction(uniform: Any) -> Any:
+    """The random share of the tuned step size that one trajectory uses."""
+    return 1 - _MAX_SHRINKING * uniform**3
+
+
+def label_log_prob(point: Point, label: Array) -> Array:
+    """log q(k | y)."""
+    return point.log_terms[label] - log_sum(point.log_terms)
 
 
 def correct(
-    density: BatchedDensity,
-    reference: Reference,
-    start: Points,
-    labels: Array,
-    uniforms: Array,
-    step_size: Scalar,
-    num_gradients: Scalar,
-) -> Correction:
-    """Take `num_gradients` - 1 leapfrog steps; 0 means no move. `uniforms` is (n, d + 2)."""
-    momenta = noise.to_normal(uniforms[:, 2:])
-    steps = step_size * (MIN_STEP_FRACTION + (1 - MIN_STEP_FRACTION) * uniforms[:, :1])
+    stream: noise.Stream, density: Density, reference: Reference, start: Point, schedule: Schedule
+) -> Corrected:
+    """Make `schedule.num_moves` moves of `schedule.num_gradients` - 1 leapfrog steps."""
 
-    def leap(i: Array, carry: tuple[Points, Array, Array, Array]) -> tuple:
-        points, velocity, first, _ = carry
-        drift = jnp.where(i == 0, 0, steps)
-        positions = points.positions + drift * reference.transform("color", labels, velocity)
-        values, scores = density.values_and_scores(positions)
-        evaluation = reference.evaluate(positions, labels)
-        log_label, label_score = label_log_prob(evaluation, labels)
-        force = reference.transform("whiten_score", labels, scores + label_score)
-        kick = jnp.where((i == 0) | (i == num_gradients - 1), steps / 2, steps)
-        # Any force that depends on position alone keeps the move exact.
-        velocity += kick * jnp.where(jnp.isfinite(force), force, 0)
-        joint = values + log_label
-        moved = Points(positions, values, evaluation.log_density)
-        return moved, velocity, jnp.where(i == 0, joint, first), joint
+    def move(_: Array, last: Corrected) -> Corrected:
+        stream, uniforms = noise.uniforms(last.stream, (len(start.position) + 3,))
+        (for_label, for_step, for_test), momentum = uniforms[:3], noise.to_normal(uniforms[3:])
+        label, step = last.point.draw_label(for_label), schedule.step_size * step_fraction(for_step)
+        scale = reference.component(label).scale
 
-    zeros = jnp.zeros_like(start.log_target)
-    end, velocity, first, last = lax.fori_loop(
-        0, num_gradients, leap, (start, momenta, zeros, zeros)
-    )
-    gain = last - first + (momenta**2 - velocity**2).sum(axis=-1) / 2
-    accepted = (jnp.log(uniforms[:, 1]) < gain) & (num_gradients > 0)
-    points = jax.vmap(lambda take, a, b: jax.tree.map(lambda x, y: jnp.where(take, x, y), a, b))(
-        accepted, end, start
-    )
-    return Correction(points, accepted, gain < -_DIVERGENT_ENERGY)
+        def leap(i: Array, trajectory: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            position, velocity, _ = trajectory
+            position += jnp.where(i == 0, 0, step) * scale.color(velocity)
+            (value,), (score,) = density.values_and_scores(position[None])
+            kick = jnp.where((i == 0) | (i == schedule.num_gradients - 1), step / 2, step)
+            # Any force that depends on position alone keeps the move exact.
+            force = scale.whiten_score(jnp.where(jnp.isfinite(score), score, 0))
+            return position, velocity + kick * force, value
+
+        position, velocity, value = lax.fori_loop(
+            0, schedule.num_gradients, leap, (last.point.position, momentum, last.point.log_target)
+        )
+        end = Point(position, value, reference.log_terms(position[None])[:, 0])
+        gain = value - last.point.log_target + (momentum**2 - velocity**2).sum() / 2
+        relabelling = label_log_prob(end, label) - label_log_prob(last.point, label)
+        point = end.or_else(jnp.log(for_test) < gain + relabelling, last.point)
+        return Corrected(stream, point, last.diverged | (gain < -_DIVERGENT_ENERGY))
+
+    return lax.fori_loop(0, schedule.num_moves, move, Corrected(stream, start, jnp.zeros((), bool)))

@@ -6,164 +6,144 @@ this law, and a pick that includes the current point leaves it invariant. Averag
 X moves by the Stein drift of Wang and Zhang (arXiv:2512.23965).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_sfs import noise
-from numpyro_sfs.density import BatchedDensity
-from numpyro_sfs.diffusion.corrector import Points
-from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.staging import Scalar
+from numpyro_sfs.diffusion import noise
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.point import Point
+from numpyro_sfs.mixture.reference import Reference, log_sum
 
 # Beside a ratio this large the kept point has no chance, and sums of them still fit in float32.
 _MAX_LOG_RATIO = 60.0
+# Up to this dimension, fetching one matrix for each particle beats applying every component's.
+_MAX_GATHER_DIMENSION = 32
 
 
-class Tuning(NamedTuple):
-    """The settings of a sweep: a pass through the diffusion, then the corrector.
+class Schedule(NamedTuple):
+    """The work of one draw: sweeps through the diffusion, then moves of the corrector.
 
-    They are arrays, so changing them compiles nothing.
+    In a chain these are arrays, so changing them compiles nothing.
     """
 
-    num_steps: Scalar  # times at which a point is picked, t = 0 included
-    last_gap: Scalar  # 1 - t at the last of them
-    num_gradients: Scalar  # gradient evaluations of the corrector; 0 for none
-    step_size: Scalar
+    num_sweeps: Any
+    num_picks: Any  # at t = 0, in each sweep
+    num_steps: Any  # times at which a sweep picks, t = 0 included
+    last_gap: Any  # 1 - t at the last of them
+    num_moves: Any
+    num_gradients: Any  # in each move
+    step_size: Any
+
+    def num_fresh(self, num_particles: int) -> Any:
+        """The independent draws from the reference in one draw of the chain."""
+        return self.num_sweeps * self.num_picks * (num_particles + 1) - 1
+
+    def num_evaluations(self, num_particles: int) -> Any:
+        """All evaluations of the density in one draw."""
+        picks = self.num_sweeps * (self.num_picks + self.num_steps - 1)
+        return picks * (num_particles + 1) + self.num_moves * self.num_gradients
 
 
-class Sweep(NamedTuple):
-    """The outcome of one pass through the diffusion, for each of n points."""
+class Path(NamedTuple):
+    """A chain on its way through the diffusion."""
 
-    points: Points
-    fresh_log_ratios: Array  # (n, particles): importance weights at t = 0, whose mean is Z
-    jumped: Array  # the pick at t = 0 moved
-    last_pick_moved: Array
-    labels: Array  # the components, distributed as q(k | y)
-    spare: Array  # (n, d + 2): uniform numbers that the corrector may use
-
-
-class _Path(NamedTuple):
     stream: noise.Stream
-    points: Points
-    labels: Array
-    widths: Array  # the sd factor of each label's temperature
+    point: Point
+    label: Array
+    width: Array  # the sd factor of the label's temperature
     location: Array  # X_t
-    endpoint: Array  # X₁
-    fresh_log_ratios: Array
-    jumped: Array
-    moved: Array
-    spare: Array
+    jumps: Array  # picks at t = 0 that moved
+    bridge: Array  # Σ g / (g + offer) over the fresh points at t = 0, for the evidence
 
 
-def pick(log_ratios: Array, uniforms: Array, eager: Scalar) -> Array:
-    """Choose a column of each row in proportion to its ratio. Column 0 is the kept point.
+def pick(log_ratios: Array, uniforms: Array, eager: Any) -> Array:
+    """Choose an entry in proportion to its ratio. Entry 0 is the kept point.
 
     An `eager` pick has the same invariant law, but leaves the kept point more often: always, if
     the ratios are equal. It is the Metropolised Gibbs move of Liu (Biometrika, 1996).
     """
     # Differences keep the precision that a large log density would take from the noise.
-    sound = jnp.isfinite(log_ratios[:, 0])
-    fresh = log_ratios[:, 1:] - jnp.where(sound, log_ratios[:, 0], 0)[:, None]
+    sound = jnp.isfinite(log_ratios[0])
+    fresh = log_ratios[1:] - jnp.where(sound, log_ratios[0], 0)
     fresh = jnp.where(jnp.isnan(fresh), -jnp.inf, fresh)
-    proposed = jnp.argmax(fresh - jnp.log(-jnp.log(uniforms[:, 1:])), axis=-1)
+    proposed = jnp.argmax(fresh - jnp.log(-jnp.log(uniforms[1:])))
     ratios = jnp.exp(jnp.minimum(fresh, _MAX_LOG_RATIO))
-    offered, own = ratios.sum(axis=-1), jnp.take_along_axis(ratios, proposed[:, None], -1)[:, 0]
-    accepted = uniforms[:, 0] * (1 + offered - eager * own) < offered
-    return jnp.where(accepted | (~sound & (fresh > -jnp.inf).any(axis=-1)), proposed + 1, 0)
+    offered = ratios.sum()
+    accepted = uniforms[0] * (1 + offered - eager * ratios[proposed]) < offered
+    return jnp.where(accepted | (~sound & (fresh[proposed] > -jnp.inf)), proposed + 1, 0)
+
+
+def _color(reference: Reference, labels: Array, whitened: Array) -> Array:
+    if whitened.shape[1] <= _MAX_GATHER_DIMENSION:
+        return jax.vmap(lambda label, row: reference.component(label).color(row))(labels, whitened)
+    by_all = jax.vmap(lambda scale: scale.color(whitened))(reference.scales)
+    return reference.means[labels] + by_all[labels, jnp.arange(len(labels))]
 
 
 def diffuse(
     stream: noise.Stream,
-    density: BatchedDensity,
+    density: Density,
     reference: Reference,
-    positions: Array,
-    tuning: Tuning,
+    start: Point,
+    schedule: Schedule,
     num_particles: int,
-    log_allocation: Array | None = None,
-) -> tuple[noise.Stream, Sweep]:
-    """Move each of the n `positions` through the diffusion from t = 0 to 1.
+    log_offer: Array,
+) -> Path:
+    """Make the sweeps of one draw.
 
-    `log_allocation` replaces the weights by which components are visited. The invariant law is
-    then μ q̃ / q, with q̃ the mixture at those weights; warm-up uses it to reach light components.
+    The first pick evaluates the kept point anew, so that a state stays valid when the data change.
+    Later picks use that place for one more particle.
     """
-    n, d = positions.shape
-    allocation, log_tilt = jnp.exp(reference.log_weights), None
-    if log_allocation is not None:
-        allocation = jnp.exp(log_allocation)
-        log_tilt = jnp.where(reference.active, log_allocation - reference.log_weights, 0)
-    rows = jnp.arange(n)
+    d, picks_per_sweep = len(start.position), schedule.num_picks + schedule.num_steps - 1
 
-    def gap_at(i: Array) -> Array:
-        return tuning.last_gap ** (jnp.maximum(i, 0) / jnp.maximum(tuning.num_steps - 1, 1))
+    def gap_at(step: Array) -> Array:
+        return schedule.last_gap ** (jnp.maximum(step, 0) / jnp.maximum(schedule.num_steps - 1, 1))
 
-    def advance(i: Array, path: _Path) -> _Path:
-        # Row 0 serves the kept point, the next rows the particles, the last the corrector.
-        stream, uniforms = noise.uniforms(path.stream, (n, num_particles + 2, d + 3))
-        normals = noise.to_normal(uniforms[:, :-1, :d])
-        for_pick, for_label, for_width = (uniforms[:, :-1, d + j] for j in range(3))
-        first, gap, previous = i == 0, gap_at(i), gap_at(i - 1)
+    def advance(i: Array, path: Path) -> Path:
+        # Row 0 serves the kept point, and the others the particles.
+        stream, uniforms = noise.uniforms(path.stream, (num_particles + 2, d + 3))
+        normals = noise.to_normal(uniforms[:, :d])
+        for_pick, for_label, for_width = uniforms[:, d:].T
+        step = i % picks_per_sweep - schedule.num_picks + 1
+        at_origin, gap = step <= 0, gap_at(step)
 
-        shrink = jnp.minimum(gap / previous, 1)
-        location = path.endpoint + (path.location - path.endpoint) * shrink
-        location += jnp.sqrt(gap * (1 - shrink)) * normals[:, 0]
+        # On leaving t = 0, draw the component and the temperature given the kept point.
+        label = jnp.where(step == 1, path.point.draw_label(for_label[0]), path.label)
+        whitened = reference.component(label).whiten(path.point.position)
+        width = reference.draw_width(for_width[0], (whitened**2).sum())
+        width = jnp.where(step == 1, width, path.width)
+        endpoint, shrink = whitened / width, gap / gap_at(step - 1)
+        location = endpoint + (path.location - endpoint) * shrink
+        location += jnp.sqrt(gap * jnp.maximum(1 - shrink, 0)) * normals[0]
+        location = jnp.where(at_origin, 0, location)
 
-        fresh_labels = noise.to_category(allocation, for_label[:, 1:])
-        fresh_widths = reference.draw_width(for_width[:, 1:])
-        labels = jnp.where(first, fresh_labels, path.labels[:, None]).ravel()
-        width = jnp.where(first, fresh_widths, path.widths[:, None])
-        whitened = width[..., None] * (location[:, None] + jnp.sqrt(gap) * normals[:, 1:])
-        particles = reference.means[labels]
-        particles += reference.transform("color", labels, whitened.reshape(-1, d))
+        fresh_labels = noise.to_category(jnp.exp(reference.log_weights), for_label[1:])
+        widths = jnp.where(at_origin, reference.draw_width(for_width[1:]), width)
+        ends = widths[:, None] * (location + jnp.sqrt(gap) * normals[1:])
+        particles = _color(reference, jnp.where(at_origin, fresh_labels, label), ends)
+        is_kept = (jnp.arange(num_particles + 1) == 0) & (i == 0)
+        particles = jnp.where(is_kept[:, None], path.point.position, particles)
+        values, log_terms = density.values(particles), reference.log_terms(particles)
 
-        # The kept point is judged anew, so a state stays valid when the data change.
-        candidates = jnp.concatenate(
-            [path.points.positions[:, None], particles.reshape(n, num_particles, d)], axis=1
-        ).reshape(-1, d)
-        values, evaluation = density.values(candidates), reference.evaluate(candidates)
-        log_ratios = (values - evaluation.log_density).reshape(n, -1)
-        choice = pick(log_ratios, for_pick, eager=first)
-        chosen = rows * (num_particles + 1) + choice
-        points = Points(candidates[chosen], values[chosen], evaluation.log_density[chosen])
+        def particle(index: Any) -> Point:
+            return Point(particles[index], values[index], log_terms[:, index])
 
-        log_shares = evaluation.log_terms[:, chosen].T - points.log_reference[:, None]
-        fresh = log_ratios[:, 1:]
-        if log_tilt is not None:
-            log_shares, fresh = log_shares + log_tilt, fresh - log_tilt[fresh_labels]
-        label = noise.to_category(jnp.exp(log_shares), for_label[:, 0])
-        label = jnp.where(first, label, path.labels)
-        endpoint = reference.transform("whiten", label, points.positions - reference.means[label])
-        width = reference.draw_width(for_width[:, 0], (endpoint**2).sum(axis=-1))
-        width = jnp.where(first, width, path.widths)
-        return _Path(
+        kept = particle(0).or_else(i == 0, path.point)
+        log_ratios = jnp.where(is_kept, -jnp.inf, values - log_sum(log_terms))
+        choice = pick(jnp.append(kept.log_ratio, log_ratios), for_pick, eager=at_origin)
+        return Path(
             stream,
-            points,
+            kept.or_else(choice == 0, particle(choice - 1)),
             label,
             width,
             location,
-            endpoint / width[:, None],
-            jnp.where(first, fresh, path.fresh_log_ratios),
-            jnp.where(first, choice > 0, path.jumped),
-            choice > 0,
-            uniforms[:, -1, 1:],
+            path.jumps + (at_origin & (choice > 0)),
+            path.bridge + at_origin * jax.nn.sigmoid(log_ratios - log_offer).sum(),
         )
 
-    zeros, origin, no = jnp.zeros(n), jnp.zeros((n, d)), jnp.zeros(n, bool)
-    start = _Path(
-        stream,
-        Points(positions, zeros, zeros),
-        jnp.zeros(n, int),
-        zeros,
-        origin,
-        origin,
-        jnp.zeros((n, num_particles)),
-        no,
-        no,
-        jnp.zeros((n, d + 2)),
-    )
-    path = lax.fori_loop(0, tuning.num_steps, advance, start)
-    outcome = Sweep(
-        path.points, path.fresh_log_ratios, path.jumped, path.moved, path.labels, path.spare
-    )
-    return path.stream, outcome
+    zero = jnp.zeros(())
+    path = Path(stream, start, jnp.zeros((), int), zero + 1, jnp.zeros(d), zero, zero)
+    return lax.fori_loop(0, schedule.num_sweeps * picks_per_sweep, advance, path)

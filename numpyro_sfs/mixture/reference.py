@@ -1,182 +1,132 @@
-"""The reference q: a Gaussian mixture in a fixed number of slots, used at three temperatures."""
+"""The reference q: a Gaussian mixture, used at three temperatures.
+
+The fit holds it in NumPy arrays and the draws in JAX's. One code serves both.
+"""
 
 import math
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale, Scale, diagonal_scale
-from numpyro_sfs.staging import Scalar
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale, LowRankScale, Scale
 
 # Each component is used at covariances Σ, βΣ and β⁴Σ. The wide copies bound the ratio of target
 # to reference in the tails, and cost a tenth of the proposals.
 _TEMPERATURE_POWERS = 0, 1, 4
 _TEMPERATURE_WEIGHTS = 0.9, 0.08, 0.02
-# Up to this dimension, fetching one matrix a point beats visiting every component.
-_MAX_GATHER_DIMENSION = 32
+# A squared radius is capped here, so that a point far beyond every component gives no NaN.
+_FAR_AWAY = 1e30
 
 
-def num_slots(dimension: int) -> int:
-    """Room for components: fewer as each grows dearer to store and to fit."""
-    for limit, slots in ((8, 128), (32, 64), (MAX_DENSE_DIMENSION, 32)):
+def max_components(dimension: int) -> int:
+    """The most that a reference holds: fewer as each grows dearer to store and to evaluate."""
+    for limit, count in ((8, 128), (32, 64), (MAX_DENSE_DIMENSION, 32)):
         if dimension <= limit:
-            return slots
+            return count
     return 8
 
 
-def _block_size(dimension: int) -> int:
-    """Components evaluated at once: enough to hide the loop's overhead."""
-    return 8 if dimension <= 8 else 4 if dimension <= 16 else 1
+def log_sum(terms: Any) -> Any:
+    """The log of the sum of exponentials along the first axis, of which one must be finite."""
+    xp, top = terms.__array_namespace__(), terms.max(axis=0)
+    return top + xp.log(xp.exp(terms - top).sum(axis=0))
 
 
-class Evaluation(NamedTuple):
-    """The reference at n points."""
+class Gaussian(NamedTuple):
+    """One component."""
 
-    log_terms: Array  # (slots, n): log of weight times density, for each component
-    log_density: Array  # (n,)
-    score: Array  # (n, d): gradient of the log density; zero unless labels were given
-    label_score: Array  # (n, d): the same for each point's own component alone
+    mean: Any
+    scale: Scale
+
+    def whiten(self, points: Any) -> Any:
+        """The coordinates in which the Gaussian is standard normal."""
+        return self.scale.whiten(points - self.mean)
+
+    def color(self, whitened: Any) -> Any:
+        """The inverse of `whiten`."""
+        return self.mean + self.scale.color(whitened)
 
 
 class Reference(NamedTuple):
-    """The first `count` slots are in use; the others have weight zero and finite entries."""
+    """Components stacked along the first axis. One of weight zero has finite entries too."""
 
-    log_weights: Array
-    means: Array
+    log_weights: Any
+    means: Any
     scales: Scale
-    count: Scalar
-    beta: Scalar
+    beta: Any
+
+    @classmethod
+    def of(cls, components: Sequence[Gaussian], log_masses: Any, beta: float) -> "Reference":
+        """A NumPy reference with weights in proportion to the masses."""
+        means, scales = zip(*components, strict=True)
+        stacked = type(scales[0])(*map(np.stack, zip(*scales, strict=True)))
+        return cls(None, np.stack(means), stacked, beta).with_weights(np.asarray(log_masses, float))
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Reference":
+        """The inverse of `to_dict`."""
+        kind = DenseScale if "factor" in stored["scales"] else LowRankScale
+        return cls(stored["log_weights"], stored["means"], kind(**stored["scales"]), stored["beta"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plain dictionaries that a state holds."""
+        return self._asdict() | {"scales": self.scales._asdict()}
 
     @property
-    def active(self) -> Array:
-        """Which slots are in use."""
-        return jnp.arange(len(self.means)) < self.count
+    def size(self) -> int:
+        """The number of components."""
+        return len(self.means)
 
-    def scale(self, slot: Any) -> Scale:
-        """The scale in one slot, or in each of an array of slots."""
-        return jax.tree.map(lambda x: jnp.asarray(x)[slot], self.scales)
+    def component(self, index: Any) -> Gaussian:
+        """One component, or a stack of them for an array of indices."""
+        return Gaussian(self.means[index], type(self.scales)(*(x[index] for x in self.scales)))
 
-    def with_component(self, slot: Any, mean: Array, scale: Scale) -> "Reference":
-        """Replace the mean and scale in a slot, or in each of an array of slots."""
-        return self._replace(
-            means=self.means.at[slot].set(mean),
-            scales=jax.tree.map(lambda x, new: x.at[slot].set(new), self.scales, scale),
+    def components(self) -> list[Gaussian]:
+        """All the components."""
+        return [self.component(index) for index in range(self.size)]
+
+    def subset(self, indices: Any) -> "Reference":
+        """Some components, with their weights normalised anew."""
+        chosen = Reference(None, *self.component(indices), self.beta)
+        return chosen.with_weights(self.log_weights[indices])
+
+    def with_weights(self, log_weights: Any) -> "Reference":
+        """Replace the weights, which need no normalising."""
+        return self._replace(log_weights=log_weights - log_sum(log_weights))
+
+    def evened(self, share: float) -> "Reference":
+        """Move `share` of the weight evenly over the components, so that none starves."""
+        return self.with_weights(np.log((1 - share) * np.exp(self.log_weights) + share / self.size))
+
+    def _by_temperature(self, squared_radii: Any) -> Any:
+        """For each temperature, the log of its weight times its density in whitened coordinates."""
+        xp, half_dimension = squared_radii.__array_namespace__(), self.means.shape[1] / 2
+        return xp.stack(
+            [
+                math.log(weight)
+                - half_dimension * (math.log(2 * math.pi) + power * xp.log(self.beta))
+                - squared_radii * (0.5 / self.beta**power)
+                for weight, power in zip(_TEMPERATURE_WEIGHTS, _TEMPERATURE_POWERS, strict=True)
+            ]
         )
 
-    def with_weights(self, log_weights: Array) -> "Reference":
-        """Replace the weights, which need no normalising."""
-        log_weights = jnp.where(self.active, log_weights, -jnp.inf)
-        return self._replace(log_weights=jax.nn.log_softmax(log_weights))
-
-    def spread(self, share: Scalar) -> "Reference":
-        """Move `share` of the weight evenly over the components, so that none starves."""
-        weights = (1 - share) * jnp.exp(self.log_weights) + share / self.count
-        return self._replace(log_weights=jnp.where(self.active, jnp.log(weights), -jnp.inf))
-
-    def heaviest(self, log_masses: Array, slots: int | None = None) -> "Reference":
-        """The components of finite mass, heaviest first and weighted by it, in `slots` slots."""
-        order = jnp.argsort(-log_masses)[:slots]
-        means, scales = jax.tree.map(lambda x: x[order], (self.means, self.scales))
-        count = jnp.maximum(jnp.isfinite(log_masses[order]).sum(), 1)
-        kept = Reference(log_masses[order], means, scales, count, self.beta)
-        return kept.with_weights(jnp.maximum(log_masses[order], -1e30))
-
-    def graininess(self, slot: Any) -> Array:
-        """The spacing of floats around a component, in its own sds: about 1 if it is a blur."""
-        epsilon, mean = jnp.finfo(self.means.dtype).eps, jnp.abs(self.means[slot])
-        scale = self.scale(slot)
-        if isinstance(scale, DenseScale):
-            spacing = epsilon * (mean + jnp.abs(scale.factor).max(axis=1))
-            return jnp.sqrt(((scale.inverse * spacing) ** 2).sum(axis=0).max())
-        return epsilon * (mean / scale.diagonal + 1).max() / scale.stretch.min()
-
-    def _precisions(self) -> Array:
-        return self.beta ** -jnp.asarray(_TEMPERATURE_POWERS, self.means.dtype)
-
-    def _temperature_shares(self, squared_radius: Array) -> tuple[Array, list[Array]]:
-        """A log scale, and relative to it each temperature's weight times density."""
-        powers, d = jnp.asarray(_TEMPERATURE_POWERS, self.means.dtype), self.means.shape[1]
-        log_weights = jnp.asarray([math.log(weight) for weight in _TEMPERATURE_WEIGHTS])
-        peaks = log_weights - d / 2 * (math.log(2 * math.pi) + powers * jnp.log(self.beta))
-        # The cap keeps a point far beyond every component from overflowing to NaN.
-        half, precisions = jnp.fmin(squared_radius, 1e30) / 2, self._precisions()
-        terms = [peaks[j] - half * precisions[j] for j in range(3)]
-        top = jnp.maximum(jnp.maximum(terms[0], terms[1]), terms[2])
-        return top, [jnp.exp(term - top) for term in terms]
-
-    def draw_width(self, uniform: Array, squared_radius: Array | None = None) -> Array:
-        """The sd factor of a random temperature, given a whitened squared radius or not."""
-        shares: Any = _TEMPERATURE_WEIGHTS
-        if squared_radius is not None:
-            shares = self._temperature_shares(squared_radius)[1]
-        cold, warm, hot = shares
-        mark, precisions = uniform * (cold + warm + hot), self._precisions()
-        wide = jnp.where(mark <= cold + warm, precisions[1], precisions[2])
-        return lax.rsqrt(jnp.where(mark <= cold, precisions[0], wide))
-
-    def transform(
-        self, how: Literal["color", "whiten", "whiten_score"], labels: Array, vectors: Array
-    ) -> Array:
-        """Apply to each of the n `vectors` a map of the component that its label names."""
-        if vectors.shape[1] <= _MAX_GATHER_DIMENSION:
-            return jax.vmap(lambda k, v: getattr(self.scale(k), how)(v))(labels, vectors)
-
-        def visit(slot: Array, result: Array) -> Array:
-            mapped = getattr(self.scale(slot), how)(vectors)
-            return jnp.where((labels == slot)[:, None], mapped, result)
-
-        return lax.fori_loop(0, self.count, visit, vectors)
-
-    def evaluate(self, points: Array, labels: Array | None = None) -> Evaluation:
-        """The density, and with `labels` its gradients, at a cost that follows `count`."""
-        size = _block_size(points.shape[1])
+    def log_terms(self, points: Any, tempered: bool = True) -> Any:
+        """The log of weight times density, of shape (components, points)."""
+        xp = points.__array_namespace__()
         # With the long axis last, the arithmetic vectorises even when d is small.
-        columns = points.T
-        lowest = jnp.finfo(points.dtype).min
+        radii = xp.fmin(self.scales.squared_radii(points.T - self.means[..., None]), _FAR_AWAY)
+        peaks = (self.log_weights - self.scales.log_det)[:, None]
+        if tempered:
+            return peaks + log_sum(self._by_temperature(radii))
+        return peaks - self.means.shape[1] / 2 * math.log(2 * math.pi) - radii / 2
 
-        def visit(block: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            log_terms, top, total, score, label_score = carry
-            parts = jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, block * size, size),
-                (self.log_weights, self.means, self.scales),
-            )
-            log_weights, means, scales = parts
-            each = jax.vmap(self._component, (0, 0, 0, None))
-            terms, scores = each(log_weights, means, scales, columns)
-            log_terms = lax.dynamic_update_slice_in_dim(log_terms, terms, block * size, 0)
-            new_top = jnp.maximum(top, terms.max(axis=0))
-            shares, decay = jnp.exp(terms - new_top), jnp.exp(top - new_top)
-            if labels is not None:
-                score = score * decay + (shares[:, None] * scores).sum(axis=0)
-                own = (block * size + jnp.arange(size))[:, None] == labels
-                label_score += jnp.where(own[:, None], scores, 0).sum(axis=0)
-            return log_terms, new_top, total * decay + shares.sum(axis=0), score, label_score
-
-        n, zeros = len(points), jnp.zeros_like(columns)
-        log_terms = jnp.full((len(self.means), n), -jnp.inf, points.dtype)
-        start = log_terms, jnp.full(n, lowest, points.dtype), zeros[0], zeros, zeros
-        num_blocks = (self.count + size - 1) // size
-        log_terms, top, total, score, label_score = lax.fori_loop(0, num_blocks, visit, start)
-        return Evaluation(log_terms, top + jnp.log(total), (score / total).T, label_score.T)
-
-    def _component(
-        self, log_weight: Array, mean: Array, scale: Scale, columns: Array
-    ) -> tuple[Array, Array]:
-        radii, pulls = scale.radii_and_pulls(columns - mean[:, None])
-        top, shares = self._temperature_shares(radii)
-        total, precisions = shares[0] + shares[1] + shares[2], self._precisions()
-        precision = sum(share * precisions[j] for j, share in enumerate(shares))
-        score = -pulls * (precision / total)
-        return log_weight - scale.log_det + top + jnp.log(total), score
-
-
-def single_gaussian(mean: Array, sds: Array, beta: Scalar) -> Reference:
-    """A reference of one component with independent coordinates."""
-    slots = num_slots(len(mean))
-    means, scales = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (slots, *x.shape)), (mean, diagonal_scale(sds))
-    )
-    log_weights = jnp.full(slots, -jnp.inf, mean.dtype).at[0].set(0)
-    return Reference(log_weights, means, scales, jnp.ones((), int), jnp.asarray(beta, mean.dtype))
+    def draw_width(self, uniform: Any, squared_radius: Any = None) -> Any:
+        """The sd factor of a random temperature, given a whitened squared radius or not."""
+        xp, (cold, warm, _) = uniform.__array_namespace__(), _TEMPERATURE_WEIGHTS
+        if squared_radius is not None:
+            terms = self._by_temperature(xp.fmin(squared_radius, _FAR_AWAY))
+            cold, warm, _ = xp.exp(terms - log_sum(terms))
+        widths = [self.beta ** (power / 2) for power in _TEMPERATURE_POWERS]
+        wide = xp.where(uniform <= cold + warm, widths[1], widths[2])
+        return xp.where(uniform <= cold, widths[0], wide)

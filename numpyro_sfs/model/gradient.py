@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_sfs.checks.findings import note
-from numpyro_sfs.density import Density
+from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.model.program import Program, batch_size_for, trace_program
 
 # JAX's words for what it cannot differentiate by design. Anything else may be a bug in the model.
@@ -58,7 +58,7 @@ def trace_density(
             "`use_gradient` and `drift` at their defaults, which need none."
         ) from refusal
     if not any(words in str(refusal) for words in _KNOWN_REFUSALS):
-        note(
+        warn_caller(
             "SFS goes on without gradients, which is slower and searches less far, because "
             f"differentiating the model failed with {type(refusal).__name__}: {refusal}\n"
             "Mend the derivative, or pass `use_gradient=False` if there is none."

@@ -18,8 +18,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
-from numpyro_sfs.staging import light_stage
 
 # NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
 _ONE_MODEL_AT_A_TIME = threading.RLock()
@@ -101,14 +101,22 @@ class Program:
         return _call(self, inputs)
 
 
-@light_stage
+@compile_quickly
 def _call(program: Program, inputs: tuple) -> Any:
     return program(*inputs)
 
 
+def full_precision() -> Any:
+    """A context for exact matrix products, unless the user chose otherwise.
+
+    By default accelerators round those of a batch, which one point at a time would not show.
+    """
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
 def trace_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, Any]:
     """Trace `function` on the shapes of `inputs`. Also returns the shapes of its outputs."""
-    with _ONE_MODEL_AT_A_TIME:
+    with _ONE_MODEL_AT_A_TIME, full_precision():
         # A new function each time, or JAX would answer from its cache of traces.
         closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
     jaxpr = closed.jaxpr

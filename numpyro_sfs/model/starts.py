@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from numpyro_sfs import noise
+from numpyro_sfs.diffusion import noise
 from numpyro_sfs.model import sites
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.program import Program, trace_program
@@ -33,12 +33,10 @@ def _draw(site: Site, stream: noise.Stream, flat_sd: float) -> Array | None:
     return sites.bijection(site)(flat_sd * jax.random.normal(key, sites.unconstrained_shape(site)))
 
 
-def prior_program(model: Callable[[], Any] | None, layout: Layout, flat_sd: float) -> Program:
+def prior_program(model: Callable[[], Any], layout: Layout, flat_sd: float) -> Program:
     """A stream in, a flat draw out. A site that cannot draw is N(0, `flat_sd`²), unconstrained."""
 
     def draw(stream: noise.Stream) -> Array:
-        if model is None:
-            return jnp.full(layout.dimension, jnp.nan)
         trace = sites.trace_with(sites.seeded(model), lambda site: _draw(site, stream, flat_sd))
         return layout.flatten(sites.unconstrained_values(trace))
 

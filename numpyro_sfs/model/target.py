@@ -12,13 +12,13 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
-from numpyro_sfs.density import Density
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.fit.starts import flat_sd
 from numpyro_sfs.model import proper, starts
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.program import Program, trace_program
 from numpyro_sfs.model.sites import Sites, inspect, seeded
-from numpyro_sfs.warmup.start import flat_sd
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
 MAX_DIMENSION = 5000
@@ -40,13 +40,16 @@ class Target:
     layout: Layout
     density: Density
     beta: float
+    max_memory_mb: float
     sites: Sites = Sites()  # noqa: RUF009
     model: Callable[[], Any] | None = None  # with its arguments bound
     marginal_model: Callable[[], Any] | None = None  # and with its discrete sites enumerated
 
     @functools.cached_property
-    def draw_prior(self) -> Program:
-        """A stream in, a flat draw out, with NaN where the prior gives none."""
+    def draw_prior(self) -> Program | None:
+        """A stream in, a flat draw out. A potential function has no prior."""
+        if self.model is None:
+            return None
         return starts.prior_program(self.model, self.layout, flat_sd(self.beta))
 
     @functools.cached_property
@@ -121,7 +124,7 @@ def from_model(
     density = trace_density(
         _on_vectors(log_density, layout), dimension, use_gradient, max_memory_mb
     )
-    return Target(layout, density, beta, sites, model, marginal_model)
+    return Target(layout, density, beta, max_memory_mb, sites, model, marginal_model)
 
 
 def from_potential(
@@ -135,4 +138,4 @@ def from_potential(
     layout = _checked(Layout.of(example))
     log_density = _on_vectors(lambda values: -potential_fn(values), layout)
     density = trace_density(log_density, layout.dimension, use_gradient, max_memory_mb)
-    return Target(layout, density, beta)
+    return Target(layout, density, beta, max_memory_mb)

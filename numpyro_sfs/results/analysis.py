@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro.infer import MCMC
 
+from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.findings import Finding, warn
-from numpyro_sfs.results import doubts, evidence
+from numpyro_sfs.results import evidence
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.modes import Modes, summarize
 from numpyro_sfs.results.regions import label_regions
 from numpyro_sfs.results.run import named_sites, read
+from numpyro_sfs.results.scouts import count_scouts
 from numpyro_sfs.state import FORMAT_VERSION, check_format
 
 
@@ -34,10 +36,13 @@ class Analysis(NamedTuple):
 
     def as_attributes(self) -> dict[str, Any]:
         """What the labels do not hold, in types that NetCDF can store."""
+        scouts = self.modes.scouts
         return finding_attributes(self.findings) | {
             "log_evidence": self.evidence.value,
             "log_evidence_se": self.evidence.se,
             "improper_prior": int(self.evidence.improper_prior),
+            "mode_scouts": json.dumps([] if scouts is None else scouts.tolist()),
+            "num_scouts": self.modes.num_scouts,
             "latent_sites": json.dumps(list(self.modes.locations)),
         }
 
@@ -56,8 +61,8 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z}
     analysis = Analysis(
         evidence.combine(run, *by_chain),
-        summarize(labels, sites),
-        doubts.judge(run, labels, *by_chain),
+        summarize(labels, sites, *count_scouts(run, labels)),
+        draws.judge(run, labels, *by_chain),
     )
     _latest[mcmc] = mcmc.last_state, analysis
     return analysis
@@ -81,6 +86,8 @@ def _of_container(container: Any) -> Analysis:
     if "log_evidence" not in stored:
         raise ValueError(f"This run has no modes and no evidence. {found[0].message}")
     names = [name for name in json.loads(stored["latent_sites"]) if name in container.posterior]
+    # Format 1 counted no scouts.
+    scouts = json.loads(stored.get("mode_scouts", "[]")), int(stored.get("num_scouts", 0))
     sites = {name: container.posterior[name].values for name in names}
     return Analysis(
         Evidence(
@@ -88,7 +95,7 @@ def _of_container(container: Any) -> Analysis:
             float(stored["log_evidence_se"]),
             bool(stored["improper_prior"]),
         ),
-        summarize(np.asarray(statistics["mode"].values), sites),
+        summarize(np.asarray(statistics["mode"].values), sites, *scouts),
         found,
     )
 

@@ -7,7 +7,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC
 from scipy import stats
 
-from numpyro_sfs.results.autocorrelation import effective_draws
+from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.results.modes import scalar_columns
 from numpyro_sfs.results.table import format_table
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from numpyro_sfs.results.autocorrelation import effective_draws, error_between
-from numpyro_sfs.results.run import Run
+from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
+from numpyro_sfs.checks.record import Run
 
 
 @dataclasses.dataclass(frozen=True)

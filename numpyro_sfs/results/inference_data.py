@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_sfs.checks.findings import Finding, note, warn
+from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.checks.findings import Finding, warn
+from numpyro_sfs.checks.record import Run
 from numpyro_sfs.results.analysis import analyze, finding_attributes
 from numpyro_sfs.results.likelihood import log_likelihoods
-from numpyro_sfs.results.run import Run, check_finished, named_sites, read
+from numpyro_sfs.results.run import check_finished, named_sites, read
 
 
 def _set_group(container: Any, name: str, dataset: Any) -> None:
@@ -87,7 +89,7 @@ def _optional(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        note(f"The draws are returned without {what}, because of {error!r}")
+        warn_caller(f"The draws are returned without {what}, because of {error!r}")
 
 
 def container_of(mcmc: MCMC, coords: dict | None = None, dims: dict | None = None) -> Any:

@@ -9,11 +9,11 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from numpyro_sfs.density import map_in_batches
+from numpyro_sfs.checks.record import Run
+from numpyro_sfs.diffusion.density import map_in_batches
 from numpyro_sfs.model.program import batch_size_for, trace_program
 from numpyro_sfs.model.sites import has_layer, seeded
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.results.run import Run
 
 
 def _with_discrete_sites(model: Callable[[], Any], target: Target, key: Array) -> Callable[[], Any]:
@@ -48,6 +48,8 @@ def log_likelihoods(run: Run) -> dict[str, np.ndarray]:
     chains, draws, d = run.positions.shape
     inputs = run.positions.reshape(-1, d), jax.random.split(jax.random.key(0), chains * draws)
     program, _ = trace_program(lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0])
-    size = 1 if program.code.has_callback else batch_size_for(program.code, run.max_memory_mb)
+    size = (
+        1 if program.code.has_callback else batch_size_for(program.code, run.target.max_memory_mb)
+    )
     found = jax.jit(lambda f, x: map_in_batches(lambda one: f(*one), x, size))(program, inputs)
     return {name: np.asarray(x).reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}

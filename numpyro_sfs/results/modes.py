@@ -1,10 +1,12 @@
 """The modes of a run: their weights, errors and locations."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from numpyro_sfs.results.autocorrelation import effective_draws, error_between
+from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
+from numpyro_sfs.checks.record import indicators
 from numpyro_sfs.results.table import format_table
 
 # More coordinates would not fit on a line; those that tell the modes apart best are shown.
@@ -25,21 +27,30 @@ class Modes:
     """The weights by chain, of shape (chain, mode)."""
     locations: dict[str, np.ndarray]
     """For each latent site, its median in each mode."""
+    scouts: np.ndarray | None = None
+    """How many of the search's independent scouts found each mode; `None` if none were counted."""
+    num_scouts: int = 0
+    """How many scouts were sent."""
 
     def __repr__(self) -> str:
         columns = scalar_columns(self.locations, leading_axes=1)
         names = most_telling(self.locations, _MAX_COLUMNS)
+        counted = self.scouts if self.scouts is not None else []
+        found_by = [f"{count}/{self.num_scouts}" for count in counted]
         rows = [
             [
                 str(mode),
                 f"{self.weights[mode]:.3f}",
                 f"{self.se[mode]:.3f}",
                 *(f"{columns[name][mode]:.4g}" for name in names),
+                *found_by[mode : mode + 1],
                 ",".join(map(str, np.flatnonzero(self.chain_weights[:, mode]))),
             ]
             for mode in range(len(self.weights))
         ]
-        table = format_table(["mode", "weight", "se", *names, "chains"], rows)
+        table = format_table(
+            ["mode", "weight", "se", *names, *["scouts"] * bool(found_by), "chains"], rows
+        )
         hidden = len(columns) - len(names)
         return table + (f"\n({hidden} more coordinates in `.locations`)" if hidden else "")
 
@@ -60,18 +71,15 @@ def most_telling(locations: dict[str, np.ndarray], number: int) -> list[str]:
     return [name for name in columns if name in widest]
 
 
-def indicators(labels: np.ndarray) -> np.ndarray:
-    """Whether each draw is in each mode, of shape (chain, draw, mode)."""
-    return labels[..., None] == np.arange(labels.max() + 1)
-
-
 def share_errors(inside: np.ndarray) -> np.ndarray:
     """The Monte Carlo error of each mode's share of these `indicators`."""
     shares = inside.mean(axis=(0, 1))
     return np.sqrt(shares * (1 - shares) / effective_draws(inside))
 
 
-def summarize(labels: np.ndarray, sites: dict[str, np.ndarray]) -> Modes:
+def summarize(
+    labels: np.ndarray, sites: dict[str, np.ndarray], scouts: Any, num_scouts: int
+) -> Modes:
     """The modes that `labels` assigns the draws of `sites` to."""
     inside = indicators(labels)
     by_chain = inside.mean(axis=1)
@@ -81,4 +89,6 @@ def summarize(labels: np.ndarray, sites: dict[str, np.ndarray]) -> Modes:
         name: np.stack([np.median(values[labels == mode], axis=0) for mode in range(len(weights))])
         for name, values in sites.items()
     }
-    return Modes(weights, np.maximum(within, error_between(by_chain)), labels, by_chain, locations)
+    errors = np.maximum(within, error_between(by_chain))
+    counted = np.array(scouts, int) if num_scouts else None
+    return Modes(weights, errors, labels, by_chain, locations, counted, num_scouts)

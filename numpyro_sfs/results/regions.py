@@ -6,15 +6,13 @@ in persistence-based clustering (Chazal et al., J. ACM 2013). A ring or a funnel
 however many components cover it, and the draws of all chains are grouped together.
 """
 
-import jax
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.checks.record import Run
+from numpyro_sfs.fit import mixtures
 from numpyro_sfs.model.proper import log_window
-from numpyro_sfs.results.run import Run
-from numpyro_sfs.staging import light_stage
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
 _MAX_VERTICES = 4000
@@ -29,16 +27,6 @@ _LINKS_PER_TREE = 24
 _OFF_THE_SEAM = 1 - 1e-4
 
 
-@light_stage
-def _components(reference: Reference, points: jax.Array) -> jax.Array:
-    return reference.evaluate(points).log_terms.argmax(axis=0)
-
-
-@light_stage
-def _whiten(reference: Reference, slot: int, points: np.ndarray) -> jax.Array:
-    return reference.scale(slot).whiten(points - reference.means[slot])
-
-
 class _Landscape:
     """Draws and component means, with the density at them and between them."""
 
@@ -46,14 +34,14 @@ class _Landscape:
         self.run = run
         chains, draws, d = positions.shape
         # Rows past the run's own chains borrow the reference of one of them.
-        self.references = [run.references[c % len(run.references)] for c in range(chains)]
-        means = [r.means[: r.count] for r in run.references]
+        fits, distinct = np.resize(run.fit_of_chain, chains), np.unique(run.fit_of_chain)
+        means = [run.references[fit].means for fit in distinct]
         # The means stand in for the summits, which draws in many dimensions never come near.
         self.points = np.concatenate([positions.reshape(-1, d), *means])
-        owners = [*range(chains), *range(len(means))]
-        self.chain = np.repeat(owners, [draws] * chains + [*map(len, means)])
+        self.chain = np.repeat([*fits, *distinct], [draws] * chains + [*map(len, means)])
         slots = [
-            np.asarray(_components(*pair)) for pair in zip(self.references, positions, strict=True)
+            mixtures.log_terms(run.references[fit], own.astype(float), tempered=True).argmax(axis=0)
+            for fit, own in zip(fits, positions, strict=True)
         ]
         self.slot = np.concatenate(slots + [np.arange(len(m)) for m in means])
         self.is_draw = np.arange(len(self.points)) < chains * draws
@@ -93,7 +81,7 @@ class _Landscape:
         row_of = np.full(len(self.points), -1)
         row_of[self.vertices] = np.arange(len(self.vertices))
         for chain, slot in np.unique(np.c_[self.chain, self.slot], axis=0):
-            whitened = np.asarray(_whiten(self.references[chain], slot, self.points), np.float64)
+            whitened = self.run.references[chain].component(slot).whiten(self.points)
             others = whitened[self.vertices]
             members = np.flatnonzero((self.chain == chain) & (self.slot == slot))
             for part in np.array_split(members, -(-len(members) // 1000)):

@@ -1,55 +1,15 @@
-"""A finished `MCMC` run, read into NumPy arrays with a leading chain axis."""
+"""Read a finished `MCMC`."""
 
-import dataclasses
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_sfs.chains.stored import load_reference
+from numpyro_sfs.checks.record import Run, of_chain
 from numpyro_sfs.checks.warmup import NO_MASS
-from numpyro_sfs.kernel import SFS
-from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.model.target import Target
+from numpyro_sfs.kernel import SFS, target_of
 from numpyro_sfs.state import EulerState
-from numpyro_sfs.warmup.walkers import BLOCK, evaluate_block
-
-
-@dataclasses.dataclass(frozen=True)
-class Run:
-    """Everything that the result functions read."""
-
-    target: Target
-    is_euler: bool
-    fields: dict[str, np.ndarray]  # (chain, draw, ...)
-    adapt_state: dict[str, Any]
-    warmup_checks: dict[str, np.ndarray]
-    max_memory_mb: float
-
-    @property
-    def positions(self) -> np.ndarray:
-        """The unconstrained draws, of shape (chain, draw, d)."""
-        return self.fields["position"]
-
-    @functools.cached_property
-    def references(self) -> list[Reference]:
-        """Each chain's reference."""
-        stored = self.adapt_state["reference"]
-        return [load_reference(of_chain(stored, c)) for c in range(len(self.positions))]
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        """The log density at any number of points, by the program that warm-up compiled."""
-        padded = np.resize(points, (-(-len(points) // BLOCK), BLOCK, points.shape[1]))
-        blocks = padded.astype(self.positions.dtype)
-        values = [np.asarray(evaluate_block(self.target.density, x)[0]) for x in blocks]
-        return np.concatenate([np.empty(0), *values])[: len(points)]
-
-
-def of_chain(tree: Any, chain: int) -> Any:
-    """One chain's part of every array."""
-    return jax.tree.map(lambda x: x[chain], tree)
 
 
 def named_sites(samples: Any) -> dict[str, np.ndarray]:
@@ -97,6 +57,5 @@ def read(mcmc: MCMC) -> Run:
     fields = jax.tree.map(np.asarray, dict(mcmc.get_extra_fields(group_by_chain=True)))
     fields |= fields.pop("record")
     # `MCMC` has no public way to its arguments; ArviZ reads the same two attributes.
-    target = kernel._target(mcmc._args, mcmc._kwargs, of_chain(last_draws, 0))
-    is_euler = isinstance(state, EulerState)
-    return Run(target, is_euler, fields, adapt_state, checks, kernel._settings.max_memory_mb)
+    target = target_of(kernel, mcmc._args, mcmc._kwargs, of_chain(last_draws, 0))
+    return Run(target, isinstance(state, EulerState), fields, adapt_state, checks)

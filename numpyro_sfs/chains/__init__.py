@@ -1,1 +1,0 @@
-"""The two schemes as Markov chains: how each starts a state, and how it advances one."""

@@ -1,0 +1,101 @@
+"""Improve a mixture on weighted points: refit its components, and split those that fit badly."""
+
+import numpy as np
+
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit.refit import refit
+from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.scales import DenseScale
+
+# A component ignores the points that weigh less than this beside its heaviest.
+_MIN_RELATIVE_WEIGHT = 1e-4
+# The children of a split sit this many sds from the parent's mean, and keep its covariance.
+_OFFSET = 0.7
+# A component fits well enough if log(μ / q) has less variance than this over its points.
+_GOOD_MISFIT = 0.15
+# Deviations of log(μ / q) count up to this many nats, so that one stray point forces no split.
+_MAX_SURPRISE = 5.0
+
+
+def _members(pool: Weighted) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each component, the rows of its points and their weights."""
+    members = []
+    for weights in pool.shares * pool.weights:
+        rows = np.flatnonzero(weights > _MIN_RELATIVE_WEIGHT * weights.max())
+        members.append((rows, weights[rows] / weights[rows].sum()))
+    return members
+
+
+def _pull(gaussian: Gaussian, positions: np.ndarray) -> np.ndarray:
+    """Minus the gradient of a Gaussian's log density."""
+    return gaussian.scale.color_score(gaussian.whiten(positions))
+
+
+def _ratio_scores(mixture: Reference, pool: Weighted) -> np.ndarray:
+    """The gradient of log(μ / q), which is zero where the fit is perfect."""
+    scores = pool.points.scores.copy()
+    for gaussian, shares in zip(mixture.components(), pool.shares, strict=True):
+        rows = np.flatnonzero(shares > _MIN_RELATIVE_WEIGHT)
+        scores[rows] += shares[rows, None] * _pull(gaussian, pool.points.positions[rows])
+    return np.where(np.isfinite(scores), scores, 0)
+
+
+def reassigned(mixture: Reference, pool: Weighted) -> Weighted:
+    """The same weighted points, shared among the components of another mixture."""
+    terms = mixtures.log_terms(mixture, pool.points.positions)
+    return pool._replace(shares=mixtures.shares_of(terms))
+
+
+def refitted(mixture: Reference, pool: Weighted, has_gradient: bool) -> Reference:
+    """One step of EM, in which component k is fitted to μ(y) q(k | y)."""
+    ratio_scores = _ratio_scores(mixture, pool) if has_gradient else None
+    # The old Gaussian steadies a component that has few points, the more so in many dimensions.
+    inertia, fitted = 2 + mixture.means.shape[1] / 4, []
+    for gaussian, (rows, weights) in zip(mixture.components(), _members(pool), strict=True):
+        positions = pool.points.positions[rows]
+        scores = None if ratio_scores is None else ratio_scores[rows] - _pull(gaussian, positions)
+        fitted.append(refit(gaussian, positions, scores, weights, inertia))
+    return Reference.of(fitted, np.log(pool.masses), mixture.beta)
+
+
+def _halves(parent: Gaussian, axis: np.ndarray) -> list[Gaussian]:
+    assert isinstance(parent.scale, DenseScale)
+    narrowing, eye, along = (1 - _OFFSET**2) ** 0.5, np.eye(len(axis)), np.outer(axis, axis)
+    inner = DenseScale(
+        eye + (narrowing - 1) * along, eye + (1 / narrowing - 1) * along, np.log(narrowing)
+    )
+    scale = parent.scale.then(inner)
+    return [Gaussian(parent.color(side * _OFFSET * axis), scale) for side in (-1, 1)]
+
+
+def split(
+    mixture: Reference, pool: Weighted, has_gradient: bool, count: int
+) -> tuple[Reference, np.ndarray]:
+    """Split up to `count` components, the worst first. Also returns each one's parent."""
+    members, components = _members(pool), mixture.components()
+    log_ratios = pool.points.values - mixtures.log_density(mixture, pool.points.positions)
+    surprises = [
+        np.minimum((log_ratios[rows] - weights @ log_ratios[rows]) ** 2, _MAX_SURPRISE**2)
+        for rows, weights in members
+    ]
+    misfits = np.array(
+        [weights @ own for (_, weights), own in zip(members, surprises, strict=True)]
+    )
+    # The square root lets light components through: they are the tails where a chain sticks.
+    urgency = np.where(misfits > _GOOD_MISFIT, misfits * np.sqrt(pool.masses), 0)
+    ratio_scores = _ratio_scores(mixture, pool) if has_gradient else None
+    parents = list(range(mixture.size))
+    for k in np.argsort(-urgency)[: min(count, np.count_nonzero(urgency))]:
+        (rows, weights), parent, blame = members[k], components[k], surprises[k]
+        if ratio_scores is not None:
+            blame = np.minimum(
+                (parent.scale.whiten_score(ratio_scores[rows]) ** 2).sum(axis=1), 1e12
+            )
+        whitened = parent.whiten(pool.points.positions[rows])
+        axis = np.linalg.eigh(whitened.T * (weights * blame) @ whitened)[1][:, -1]
+        components[k], sibling = _halves(parent, axis)
+        components.append(sibling)
+        parents.append(k)
+    log_masses = (mixture.log_weights - np.log(np.bincount(parents)))[parents]
+    return Reference.of(components, log_masses, mixture.beta), np.array(parents)

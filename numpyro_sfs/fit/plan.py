@@ -1,0 +1,144 @@
+"""Choose the effort of a draw from the quality of the fit, and foretell how well it will mix."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_sfs.diffusion.guided import Schedule
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.moves import GAP_RANGE
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.refine import Refiner
+from numpyro_sfs.fit.trial import MAX_LOG_RATIO, Trial
+from numpyro_sfs.fit.weights import normalized, resample
+from numpyro_sfs.mixture.reference import Reference
+
+# This much of the final weight is spread evenly, in case a light component was underestimated.
+_EVENNESS = 0.03
+# With the kept point's place, these fill the processor's vectors.
+_PARTICLE_CHOICES = 3, 7, 15, 31
+# Fresh points at t = 0 are added, up to this many, until the autocorrelation time is this short.
+_MAX_FRESH, _GOOD_TIME = 256, 1.3
+# If this many fresh points leave a longer time than this, local moves are worth their cost.
+_LOCAL_FRESH, _LOCAL_TIME = 32, 1.6
+# Local moves are repeated, within this many evaluations, until this much correlation is left.
+_MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 128, 0.15
+# Without gradients, a pass through the diffusion takes this many times.
+_BLIND_STEPS = 4
+# A wait is counted up to this many draws, so that one outlier does not set the effort for all.
+_MAX_WAIT = 200.0
+# A point is sticky if the chain would wait there this many draws for a move at t = 0.
+STICKY_WAIT = 20.0
+# A component counts as a place to be left if it holds this share of the mass.
+_NOTABLE_SHARE = 0.02
+# Floats this many sds apart visibly distort a Gaussian.
+_COARSE = 0.5
+# Kept points and sets of particles that are simulated: they give a rate to within a few per cent.
+_SIMULATED = 512
+
+
+class Forecast(NamedTuple):
+    """How the draws should go."""
+
+    autocorrelation: float  # from one draw to the next, in the slowest coordinate
+    jump_rate: float  # how often a draw moves at t = 0, in the component where that is rarest
+    sticky_share: float  # the share of the target's mass at sticky points
+    grainy_share: float  # and in components that floats are too coarse to resolve
+
+
+class Plan(NamedTuple):
+    """All that a chain needs to make draws."""
+
+    reference: Reference
+    num_particles: int
+    schedule: Schedule
+    log_z: float  # a rough estimate, which centres the bridge estimate of the evidence
+    forecast: Forecast
+
+
+class _Picks:
+    """Simulates the picks at t = 0, from ratios that are already known."""
+
+    def __init__(self, rng: np.random.Generator, trial: Trial, reference: Reference) -> None:
+        batch, self._rng = trial.batch, rng
+        density = mixtures.log_density(reference, batch.points.positions, tempered=True)
+        ratios = np.exp(
+            np.minimum(batch.points.values - trial.weighted.log_z - density, MAX_LOG_RATIO)
+        )
+        self.rows = resample(rng, trial.weighted.weights, _SIMULATED)
+        self.kept = ratios[self.rows] + 1e-300
+        self._fresh = ratios[: batch.num_fresh]
+        self._odds = normalized((density - batch.log_offer(batch))[: batch.num_fresh])
+
+    def chances(self, num_particles: int, num_picks: int) -> np.ndarray:
+        """Each kept point's chance to be left."""
+        offered = self._rng.choice(self._fresh, (_SIMULATED, num_particles), p=self._odds)
+        total = offered.sum(axis=1) + 1e-300
+        others = total - (offered**2).sum(axis=1) / total
+        each = np.minimum(total / (np.maximum(others, 0) + self.kept[:, None]), 1).mean(axis=1)
+        return 1 - (1 - each) ** num_picks
+
+    def time(self, num_particles: int, num_picks: int) -> float:
+        """The autocorrelation time, were there no other moves."""
+        return float(
+            (2 / np.maximum(self.chances(num_particles, num_picks), 1 / _MAX_WAIT) - 1).mean()
+        )
+
+
+def _jumps(picks: _Picks, num_particles: int | None) -> tuple[int, int]:
+    """The fewest particles, and picks at t = 0, that are enough."""
+    choices = _PARTICLE_CHOICES if num_particles is None else (num_particles,)
+    for size in choices:
+        if picks.time(size, 1) < _GOOD_TIME:
+            return size, 1
+    count = 1
+    while (count + 1) * (size + 1) <= _MAX_FRESH and picks.time(size, count) > _GOOD_TIME:
+        count += 1
+    return size, count
+
+
+def plan(
+    problem: Problem,
+    rng: np.random.Generator,
+    refiner: Refiner,
+    num_particles: int | None,
+    num_steps: int | None,
+) -> Plan:
+    """The plan for the refined mixture. The user may have fixed the last two arguments."""
+    trial, masses, tuning = refiner.trial, refiner.pool.masses, refiner.tuning
+    reference = trial.mixture.with_weights(np.log(masses)).evened(_EVENNESS)
+    picks = _Picks(rng, trial, reference)
+    num_particles, num_picks = _jumps(picks, num_particles)
+    chances = picks.chances(num_particles, num_picks)
+    lag = float(1 - chances.mean())
+    # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
+    gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
+    schedule = Schedule(1, num_picks, num_steps or 2, gap, 0, 0, tuning.step_size)
+
+    if refiner.has_tails or picks.time(_LOCAL_FRESH - 1, 1) > _LOCAL_TIME:
+        if problem.has_gradient:
+            needed = math.log(_GOOD_LAG / max(lag, _GOOD_LAG)) / math.log(
+                np.clip(refiner.local_lag, 0.01, 0.99)
+            )
+            moves = int(
+                np.clip(math.ceil(needed), 1, _MAX_LOCAL_EVALUATIONS // tuning.num_leapfrog)
+            )
+            schedule = schedule._replace(num_moves=moves, num_gradients=tuning.num_leapfrog + 1)
+        else:
+            moves = num_picks
+            schedule = Schedule(num_picks, 1, num_steps or _BLIND_STEPS, tuning.gap, 0, 0, 0.0)
+        lag *= refiner.local_lag**moves
+
+    shares = trial.weighted.shares[:, picks.rows]
+    rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > _NOTABLE_SHARE]
+    grainy = [
+        mixtures.graininess(part, problem.epsilon) > _COARSE for part in reference.components()
+    ]
+    forecast = Forecast(
+        lag,
+        float(rates.min(initial=chances.mean())),
+        float((chances < 1 / STICKY_WAIT).mean()),
+        float(masses @ grainy),
+    )
+    return Plan(reference, num_particles, schedule, trial.weighted.log_z, forecast)

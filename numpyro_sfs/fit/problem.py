@@ -1,0 +1,74 @@
+"""All that the fit knows of the posterior."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Report = Callable[[str, float], None]
+
+
+class Points(NamedTuple):
+    """Positions, with the log density and its gradient there."""
+
+    positions: np.ndarray
+    values: np.ndarray  # -inf where the probability is zero
+    scores: np.ndarray  # NaN where there is no gradient
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.values)
+
+    def take(self, indices: Any) -> "Points":
+        """Some of the points."""
+        return Points(*(part[indices] for part in self))
+
+    def updated(self, accepted: np.ndarray, new: "Points") -> "Points":
+        """The `new` points where they are accepted, and these elsewhere."""
+        return Points(
+            np.where(accepted[:, None], new.positions, self.positions),
+            np.where(accepted, new.values, self.values),
+            np.where(accepted[:, None], new.scores, self.scores),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Points"]) -> "Points":
+        """All the points of several sets."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def silently(stage: str, fraction: float) -> None:
+    """The report that shows nothing."""
+
+
+@dataclasses.dataclass
+class Problem:
+    """A density to be fitted."""
+
+    evaluate: Evaluate  # any number of points in, log densities and gradients out
+    prior_draws: np.ndarray  # in the model's float type, with NaN where the prior gives none
+    guess: np.ndarray  # the user's starting point, or NaN
+    beta: float
+    has_gradient: bool
+    report: Report = silently
+    evaluations: int = 0
+
+    @property
+    def dimension(self) -> int:
+        """The length of a point."""
+        return len(self.guess)
+
+    @property
+    def epsilon(self) -> float:
+        """The relative spacing of the model's floats."""
+        return float(np.finfo(self.prior_draws.dtype).eps)
+
+    def at(self, positions: np.ndarray) -> Points:
+        """The points that the model's floats make of these positions."""
+        rounded = positions.astype(self.prior_draws.dtype)
+        values, scores = self.evaluate(rounded)
+        self.evaluations += len(rounded)
+        return Points(rounded.astype(float), values.astype(float), scores.astype(float))

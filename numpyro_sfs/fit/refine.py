@@ -1,0 +1,167 @@
+"""Refine the pooled finds on the target itself, for as long as that pays.
+
+A generation draws fresh points from the mixture and, if the fit is poor, moves walkers. These
+first judge the mixture, which has not seen them, and then join the points that improve it.
+"""
+
+import math
+
+import numpy as np
+
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.finds import as_mixture
+from numpyro_sfs.fit.improve import reassigned, refitted, split
+from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
+from numpyro_sfs.fit.peaks import Find, negligible_log_mass
+from numpyro_sfs.fit.pool import Batch, weigh
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.tally import lost_mass
+from numpyro_sfs.fit.trial import Trial
+from numpyro_sfs.fit.weights import effective_size, resample
+from numpyro_sfs.mixture.reference import Reference, max_components
+from numpyro_sfs.mixture.scales import DenseScale
+
+# Half of the points are shared evenly, so that light components are fitted as well as heavy ones.
+_EVENNESS = 0.5
+# Below this inefficiency, a cheap draw already jumps nearly always.
+GOOD_INEFFICIENCY = 1.5
+# A curved mode gains a few components in each generation, and a funnel's neck a nat or so.
+_MAX_GENERATIONS = 20
+# Older generations came from mixtures so much worse that their points add little.
+_REMEMBERED = 3
+# Fresh points in a generation: enough to judge the mixture, and a few for each of its means.
+_FRESH_RANGE, _FRESH_PER_COORDINATE = (1024, 4096), 16
+# Walkers, and their moves in a generation: few enough to afford trajectories, in batches that
+# are still worth a call.
+_NUM_WALKERS, _WALKER_MOVES = 128, 4
+# Lighter components would not yield one draw in a long run.
+_MIN_WEIGHT = 1e-5
+# A draw takes about this many evaluations for each unit of inefficiency, up to the plan's limit.
+_EVALUATIONS_PER_INEFFICIENCY, _MAX_USEFUL_INEFFICIENCY = 8, 16
+DEBUG = False
+
+
+class Refiner:
+    """A mixture on its way, with the points that it has been judged on."""
+
+    trial: Trial
+
+    def __init__(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        finds: list[Find],
+        annealed: list[Points],
+        known: Points,
+    ) -> None:
+        """The annealed walkers serve as the first generation's. At `known` the density is finite."""
+        self._problem, self._rng, self._known = problem, rng, known
+        self._batches: list[Batch] = []
+        self.tuning = Tuning()
+        self.local_lag = 1.0  # the autocorrelation of a local move, in the slowest coordinate
+        self.has_tails = False  # the last generations still found mass that the mixture lacked
+        self.lost_mass = 0.0  # in components for which there was no room
+        # A first estimate of mass can be far too low, where the first Gaussian is poor.
+        self.min_weight = math.exp(-negligible_log_mass(problem.dimension))
+        self._try(as_mixture(finds, problem.beta), finds, annealed)
+
+    def _try(self, mixture: Reference, origins: list[Find], walkers: list[Points]) -> None:
+        """Add a generation."""
+        size = int(np.clip(_FRESH_PER_COORDINATE * mixture.means.size, *_FRESH_RANGE))
+        proposal = mixture.evened(_EVENNESS)
+        fresh = self._problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
+        if not (walkers or np.isfinite(fresh.values).any()):
+            walkers = [self._known]
+        batch = Batch(proposal, size, Points.joined([fresh, *walkers]))
+        self._batches = [*self._batches, batch][-_REMEMBERED:]
+        self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
+
+    def _walk(self, mixture: Reference) -> list[Points]:
+        """Walkers from the last generation's points, after each of their moves."""
+        start = self.trial.batch.points.take(resample(self._rng, self.trial.visits(), _NUM_WALKERS))
+        walkers = Walkers(self._problem, self._rng, Tempered(None, 1.0), mixture, start)
+        visited, squared_moves = [start], np.zeros(self._problem.dimension)
+        for _ in range(_WALKER_MOVES):
+            if self._problem.has_gradient:
+                walkers.glide(self.tuning, self.tuning.num_leapfrog)
+            else:
+                for _ in range(2 * _WALKER_MOVES):
+                    walkers.nudge(self.tuning)
+            sds = mixture.scales.sds()[walkers.terms.argmax(axis=0)]
+            moved = (walkers.points.positions - visited[-1].positions) / sds
+            # An independent draw seldom moves four sds, so more only shows a poor component.
+            squared_moves += np.minimum(moved**2, 16).mean(axis=0) / _WALKER_MOVES
+            visited.append(walkers.points)
+        self.local_lag = float(np.clip(1 - squared_moves.min() / 2, 0, 1))
+        return visited[1:]
+
+    def _improved(self, min_weight: float, may_split: bool) -> tuple[Reference, list[Find]]:
+        """The next mixture, with the origins of its components."""
+        problem, d, pool = self._problem, self._problem.dimension, self.pool
+        # One component is left for what a chain's own scout may find.
+        room, order = max_components(d) - 1, np.argsort(-pool.masses)
+        kept = order[: min((pool.masses > min_weight).sum(), room)]
+        self.lost_mass += lost_mass(pool, kept)
+        mixture = self.trial.mixture.with_weights(np.log(pool.masses)).subset(kept)
+        origins, pool = (
+            [self.trial.origins[k] for k in kept],
+            reassigned(mixture, pool.trimmed(kept)),
+        )
+        # A component takes a few times d points with gradients, and about d² without.
+        needed = 4 * (d + 8) if problem.has_gradient else d * (d + 3) + 32
+        limit = min(room, int(effective_size(pool.weights) / needed))
+        if may_split and mixture.size < limit and isinstance(mixture.scales, DenseScale):
+            count = min(limit - mixture.size, 2 + mixture.size // 2)
+            mixture, parents = split(mixture, pool, problem.has_gradient, count)
+            origins = [origins[parent] for parent in parents]
+            # The children need a further step to find their places.
+            mixture = refitted(mixture, reassigned(mixture, pool), problem.has_gradient)
+            pool = reassigned(mixture, pool)
+        return refitted(mixture, pool, problem.has_gradient), origins
+
+    def tune(self) -> None:
+        """Tune the local moves, and leave the mixture as it is."""
+        self._try(self.trial.mixture, self.trial.origins, self._walk(self.trial.mixture))
+
+    def refine(self, num_draws: int) -> None:
+        """Go on while a generation saves more evaluations in the draws than it costs."""
+        problem, idle, outliers = self._problem, 0, []
+        for generation in range(_MAX_GENERATIONS):
+            problem.report("refining", generation / _MAX_GENERATIONS)
+            spent, last, is_first = problem.evaluations, self.trial, generation == 0
+            mixture, origins = self._improved(
+                self.min_weight if is_first else _MIN_WEIGHT, not is_first
+            )
+            # Only local moves can show how far a neck or a ridge goes on.
+            walks = not is_first or last.inefficiency > GOOD_INEFFICIENCY or last.has_outliers
+            self._try(mixture, origins, self._walk(mixture) if walks else [])
+            inefficiency = self.trial.inefficiency
+            per_draw = _EVALUATIONS_PER_INEFFICIENCY * min(inefficiency, _MAX_USEFUL_INEFFICIENCY)
+            saving = num_draws * per_draw * self.trial.gain_over(last.mixture)
+            idle = 0 if is_first or saving > problem.evaluations - spent else idle + 1
+            outliers.append(self.trial.has_outliers)
+            # A tail that took long to cover has to stay covered for a while.
+            self.has_tails = any(outliers[-min(max(sum(outliers), 1), 3) :])
+            if DEBUG:
+                t = self.trial
+                print(
+                    generation,
+                    "K",
+                    t.mixture.size,
+                    f"I {t.inefficiency:.2f} gain {t.gain_over(last.mixture):.3f} out {t.visits() @ (t.log_ratios > 3):.3f} lz {t.weighted.log_z:.3f} eps {self.tuning.step_size:.3f} lag {self.local_lag:.2f}",
+                    problem.evaluations,
+                )
+            good = inefficiency < GOOD_INEFFICIENCY and not self.has_tails
+            if good or idle >= (5 if self.has_tails else 2):
+                break
+
+    def add(self, finds: list[Find]) -> None:
+        """Take in later finds."""
+        components = self.trial.mixture.components() + [find.gaussian for find in finds]
+        log_masses = [*np.log(self.pool.masses) + self.pool.log_z, *(f.log_mass for f in finds)]
+        mixture = Reference.of(components, log_masses, self._problem.beta)
+        self._try(mixture, self.trial.origins + finds, [])
+
+    def excess(self, position: np.ndarray, value: float) -> float:
+        """Nats by which the target is above the mixture there."""
+        return value - self.pool.log_z - mixtures.log_density(self.trial.mixture, position[None])[0]

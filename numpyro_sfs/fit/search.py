@@ -1,0 +1,125 @@
+"""Look for every mode, with independent scouts whose finds are pooled.
+
+A scout is a block of climbs or an annealed population, with its own random stream. Climbing alone
+fails on rings, steps and funnels; annealing alone loses light and narrow modes.
+"""
+
+import numpy as np
+
+from numpyro_sfs.fit.anneal import Effort, anneal
+from numpyro_sfs.fit.climb import Summits, climb
+from numpyro_sfs.fit.finds import pool_finds
+from numpyro_sfs.fit.peaks import Find, Peak, Peaks
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.starts import Starts
+
+# A stored fit has one bit of a signed integer for each scout.
+MAX_SCOUTS = 31
+# The least that are sent. A basin of a thousandth of the prior then gets a climb or two, and more
+# by screening; and four populations seldom all lose a mode.
+_CLIMBING_SCOUTS, _ANNEALING_SCOUTS = 8, 4
+# Fewer walkers cannot fit a mixture, and fewer climbs would not have each kind of start.
+_MIN_WALKERS, _MIN_CLIMBS = 256, 32
+# A scout holds this many coordinates for each warm-up iteration, or its algebra outweighs the model.
+_COORDINATES_PER_ITERATION = 32
+# Screening a point costs one evaluation where climbing from it costs dozens.
+_SCREENED_PER_CLIMB = 16
+# Peaks whose Gaussians keep this share of effective points need no help from annealing.
+_GOOD_EFFICIENCY = 0.3
+
+# When climbing has fitted the target well, annealing only looks for what gradients cannot see.
+_INSURANCE = Effort(max_rounds=20, max_clusters=8, moves=0.3, max_evaluations=2, kept_share=0.3)
+_ASSISTING = Effort(max_rounds=100, max_clusters=16, moves=0.7, max_evaluations=6, kept_share=0.4)
+_ALONE = Effort(300, max_clusters=64, moves=1.5, max_evaluations=24, kept_share=0.5, final_rounds=4)
+# In few dimensions rounds are cheap, and small rises let clusters follow a mode that drifts, as
+# one against a bound does.
+_GENTLE, _MAX_GENTLE_DIMENSION = _ALONE._replace(kept_share=0.8), 5
+
+
+def blind_effort(dimension: int) -> Effort:
+    """How hard annealing works when it is the only search."""
+    return _GENTLE if dimension <= _MAX_GENTLE_DIMENSION else _ALONE
+
+
+def _steepest(problem: Problem, candidates: np.ndarray, unit: np.ndarray, count: int) -> np.ndarray:
+    """Candidates on the flanks of narrow modes, whose basins can be a thousandth of the prior."""
+    positions, values, scores = problem.at(candidates[: len(candidates) // count * count])
+    # On the flank of a Gaussian of width σ, the squared slope over the depth is 2 / σ².
+    steepness = ((scores * unit) ** 2).sum(axis=1) / (1 + values.max() - values)
+    steepness = np.where(np.isfinite(steepness + values), steepness, -1).reshape(-1, count)
+    # Each start wins among its own candidates, or one steep place would take them all.
+    return positions[steepness.argmax(axis=0) * count + np.arange(count)]
+
+
+class Search:
+    """Sends scouts, and keeps what they bring back."""
+
+    def __init__(
+        self, problem: Problem, rng: np.random.Generator, starts: Starts, num_warmup: int
+    ) -> None:
+        self._problem, self._starts, self._streams = problem, starts, rng.spawn(MAX_SCOUTS)
+        affordable = num_warmup * _COORDINATES_PER_ITERATION // problem.dimension
+        self._num_climbs = max(min(num_warmup // 4, affordable), _MIN_CLIMBS)
+        self._num_walkers = max(min(num_warmup, affordable), _MIN_WALKERS)
+        self._history = np.empty((0, problem.dimension))
+        self.peaks = Peaks(problem, starts.base)
+        self.num_scouts = 0
+        self.walkers: list[Points] = []  # of the annealing scouts that reached the target
+        self.unfinished = False  # annealing fell short, and the peaks do not make up for it
+
+    def _enlist(self, count: int) -> range:
+        self.num_scouts += count
+        return range(self.num_scouts - count, self.num_scouts)
+
+    def _starts_for(self, scout: int, size: int) -> np.ndarray:
+        """Mostly plain starts; some screened, and some where annealed walkers have been."""
+        rng, few = self._streams[scout], 3 * size // 16
+        candidates = self._starts.draw_many(rng, _SCREENED_PER_CLIMB * size)
+        screened = _steepest(self._problem, candidates, self._starts.base.sd, few)
+        remembered = rng.choice(self._history, few if len(self._history) else 0)
+        plain = self._starts.draw(rng, size - few - len(remembered))
+        return np.concatenate([plain, screened, remembered])
+
+    def _climb(self, count: int, size: int, known: Points | None = None) -> None:
+        """Send scouts side by side, which costs less than one after another."""
+        self._problem.report("climbing", self.num_scouts / MAX_SCOUTS)
+        scouts = self._enlist(count)
+        starts = np.concatenate([self._starts_for(scout, size) for scout in scouts])
+        if known is not None:
+            starts[1] = known.positions[0]
+        summits = climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived)
+        for scout, rows in zip(scouts, np.arange(len(starts)).reshape(count, -1), strict=True):
+            self.peaks.collect(self._streams[scout], Summits(*(x[rows] for x in summits)), scout)
+
+    def first_round(self, known: Points) -> list[Find]:
+        """Send the scouts that every run gets. At `known` the density is finite."""
+        problem, base, size = self._problem, self._starts.base, self._num_walkers
+        if problem.has_gradient:
+            self._climb(1, self._num_climbs, known)
+            effort = _INSURANCE if self.peaks.efficiency() > _GOOD_EFFICIENCY else _ASSISTING
+        else:
+            effort, size = blind_effort(problem.dimension), 2 * size
+        annealed = {
+            scout: anneal(problem, self._streams[scout], base, known, size, effort)
+            for scout in self._enlist(_ANNEALING_SCOUTS)
+        }
+        self._history = np.concatenate([result.history for result in annealed.values()])
+        self.walkers = [result.walkers for result in annealed.values() if result.finished]
+        if problem.has_gradient:
+            self._climb(_CLIMBING_SCOUTS - 1, self._num_climbs)
+        if self.peaks.efficiency() > _GOOD_EFFICIENCY:
+            annealed = {scout: result for scout, result in annealed.items() if result.finished}
+        else:
+            self.unfinished = 2 * len(self.walkers) < len(annealed)
+        return pool_finds(self.peaks.heavy(), annealed)
+
+    @property
+    def can_go_on(self) -> bool:
+        """Whether another scout can be sent, and could be of use."""
+        return self._problem.has_gradient and self.num_scouts < MAX_SCOUTS and self.peaks.has_room
+
+    def one_more(self) -> list[Peak]:
+        """The new peaks of one more scout. It is larger, as modes have proved hard to find."""
+        num_known = len(self.peaks.probed)
+        self._climb(1, 2 * self._num_climbs)
+        return self.peaks.probed[num_known:]

@@ -1,0 +1,29 @@
+"""Weighted points."""
+
+import numpy as np
+
+
+def normalized(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to one; equal ones if none is positive."""
+    finite = np.where(np.isfinite(log_weights), log_weights, -1e300)
+    weights = np.exp(finite - finite.max())
+    return weights / weights.sum()
+
+
+def log_mean(log_weights: np.ndarray) -> float:
+    """The log of the mean weight."""
+    top = log_weights.max()
+    return float(top + np.log(np.exp(log_weights - top).mean())) if top > -np.inf else -np.inf
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective sample size; zero if there is no weight."""
+    top = weights.max(initial=0)
+    return float((weights / top).sum() ** 2 / ((weights / top) ** 2).sum()) if top > 0 else 0.0
+
+
+def resample(rng: np.random.Generator, weights: np.ndarray, size: int) -> np.ndarray:
+    """Indices by systematic resampling, which keeps every point when the weights are equal."""
+    cumulative = np.cumsum(weights)
+    marks = (np.arange(size) + rng.random()) / size * cumulative[-1]
+    return np.minimum(np.searchsorted(cumulative, marks, "right"), np.flatnonzero(weights)[-1])

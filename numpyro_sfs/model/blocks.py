@@ -1,0 +1,102 @@
+"""The one compiled function behind the fit: the model on a block of points."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from numpyro_sfs import interrupt
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.fit.problem import Evaluate
+from numpyro_sfs.model.compiling import (
+    compile_for_batches,
+    compile_quickly,
+    with_this_threads_settings,
+)
+from numpyro_sfs.model.program import Program
+from numpyro_sfs.model.target import Target
+
+# A block is evaluated this many points at a time: enough to vectorise, and little to waste on a
+# last, part-filled batch.
+_BATCH = 32
+# A block hides the cost of a call, as long as copying it is not the larger cost.
+_MAX_BLOCK, _MAX_BLOCK_COORDINATES = 512, 2**15
+# Draws from the prior, within a number of coordinates: more than the climbs use.
+_MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**20
+
+
+def block_shape(density: Density, dimension: int) -> tuple[int, int]:
+    """The shape of the points that `evaluate_block` takes."""
+    batch = min(density.batch_size, _BATCH)
+    return max(min(_MAX_BLOCK, _MAX_BLOCK_COORDINATES // dimension) // batch, 1) * batch, dimension
+
+
+@compile_for_batches
+def evaluate_block(density: Density, points: Array, count: Array) -> tuple[Array, Array]:
+    """Log densities and gradients of the first `count` points."""
+    batch = min(density.batch_size, _BATCH)
+
+    def visit(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        part = density.values_and_scores(lax.dynamic_slice_in_dim(points, index * batch, batch))
+        return jax.tree.map(
+            lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, index * batch, 0),
+            found,
+            part,
+        )
+
+    return lax.fori_loop(0, (count + batch - 1) // batch, visit, (points[:, 0], points))
+
+
+def in_blocks(
+    evaluate_one: Callable[[np.ndarray, np.ndarray], tuple], shape: tuple[int, int]
+) -> Evaluate:
+    """A function of any number of points, from one of a block and a count."""
+
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, scores = np.empty(len(points), points.dtype), np.empty_like(points)
+        for first in range(0, len(points), shape[0]):
+            interrupt.check()
+            rows, count = slice(first, first + shape[0]), min(len(points) - first, shape[0])
+            # The padding repeats a real point, at which the model is known to be wanted.
+            block = np.empty(shape, points.dtype)
+            block[:count], block[count:] = points[rows], points[first]
+            found = evaluate_one(block, np.asarray(count, np.int32))
+            values[rows], scores[rows] = (np.asarray(part)[:count] for part in found)
+        return values, scores
+
+    return evaluate
+
+
+def evaluator(density: Density, dimension: int) -> Evaluate:
+    """The density as a NumPy function, outside any JAX transformation."""
+    density = jax.device_put(density)
+    return in_blocks(functools.partial(evaluate_block, density), block_shape(density, dimension))
+
+
+@compile_quickly
+def draw_priors(draw_prior: Program, streams: Array) -> Array:
+    """One draw for each stream. One at a time compiles sooner, and takes little memory."""
+    return lax.map(draw_prior.__call__, streams)
+
+
+def draw_beside_compiling(target: Target, streams: np.ndarray) -> np.ndarray:
+    """Draws from the prior, made while another thread compiles the model."""
+    density, shape = (
+        jax.device_put(target.density),
+        block_shape(target.density, target.layout.dimension),
+    )
+    nothing = np.zeros(shape, jnp.result_type(float)), np.zeros((), np.int32)
+    with ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(with_this_threads_settings(evaluate_block), density, *nothing)
+        draws = np.asarray(draw_priors(target.draw_prior, streams))
+        compiling.result()
+    return draws
+
+
+def num_prior_draws(dimension: int) -> int:
+    """How many draws from the prior the fit is given."""
+    return min(_MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES // dimension)

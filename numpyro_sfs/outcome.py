@@ -1,0 +1,69 @@
+"""One chain's warm-up as the plain arrays that a state holds."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_sfs.diffusion.guided import Schedule
+from numpyro_sfs.fit.own_scout import ChainStart
+from numpyro_sfs.fit.plan import Forecast, Plan
+from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.fit.warmup import Coverage, Fit
+from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.scales import diagonal_scale
+
+
+def _padded(reference: Reference, size: int) -> Reference:
+    spare = np.arange(size) >= reference.size
+    repeated = reference.subset(np.where(spare, 0, np.arange(size)))
+    return repeated.with_weights(np.where(spare, -np.inf, repeated.log_weights))
+
+
+def outcome_of(
+    fit: Fit, own: ChainStart, num_warmup: int, dtype: Any, size: int | None = None
+) -> dict[str, Any]:
+    """With `size`, the shapes and types do not depend on the fit, as under a transformation."""
+    reference = _padded(own.reference, size or own.reference.size)
+    integer, unused = np.dtype(f"int{np.finfo(dtype).bits}"), (0, reference.size - len(fit.masses))
+    schedule = fit.plan.schedule
+    if size is None and schedule.num_moves == 0:
+        schedule = schedule._replace(num_gradients=False)
+    plan = schedule._asdict() | {
+        "reference": reference.to_dict() | {"count": np.isfinite(reference.log_weights).sum()},
+        # Only its length is used: that is known while tracing, as no value is.
+        "particles": np.zeros(fit.plan.num_particles, bool),
+        "log_z": own.log_z,
+        "num_warmup": num_warmup,
+    }
+    figures = {
+        **fit.coverage._asdict(),
+        **fit.plan.forecast._asdict(),
+        "found_mass": np.isfinite(own.point.values),
+        "has_gradient": fit.has_gradient,
+        "dimension": len(own.point.positions),
+        "stray_mass": own.stray_mass,
+        "num_scouts": fit.num_scouts,
+    }
+    checks = {name: float(value) for name, value in figures.items()} | {
+        "component_masses": np.pad(fit.masses, unused),
+        "scouts": np.pad([sum(2**scout for scout in scouts) for scouts in fit.scouts], unused),
+    }
+    outcome = {
+        "position": own.point.positions,
+        "potential_energy": -own.point.values,
+        "plan": plan,
+        "checks": checks,
+    }
+    types = {"b": bool, "i": integer, "f": dtype}
+    return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind]), outcome)
+
+
+def failed_outcome(dimension: int, num_particles: int, dtype: Any, size: int) -> dict[str, Any]:
+    """What a fit that found no mass leaves. Its draws are NaN, so as not to pass for results."""
+    standard = Gaussian(np.zeros(dimension), diagonal_scale(np.ones(dimension)))
+    reference, schedule = Reference.of([standard], [0.0], 1.0), Schedule(0, 1, 1, 0.5, 0, 0, 0.0)
+    plan = Plan(reference, num_particles, schedule, 0.0, Forecast(1.0, 0.0, 0.0, 0.0))
+    nowhere = Points(np.full(dimension, np.nan), np.array(-np.inf), standard.mean)
+    fit = Fit(plan, np.ones(1), [set()], 0, Coverage(), False, nowhere, None)
+    return outcome_of(fit, ChainStart(reference, 0.0, 0.0, nowhere), 0, dtype, size)

@@ -1,0 +1,123 @@
+"""Start the chains of a run: one fit for all of them, or under a transformation one for each."""
+
+import contextlib
+import contextvars
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_sfs.checks.warmup import NO_MASS
+from numpyro_sfs.diffusion import noise
+from numpyro_sfs.fit.own_scout import start_chain
+from numpyro_sfs.fit.problem import Evaluate, Problem, Report
+from numpyro_sfs.fit.starts import NoMassError
+from numpyro_sfs.fit.warmup import Fit, Request, fit
+from numpyro_sfs.mixture.reference import max_components
+from numpyro_sfs.model import blocks
+from numpyro_sfs.model.bridge import run_on_host
+from numpyro_sfs.model.target import Target
+from numpyro_sfs.outcome import failed_outcome, outcome_of
+
+# Under a transformation the particles must be chosen before the fit. These suit most fits.
+_TRACED_PARTICLES = 15
+# The independent random streams that a chain's key starts.
+_PRIOR, _FIT, _OWN_SCOUT = range(3)
+
+
+class Chain(NamedTuple):
+    """What tells one chain of a run from another."""
+
+    key: Array
+    init_params: Any
+
+
+# Where chains do not start in order, this names the first, whose key decides the fit.
+first_chain: contextvars.ContextVar[Chain | None] = contextvars.ContextVar("first", default=None)
+
+
+def _generator(stream: Any, purpose: int) -> np.random.Generator:
+    return np.random.default_rng([purpose, *np.asarray(stream).tolist()])
+
+
+def _host_stream(key: Array) -> np.ndarray:
+    # Slicing on the device would compile a program.
+    return np.asarray(jax.random.key_data(key))[:2]
+
+
+class Starter:
+    """Warms up the chains of one run on one target."""
+
+    def __init__(self, target: Target, init_strategy: Callable | None) -> None:
+        self._target, self._init_strategy = target, init_strategy
+        self._fits: dict[Request, tuple[Fit, np.ndarray]] = {}
+        self._lock = threading.Lock()
+
+    def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
+        target = self._target
+        guess = np.asarray(guess, float)
+        return Problem(evaluate, prior_draws, guess, target.beta, target.density.differentiable)
+
+    def _guess(self, chain: Chain) -> Any:
+        return self._target.guess(chain.key, chain.init_params, self._init_strategy)
+
+    def _prior_draws(self, stream: np.ndarray) -> np.ndarray:
+        d, dtype = self._target.layout.dimension, jnp.result_type(float)
+        if self._target.draw_prior is None:
+            return np.full((blocks.num_prior_draws(d), d), np.nan, dtype)
+        shape = blocks.num_prior_draws(d), 2
+        streams = _generator(stream, _PRIOR).integers(2**32, size=shape, dtype=np.uint32)
+        return blocks.draw_beside_compiling(self._target, streams)
+
+    def on_host(self, chain: Chain, request: Request, report: Report) -> dict[str, Any]:
+        """One chain's outcome. The first to come makes the fit."""
+        evaluate = blocks.evaluator(self._target.density, self._target.layout.dimension)
+        guess, first = self._guess(chain), first_chain.get() or chain
+        with self._lock, np.errstate(all="ignore"):
+            if request not in self._fits:
+                stream = _host_stream(first.key)
+                prior_draws = self._prior_draws(stream)
+                problem = self._problem(
+                    evaluate, prior_draws, guess if first is chain else self._guess(first)
+                )
+                problem.report = report
+                try:
+                    self._fits[request] = (
+                        fit(problem, _generator(stream, _FIT), request),
+                        prior_draws,
+                    )
+                except NoMassError:
+                    raise ValueError(NO_MASS) from None
+            shared, prior_draws = self._fits[request]
+            problem = self._problem(evaluate, prior_draws, guess)
+            own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)
+            return outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
+
+    def traced(self, chain: Chain, request: Request) -> dict[str, Any]:
+        """The outcome of a chain that fits alone, inside a compiled program."""
+        target, d, dtype = self._target, self._target.layout.dimension, jnp.result_type(float)
+        request = request._replace(num_particles=request.num_particles or _TRACED_PARTICLES)
+        assert request.num_particles is not None
+        failure = failed_outcome(d, request.num_particles, dtype, max_components(d))
+        beta, differentiable = target.beta, target.density.differentiable
+
+        def job(evaluate: Evaluate, inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
+            stream, prior_draws, guess = inputs
+            problem = Problem(evaluate, prior_draws, guess.astype(float), beta, differentiable)
+            with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
+                alone = fit(problem, _generator(stream, _FIT), request)
+                own = start_chain(problem, _generator(stream, _OWN_SCOUT), alone)
+                return outcome_of(alone, own, request.num_warmup, dtype, max_components(d))
+            return failure
+
+        stream, count = noise.stream_of(chain.key), blocks.num_prior_draws(d)
+        prior_draws = jnp.full((count, d), jnp.nan)
+        if target.draw_prior is not None:
+            streams = jax.random.bits(noise.key_of(~stream), (count, 2), np.uint32)
+            prior_draws = blocks.draw_priors(target.draw_prior, streams)
+        inputs = stream, prior_draws, self._guess(chain)
+        return run_on_host(job, target.density, d, inputs, failure)

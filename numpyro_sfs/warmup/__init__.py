@@ -1,1 +1,0 @@
-"""Warm-up: a log density in, a fitted reference out."""
