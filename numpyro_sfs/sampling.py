@@ -9,6 +9,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
+from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.spread import spread_chains
@@ -24,10 +25,39 @@ def bind(
     return bound(model, args, kwargs | (more or {}))
 
 
+class _OneRunSFS(SFS):
+    """A kernel for one run of a model with no arguments, so all its calls belong to that run."""
+
+    _ARGUMENTS: tuple[tuple, dict] = (), {}
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any = None, *_: Any, **__: Any
+    ) -> Any:
+        return super().init(rng_key, num_warmup, init_params, *self._ARGUMENTS)
+
+    def sample(self, state: Any, *_: Any) -> Any:
+        return super().sample(state, *self._ARGUMENTS)
+
+    def postprocess_fn(self, *_: Any) -> Callable[[Any], Any]:
+        return super().postprocess_fn(*self._ARGUMENTS)
+
+
 def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> SFS:
     """`SFS` with the user's options, showing progress when `MCMC` does."""
     arguments: dict[str, Any] = {"progress_bar": progress_bar} | (options or {})
-    return SFS(model, **arguments)
+    return _OneRunSFS(model, **arguments)
+
+
+def _compiled_once(kernel: SFS, num_warmup: int) -> Callable[[Callable], Callable]:
+    """`spread_chains`, with one program for all chains. NumPyro would compile one for each."""
+
+    def chain_method(run_chain: Callable) -> Callable:
+        draw = compile_for_batches(run_chain)
+        return spread_chains(
+            lambda chain: draw((chain[0], kernel.init(chain[0], num_warmup), None))
+        )
+
+    return chain_method
 
 
 def run_chains(
@@ -40,11 +70,12 @@ def run_chains(
 ) -> MCMC:
     """Run a kernel on as many devices as there are, and wait for its draws."""
     chain_method: Any = "sequential"
-    if jax.device_count() > 1 and count("num_chains", num_chains) > 1:
-        if isinstance(kernel, SFS):
-            chain_method, progress_bar = spread_chains, False
-        elif jax.local_device_count() >= num_chains:
-            chain_method = "parallel"
+    spreads = jax.device_count() > 1 and count("num_chains", num_chains) > 1
+    # With its progress bar, NumPyro itself compiles only once.
+    if isinstance(kernel, SFS) and (spreads or not progress_bar):
+        chain_method, progress_bar = _compiled_once(kernel, num_warmup), False
+    elif spreads and jax.local_device_count() >= num_chains:
+        chain_method = "parallel"
     mcmc = MCMC(
         kernel,
         num_warmup=num_warmup,
@@ -82,9 +113,9 @@ def sample(
         model: A NumPyro model.
         *args: The model's arguments.
         seed: The same seed gives the same draws.
-        num_warmup: How hard each chain searches for modes.
+        num_warmup: How hard the search for modes works.
         num_samples: Draws for each chain.
-        num_chains: Independent searches, spread over the devices that there are.
+        num_chains: They share one fit, and are spread over the devices that there are.
         progress_bar: Show progress, in a terminal or a notebook.
         log_likelihood: As for `to_inference_data`.
         coords: As for `to_inference_data`.

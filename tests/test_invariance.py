@@ -1,4 +1,4 @@
-"""A sweep leaves the target invariant, however poor the reference."""
+"""A draw leaves the target invariant, however poor the reference."""
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,14 @@ from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import stats
 
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion import corrector, guided
-from numpyro_sfs.mixture.reference import single_gaussian
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.point import Point
+from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.model.blocks import evaluator
 
 CHAINS, WEIGHT, CENTRES = 30_000, 0.3, (-2.0, 2.5)
 FALSE_ALARM_RATE = 1e-4
@@ -25,13 +28,27 @@ def log_density(x):
     return first - (x[1] - x[0] / 2) ** 2 / 2
 
 
+DENSITY = Density(Partial(jax.value_and_grad(log_density)))
+# Wrong weights, places and widths, with components that overlap.
+POOR = Reference.of(
+    [
+        Gaussian(np.array([-0.5, 1.0]), diagonal_scale(np.array([0.8, 2.0]))),
+        Gaussian(np.array([2.0, -0.5]), diagonal_scale(np.array([2.0, 0.7]))),
+    ],
+    [1.0, 0.0],
+    2.0,
+)
+
+
 def exact_draws():
     rng = np.random.default_rng(0)
     first = rng.gumbel(np.where(rng.random(CHAINS) < WEIGHT, *CENTRES))
-    return jnp.asarray(np.c_[first, first / 2 + rng.normal(size=CHAINS)])
+    return np.c_[first, first / 2 + rng.normal(size=CHAINS)].astype("f4")
 
 
 def follows_target(x):
+    assert np.mean(np.any(x != exact_draws(), axis=1)) > 0.5, "standing still is invariant too"
+    x = np.asarray(x, float)
     left, right = (stats.gumbel_r.cdf(x[:, 0], c) for c in CENTRES)
     first, second = WEIGHT * left + (1 - WEIGHT) * right, stats.norm.cdf(x[:, 1] - x[:, 0] / 2)
     # The third is uniform only if the other two are independent.
@@ -39,35 +56,25 @@ def follows_target(x):
     return min(stats.kstest(u, "uniform").pvalue for u in uniforms) > FALSE_ALARM_RATE
 
 
-def poor_reference():
-    """Wrong weights, places and widths, with components that overlap."""
-    first = single_gaussian(jnp.array([-0.5, 1.0]), jnp.array([0.8, 2.0]), 2.0)
-    both = first.with_component(1, jnp.array([2.0, -0.5]), diagonal_scale(jnp.array([2.0, 0.7])))
-    return both._replace(count=2).with_weights(jnp.zeros(len(both.means)).at[0].set(1.0))
+def drawn(num_picks, num_steps, num_particles, num_moves):
+    schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, 0.5)
+    reference = jax.tree.map(jnp.asarray, POOR)
+
+    def draw(stream, position):
+        # The stored densities are wrong, as they are after the data changed.
+        stale = Point(position, jnp.zeros(()), jnp.zeros(2))
+        path = guided.diffuse(stream, DENSITY, reference, stale, schedule, num_particles, 0.0)
+        if num_moves:
+            path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule)
+        return path.point.position
+
+    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    return jax.jit(jax.vmap(draw))(streams, exact_draws())
 
 
-def swept(num_steps, num_particles, num_gradients):
-    density, reference = Density(Partial(jax.value_and_grad(log_density))), poor_reference()
-    tuning = guided.Tuning(num_steps, 0.1, num_gradients, 0.5)
-
-    def sweep(_, carry):
-        stream, out = guided.diffuse(carry[0], density, reference, carry[1], tuning, num_particles)
-        points = out.points
-        if num_gradients:
-            points, _, _ = corrector.correct(
-                density, reference, points, out.labels, out.spare, 0.5, num_gradients
-            )
-        return stream, points.positions
-
-    start = exact_draws()
-    _, end = jax.lax.fori_loop(0, 5, sweep, (noise.stream_of(jax.random.key(1)), start))
-    assert np.mean(np.any(end != start, axis=1)) > 0.5, "standing still is invariant too"
-    return np.asarray(end, float)
-
-
-@pytest.mark.parametrize("settings", [(1, 4, 0), (4, 1, 0), (3, 4, 0), (2, 2, 6)])
-def test_sweeps_keep_the_law(settings):
-    assert follows_target(swept(*settings))
+@pytest.mark.parametrize("settings", [(2, 1, 3, 0), (1, 4, 1, 0), (2, 3, 3, 0), (1, 2, 1, 4)])
+def test_draws_keep_the_law(settings):
+    assert follows_target(drawn(*settings))
 
 
 @pytest.mark.parametrize("eager", [False, True])
@@ -75,7 +82,8 @@ def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
     shares, rng = np.array([0.4, 0.3, 0.2, 0.1, 0.0]), np.random.default_rng(0)
     # Each row starts with a point drawn by its share.
     order = (rng.choice(5, CHAINS, p=shares)[:, None] + np.arange(5)) % 5
-    choice = guided.pick(jnp.log(shares)[order], jnp.asarray(rng.random(order.shape)), eager)
+    pick = jax.jit(jax.vmap(guided.pick, (0, 0, None)))
+    choice = pick(jnp.log(shares)[order], rng.random(order.shape), eager)
     picked = order[np.arange(CHAINS), choice]
     assert independent_mean_matches(picked[:, None] == np.arange(4), shares[:4]) and 4 not in picked
     flows = np.outer(shares, shares) * (1 - np.eye(5))
@@ -86,12 +94,29 @@ def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
 
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):
     pick = guided.pick
-    monkeypatch.setattr(
-        guided, "pick", lambda r, u, eager: pick(r.at[:, 0].set(-jnp.inf), u, eager)
-    )
-    assert not follows_target(swept(3, 4, 0))
+    monkeypatch.setattr(guided, "pick", lambda r, u, eager: pick(r.at[0].set(-jnp.inf), u, eager))
+    assert not follows_target(drawn(2, 3, 3, 0))
 
 
 def test_forgetting_the_correctors_label_breaks_it(monkeypatch):
-    monkeypatch.setattr(corrector, "label_log_prob", lambda *_: (0.0, 0.0))
-    assert not follows_target(swept(2, 2, 6))
+    monkeypatch.setattr(corrector, "label_log_prob", lambda *_: 0.0)
+    assert not follows_target(drawn(1, 2, 1, 4))
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+@pytest.mark.parametrize(
+    "move",
+    [Walkers.jump, lambda w: w.nudge(Tuning()), lambda w: w.glide(Tuning(step_size=1.0), 3)],
+    ids=["jump", "nudge", "glide"],
+)
+def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sound, monkeypatch):
+    if not is_sound:
+        accept = Walkers._accept
+        monkeypatch.setattr(Walkers, "_accept", lambda w, odds, *x: accept(w, odds + 1, *x))
+    problem = Problem(evaluator(DENSITY, 2), exact_draws(), np.zeros(2), 2.0, True)
+    start, rng = problem.at(exact_draws()), np.random.default_rng(2)
+    walkers = Walkers(problem, rng, Tempered(None, 1.0), POOR, start)
+    with np.errstate(all="ignore"):
+        for _ in range(5):
+            move(walkers)
+    assert follows_target(walkers.points.positions) == is_sound

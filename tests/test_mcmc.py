@@ -12,7 +12,7 @@ from models import Y, flat_model, folded, folded_truth
 from montecarlo import draws, evidence_matches, make, mean_matches, moments_match, run
 from numpyro.infer import Predictive, init_to_median
 
-from numpyro_sfs import SFS, SFSWarning, diagnose, kernel, log_evidence, sample
+from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, sample, starting
 
 
 def is_right(mcmc, y=Y):
@@ -23,20 +23,32 @@ def is_right(mcmc, y=Y):
 
 @pytest.fixture
 def fits(monkeypatch):
-    calls, fit = [], kernel.fit
-    monkeypatch.setattr(kernel, "fit", lambda *args: calls.append(1) or fit(*args))
+    calls, fit = [], starting.fit
+    monkeypatch.setattr(starting, "fit", lambda *args: calls.append(1) or fit(*args))
     return calls
 
 
 @pytest.mark.parametrize("method", ["sequential", "vectorized"])
-def test_chain_methods(method):
+def test_chains_share_one_fit(method, fits):
     mcmc = run(folded, Y, num_chains=2, chain_method=method)
     assert is_right(mcmc)
-    assert not np.array_equal(*draws(mcmc, "x"))
+    assert not np.array_equal(*draws(mcmc, "x")) and len(fits) == 1
+    found = modes(mcmc)
+    assert found.num_scouts == 12 and np.all(found.scouts >= 8)
+
+
+def test_sample_compiles_its_draws_once_and_makes_those_of_mcmc(caplog):
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        result = sample(folded, Y, num_chains=3, num_samples=50, log_likelihood=False)
+    compiled = [r.getMessage() for r in caplog.records if "XLA compilation" in r.getMessage()]
+    assert sum("_single_chain_mcmc" in line or "_fori_collect" in line for line in compiled) == 1
+    expected = draws(run(folded, Y, num_chains=3, num_samples=50), "x")
+    np.testing.assert_allclose(result.posterior["x"], expected, rtol=1e-5)
 
 
 def test_vmap_as_the_chain_method():
-    assert is_right(run(folded, Y, num_chains=2, chain_method=jax.vmap))
+    mcmc = run(folded, Y, num_chains=2, chain_method=jax.vmap)
+    assert is_right(mcmc) and modes(mcmc).num_scouts == 2 * 12
 
 
 def test_many_options_at_once():
@@ -80,13 +92,13 @@ def test_keys_of_either_style_decide_the_draws():
 
 
 def test_thinning_and_extra_fields():
-    every, thinned = run(folded, Y), make(SFS(folded), thinning=4)
+    every, thinned = run(folded, Y, sfs={"num_particles": 5}), make(SFS(folded, num_particles=5), thinning=4)
     fields = "i", "num_steps", "adapt_state.step_size", "~z.rate"
     thinned.run(jax.random.key(0), Y, extra_fields=fields)
     np.testing.assert_allclose(draws(thinned, "x"), draws(every, "x")[:, 3::4], rtol=1e-5)
     extra = thinned.get_extra_fields()
     np.testing.assert_array_equal(extra["i"], np.arange(1004, 3001, 4))
-    assert np.all(extra["num_steps"] == 2 * 17) and "rate" not in thinned.get_samples()
+    assert np.all(extra["num_steps"] == 2 * 6) and "rate" not in thinned.get_samples()
     assert is_right(thinned)
 
 
@@ -94,7 +106,7 @@ def test_the_progress_bar_changes_no_draw(monkeypatch, capsys):
     for name in ("CI", "PYTEST_XDIST_WORKER"):
         monkeypatch.delenv(name, raising=False)
     shown = run(folded, Y, progress_bar=True)
-    assert "34 evaluations" in capsys.readouterr().err
+    assert f"{shown.last_state.num_steps} evaluations" in capsys.readouterr().err
     np.testing.assert_allclose(draws(shown, "x"), draws(run(folded, Y), "x"), rtol=1e-5)
 
 
@@ -132,7 +144,7 @@ def test_warmup_then_run_then_go_on(chains, fits):
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.last_state.rng_key, Y)
     assert is_right(mcmc) and not np.array_equal(first, draws(mcmc, "x"))
-    assert len(fits) == chains
+    assert len(fits) == 1
 
 
 def test_new_data_is_fitted_anew_but_not_compiled_anew(caplog):

@@ -1,21 +1,24 @@
 """What users stored keeps opening."""
 
+import gzip
 import os
 import pickle
 
+import arviz as az
 import jax
 import numpy as np
 import pytest
 from models import Y, flat_model, folded, folded_truth
 from montecarlo import ROOT, draws, evidence_matches, make, mean_matches, python, run
 
-from numpyro_sfs import SFS, state
+from numpyro_sfs import SFS, diagnose, log_evidence, modes, spread_chains, state
 
+STORED = ROOT / "tests" / "stored"
 GO_ON = """
 import pickle, sys, jax, numpy
 from models import Y
-from numpyro_sfs import kernel, log_evidence
-kernel.fit = None  # going on must not fit again
+from numpyro_sfs import log_evidence, starting
+starting.fit = None  # going on must not fit again
 with open(sys.argv[1], "rb") as file:
     warmed, finished = pickle.load(file)
 warmed.run(jax.random.key(1), Y)
@@ -24,10 +27,10 @@ print(log_evidence(finished).value)
 """
 
 
-def load_stored(scheme):
-    """A state of format 1, kept as plain arrays under the paths of `state.to_dict`."""
+def load_stored(scheme, version=1):
+    """A state, kept as plain arrays under the paths of `state.to_dict`."""
     nested = {}
-    with np.load(ROOT / "tests" / "stored" / f"{scheme}-format-1.npz") as arrays:
+    with np.load(STORED / f"{scheme}-format-{version}.npz") as arrays:
         for path, value in arrays.items():
             *parents, name = path.split("/")
             node = nested
@@ -54,27 +57,54 @@ def test_a_pickle_names_only_stable_paths():
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-def test_a_stored_guided_state_goes_on():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_guided_state_goes_on(version):
     mcmc = make(SFS(folded))
-    mcmc.post_warmup_state = state.from_dict(load_stored("guided"))
+    mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
     mcmc.run(jax.random.key(0), Y)
     share, _, log_z = folded_truth(Y)
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-def test_a_stored_euler_state_goes_on():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
     mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
-    mcmc.post_warmup_state = state.from_dict(load_stored("euler"))
+    mcmc.post_warmup_state = state.from_dict(load_stored("euler", version))
     mcmc.run(jax.random.key(0))
     assert mean_matches(draws(mcmc, "x"), 0.5) and evidence_matches(mcmc, np.log(4 * np.pi))
 
 
+def test_a_finished_run_pickled_in_format_1_gives_its_results_and_goes_on():
+    stored = pickle.loads(gzip.decompress((STORED / "run-format-1.pickle.gz").read_bytes()))
+    assert stored["chain_method"] is spread_chains and stored["finding"].chains == (1,)
+    np.testing.assert_allclose(stored["mixture"].weights, [0.25, 0.75])
+    assert stored["modes"].scouts is None and "0.710" in str(stored["modes"])
+    # The rest of a pickled `MCMC` is NumPyro's own, and tied to its version.
+    mcmc = make(stored["kernel"], num_chains=2, num_samples=200)
+    mcmc.__dict__.update(_args=(Y,), _kwargs={}, _states=stored["collected"])
+    mcmc._last_state = stored["state"]
+    assert log_evidence(mcmc).value == pytest.approx(stored["evidence"].value)
+    assert str(modes(mcmc)) == str(stored["modes"])
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(jax.random.key(1), Y)
+    share, _, log_z = folded_truth(Y)
+    assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
+
+
+def test_a_netcdf_file_of_format_1_gives_its_results():
+    loaded = az.from_netcdf(STORED / "run-format-1.nc")
+    found = modes(loaded)
+    np.testing.assert_allclose(found.weights, [0.71, 0.29])
+    assert found.scouts is None and not diagnose(loaded)
+    assert log_evidence(loaded).value == pytest.approx(-4.049, abs=1e-3)
+
+
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
-        state.from_dict({"format_version": np.array(2)})
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+        state.from_dict({"format_version": np.array(3)})
     with pytest.raises(ValueError, match="Upgrade"):
-        SFS.__new__(SFS).__setstate__({"format_version": 2})
+        SFS.__new__(SFS).__setstate__({"format_version": 3})
 
 
 def test_a_state_of_another_model_or_scheme_is_refused():

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from models import Y, flat_model, folded
-from montecarlo import make, run
+from montecarlo import draws, make, mean_matches, run
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
 from numpyro_sfs.checks import mixing
@@ -68,6 +68,23 @@ def test_chains_that_disagree_on_the_modes():
         assert any("disagree on the modes" in str(w.message) for w in caught)
     with pytest.warns(SFSWarning):
         assert log_evidence(mcmc).se > 0.05 and modes(mcmc).se[0] > 0.05
+
+
+def needle(x):
+    """Half of the mass is at 500, where no slope leads."""
+    squares = jnp.sum((x - 500) ** 2)
+    return jnp.where(squares < 64, -squares / 2, -jnp.sum(x**2) / 2)
+
+
+def test_a_mode_that_only_a_later_chains_guess_leads_to():
+    mcmc, guesses = make(SFS(flat_model(needle, 2)), num_chains=2), np.array([[0.0] * 2, [501.0] * 2])
+    with pytest.warns(SFSWarning, match="modes_disagree.*own scout found (4|5).%"):
+        mcmc.run(jax.random.key(0), init_params={"x": guesses})
+    far = draws(mcmc, "x")[..., 0] > 250
+    assert not far[0].any() and mean_matches(far[1:], 0.5)
+    # From the first chain's guess, it is in every chain.
+    mcmc.run(jax.random.key(0), init_params={"x": guesses[::-1]})
+    assert all(mean_matches(chain[None] > 250, 0.5) for chain in draws(mcmc, "x")[..., 0])
 
 
 def test_a_chain_that_seldom_changes_mode():

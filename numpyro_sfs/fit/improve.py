@@ -8,12 +8,14 @@ from numpyro_sfs.fit.refit import refit
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import DenseScale
 
-# A component ignores the points that weigh less than this beside its heaviest.
-_MIN_RELATIVE_WEIGHT = 1e-4
+# A component ignores the points that weigh less than this beside its typical one.
+_MIN_RELATIVE_WEIGHT = 1e-2
 # The children of a split sit this many sds from the parent's mean, and keep its covariance.
 _OFFSET = 0.7
 # A component fits well enough if log(μ / q) has less variance than this over its points.
 _GOOD_MISFIT = 0.15
+# Components that are far less urgent than the worst wait, which leaves room for that one's heirs.
+_URGENT_SHARE = 0.3
 # Deviations of log(μ / q) count up to this many nats, so that one stray point forces no split.
 _MAX_SURPRISE = 5.0
 
@@ -22,7 +24,7 @@ def _members(pool: Weighted) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each component, the rows of its points and their weights."""
     members = []
     for weights in pool.shares * pool.weights:
-        rows = np.flatnonzero(weights > _MIN_RELATIVE_WEIGHT * weights.max())
+        rows = np.flatnonzero(weights > _MIN_RELATIVE_WEIGHT * (weights @ weights) / weights.sum())
         members.append((rows, weights[rows] / weights[rows].sum()))
     return members
 
@@ -36,7 +38,7 @@ def _ratio_scores(mixture: Reference, pool: Weighted) -> np.ndarray:
     """The gradient of log(μ / q), which is zero where the fit is perfect."""
     scores = pool.points.scores.copy()
     for gaussian, shares in zip(mixture.components(), pool.shares, strict=True):
-        rows = np.flatnonzero(shares > _MIN_RELATIVE_WEIGHT)
+        rows = np.flatnonzero(shares > _MIN_RELATIVE_WEIGHT / 10)
         scores[rows] += shares[rows, None] * _pull(gaussian, pool.points.positions[rows])
     return np.where(np.isfinite(scores), scores, 0)
 
@@ -86,7 +88,7 @@ def split(
     urgency = np.where(misfits > _GOOD_MISFIT, misfits * np.sqrt(pool.masses), 0)
     ratio_scores = _ratio_scores(mixture, pool) if has_gradient else None
     parents = list(range(mixture.size))
-    for k in np.argsort(-urgency)[: min(count, np.count_nonzero(urgency))]:
+    for k in np.argsort(-urgency)[: min(count, (urgency > _URGENT_SHARE * urgency.max()).sum())]:
         (rows, weights), parent, blame = members[k], components[k], surprises[k]
         if ratio_scores is not None:
             blame = np.minimum(

@@ -3,13 +3,15 @@
 import numpy as np
 
 from numpyro_sfs.fit.weights import resample
-from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
+from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian, Reference, log_sum
 from numpyro_sfs.mixture.scales import DenseScale
 
 # Numbers in one intermediate array: few enough to stay in the processor's cache.
 _CACHED_NUMBERS = 2**16
 # Fewer points than this would leave the matrix products to wait on memory.
 _MIN_CHUNK = 64
+# Up to this dimension, a matrix for each point beats a loop over the components.
+_MAX_GATHER_DIMENSION = 16
 
 
 def log_terms(mixture: Reference, positions: np.ndarray, tempered: bool = False) -> np.ndarray:
@@ -26,7 +28,8 @@ def log_density(mixture: Reference, positions: np.ndarray, tempered: bool = Fals
 
 def shares_of(terms: np.ndarray) -> np.ndarray:
     """Each component's share of each point, from `log_terms`."""
-    shares = np.exp(terms - terms.max(axis=0))
+    relative = terms - terms.max(axis=0)
+    shares = np.exp(np.maximum(relative, -LOG_NOTHING)) * (relative > -LOG_NOTHING)
     return shares / shares.sum(axis=0)
 
 
@@ -41,12 +44,15 @@ class Frames:
 
     def __init__(self, mixture: Reference, labels: np.ndarray) -> None:
         self.means = mixture.means[labels]
-        self._groups = [
-            (np.flatnonzero(labels == label), mixture.component(label).scale)
-            for label in np.unique(labels)
-        ]
+        self._factors, self._groups = None, []
+        if isinstance(mixture.scales, DenseScale) and self.means.shape[1] <= _MAX_GATHER_DIMENSION:
+            self._factors = mixture.scales.factor[labels]
+        else:
+            self._groups = [(labels == k, mixture.component(k).scale) for k in np.unique(labels)]
 
-    def _apply(self, method: str, vectors: np.ndarray) -> np.ndarray:
+    def _apply(self, method: str, subscripts: str, vectors: np.ndarray) -> np.ndarray:
+        if self._factors is not None:
+            return np.einsum(subscripts, self._factors, vectors)
         result = np.empty_like(vectors)
         for rows, scale in self._groups:
             result[rows] = getattr(scale, method)(vectors[rows])
@@ -54,11 +60,11 @@ class Frames:
 
     def color(self, vectors: np.ndarray) -> np.ndarray:
         """L v, with each row's own L."""
-        return self._apply("color", vectors)
+        return self._apply("color", "nij,nj->ni", vectors)
 
     def whiten_score(self, scores: np.ndarray) -> np.ndarray:
         """Lᵀ s, with each row's own L."""
-        return self._apply("whiten_score", scores)
+        return self._apply("whiten_score", "nij,ni->nj", scores)
 
 
 def draw(

@@ -17,7 +17,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refit import refit
 from numpyro_sfs.fit.starts import Base
 from numpyro_sfs.fit.weights import effective_size, log_mean, normalized
-from numpyro_sfs.mixture.reference import Gaussian, Reference, max_components
+from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian, Reference, max_components
 from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, diagonal_scale
 
 # A scout stops after this many summits in a row that prove to be duplicates or to hold no mass.
@@ -43,7 +43,7 @@ _SAME_PEAK_RADIUS, _SLACK_PER_DIMENSION = 2.0, 0.1
 
 def negligible_log_mass(dimension: int) -> float:
     """Nats below the heaviest at which a peak is dropped; estimates of mass worsen with d."""
-    return 10 + dimension / 4
+    return min(10 + dimension / 4, LOG_NOTHING / 2)
 
 
 @dataclasses.dataclass(eq=False)

@@ -19,7 +19,7 @@ _EVENNESS = 0.03
 # With the kept point's place, these fill the processor's vectors.
 _PARTICLE_CHOICES = 3, 7, 15, 31
 # Fresh points at t = 0 are added, up to this many, until the autocorrelation time is this short.
-_MAX_FRESH, _GOOD_TIME = 256, 1.3
+_MAX_FRESH, _GOOD_TIME = 256, 1.25
 # If this many fresh points leave a longer time than this, local moves are worth their cost.
 _LOCAL_FRESH, _LOCAL_TIME = 32, 1.6
 # Local moves are repeated, within this many evaluations, until this much correlation is left.
@@ -28,6 +28,8 @@ _MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 128, 0.15
 _BLIND_STEPS = 4
 # A wait is counted up to this many draws, so that one outlier does not set the effort for all.
 _MAX_WAIT = 200.0
+# The corrector takes about this many draws to carry a chain out of a tail.
+_CORRECTED_WAIT = 10.0
 # A point is sticky if the chain would wait there this many draws for a move at t = 0.
 STICKY_WAIT = 20.0
 # A component counts as a place to be left if it holds this share of the mass.
@@ -79,21 +81,19 @@ class _Picks:
         each = np.minimum(total / (np.maximum(others, 0) + self.kept[:, None]), 1).mean(axis=1)
         return 1 - (1 - each) ** num_picks
 
-    def time(self, num_particles: int, num_picks: int) -> float:
-        """The autocorrelation time, were there no other moves."""
-        return float(
-            (2 / np.maximum(self.chances(num_particles, num_picks), 1 / _MAX_WAIT) - 1).mean()
-        )
+    def time(self, num_particles: int, num_picks: int, max_wait: float) -> float:
+        """The autocorrelation time, if other moves end any wait past `max_wait`."""
+        waits = 1 / np.maximum(self.chances(num_particles, num_picks), 1 / max_wait)
+        return float(2 * waits.mean() - 1)
 
 
-def _jumps(picks: _Picks, num_particles: int | None) -> tuple[int, int]:
+def _jumps(picks: _Picks, num_particles: int | None, max_wait: float) -> tuple[int, int]:
     """The fewest particles, and picks at t = 0, that are enough."""
-    choices = _PARTICLE_CHOICES if num_particles is None else (num_particles,)
-    for size in choices:
-        if picks.time(size, 1) < _GOOD_TIME:
+    for size in _PARTICLE_CHOICES if num_particles is None else (num_particles,):
+        if picks.time(size, 1, max_wait) < _GOOD_TIME:
             return size, 1
     count = 1
-    while (count + 1) * (size + 1) <= _MAX_FRESH and picks.time(size, count) > _GOOD_TIME:
+    while (count + 1) * (size + 1) <= _MAX_FRESH and picks.time(size, count, max_wait) > _GOOD_TIME:
         count += 1
     return size, count
 
@@ -109,14 +109,16 @@ def plan(
     trial, masses, tuning = refiner.trial, refiner.pool.masses, refiner.tuning
     reference = trial.mixture.with_weights(np.log(masses)).evened(_EVENNESS)
     picks = _Picks(rng, trial, reference)
-    num_particles, num_picks = _jumps(picks, num_particles)
+    local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
+    max_wait = _CORRECTED_WAIT if local and problem.has_gradient else _MAX_WAIT
+    num_particles, num_picks = _jumps(picks, num_particles, max_wait)
     chances = picks.chances(num_particles, num_picks)
     lag = float(1 - chances.mean())
     # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
     gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
     schedule = Schedule(1, num_picks, num_steps or 2, gap, 0, 0, tuning.step_size)
 
-    if refiner.has_tails or picks.time(_LOCAL_FRESH - 1, 1) > _LOCAL_TIME:
+    if local:
         if problem.has_gradient:
             needed = math.log(_GOOD_LAG / max(lag, _GOOD_LAG)) / math.log(
                 np.clip(refiner.local_lag, 0.01, 0.99)

@@ -17,8 +17,8 @@ from numpyro_sfs.mixture.reference import Reference, log_sum
 
 # The masses and the weights depend on each other. This many damped rounds settle both.
 _ROUNDS = 8
-# Beside the thousands of points that a component has at most, a point of this weight is nothing.
-_NEGLIGIBLE = 1e-6
+# Points for each component and dimension, past which more cost time and add little.
+_ENOUGH_POINTS = 64
 # Stands for zero under a logarithm or a division.
 _TINY = 1e-290
 
@@ -55,12 +55,14 @@ class Weighted(NamedTuple):
         """Each component's share of the target."""
         return np.maximum(self.shares @ self.weights, _TINY)
 
-    def trimmed(self, components: np.ndarray) -> "Weighted":
-        """Without the points that count for nothing in these components."""
+    def thinned(self, rng: np.random.Generator, components: np.ndarray) -> "Weighted":
+        """Fewer points that say as much of these components: the light ones play roulette."""
         importance = (1 / self.masses[components]) @ self.shares[components] * self.weights
-        rows = np.flatnonzero(importance > _NEGLIGIBLE)
+        chances = np.minimum(importance * _ENOUGH_POINTS * self.points.positions.shape[1], 1)
+        rows = np.flatnonzero(rng.random(len(chances)) < chances)
+        weights = self.weights[rows] / chances[rows]
         return Weighted(
-            self.points.take(rows), self.weights[rows], self.shares[:, rows], self.log_z
+            self.points.take(rows), weights / weights.sum(), self.shares[:, rows], self.log_z
         )
 
 

@@ -11,12 +11,13 @@ import numpy as np
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.finds import as_mixture
 from numpyro_sfs.fit.improve import reassigned, refitted, split
-from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
+from numpyro_sfs.fit.moves import Tuning
 from numpyro_sfs.fit.peaks import Find, negligible_log_mass
 from numpyro_sfs.fit.pool import Batch, weigh
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.tally import lost_mass
 from numpyro_sfs.fit.trial import Trial
+from numpyro_sfs.fit.wander import renewed, wander
 from numpyro_sfs.fit.weights import effective_size, resample
 from numpyro_sfs.mixture.reference import Reference, max_components
 from numpyro_sfs.mixture.scales import DenseScale
@@ -31,13 +32,16 @@ _MAX_GENERATIONS = 20
 _REMEMBERED = 3
 # Fresh points in a generation: enough to judge the mixture, and a few for each of its means.
 _FRESH_RANGE, _FRESH_PER_COORDINATE = (1024, 4096), 16
-# Walkers, and their moves in a generation: few enough to afford trajectories, in batches that
-# are still worth a call.
-_NUM_WALKERS, _WALKER_MOVES = 128, 4
+# Few enough walkers to afford trajectories, and still a few for each component.
+_NUM_WALKERS = 256
 # Lighter components would not yield one draw in a long run.
 _MIN_WEIGHT = 1e-5
 # A draw takes about this many evaluations for each unit of inefficiency, up to the plan's limit.
 _EVALUATIONS_PER_INEFFICIENCY, _MAX_USEFUL_INEFFICIENCY = 8, 16
+# An evaluation in the fit costs more than one in a draw: it has a gradient, and NumPy's algebra.
+_OVERHEAD = 3
+# A gain of this many nats is about the noise of one generation.
+_MIN_TAIL_GAIN = 0.05
 DEBUG = False
 
 
@@ -63,37 +67,30 @@ class Refiner:
         self.lost_mass = 0.0  # in components for which there was no room
         # A first estimate of mass can be far too low, where the first Gaussian is poor.
         self.min_weight = math.exp(-negligible_log_mass(problem.dimension))
-        self._try(as_mixture(finds, problem.beta), finds, annealed)
+        mixture = as_mixture(finds, problem.beta)
+        self._judge(mixture, finds, self._draw(mixture), annealed)
 
-    def _try(self, mixture: Reference, origins: list[Find], walkers: list[Points]) -> None:
-        """Add a generation."""
+    def _draw(self, mixture: Reference) -> Points:
         size = int(np.clip(_FRESH_PER_COORDINATE * mixture.means.size, *_FRESH_RANGE))
-        proposal = mixture.evened(_EVENNESS)
-        fresh = self._problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
+        return self._problem.at(mixtures.draw(self._rng, mixture.evened(_EVENNESS), size, True))
+
+    def _judge(
+        self, mixture: Reference, origins: list[Find], fresh: Points, walkers: list[Points]
+    ) -> None:
         if not (walkers or np.isfinite(fresh.values).any()):
             walkers = [self._known]
-        batch = Batch(proposal, size, Points.joined([fresh, *walkers]))
+        batch = Batch(mixture.evened(_EVENNESS), fresh.size, Points.joined([fresh, *walkers]))
         self._batches = [*self._batches, batch][-_REMEMBERED:]
         self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
 
-    def _walk(self, mixture: Reference) -> list[Points]:
-        """Walkers from the last generation's points, after each of their moves."""
-        start = self.trial.batch.points.take(resample(self._rng, self.trial.visits(), _NUM_WALKERS))
-        walkers = Walkers(self._problem, self._rng, Tempered(None, 1.0), mixture, start)
-        visited, squared_moves = [start], np.zeros(self._problem.dimension)
-        for _ in range(_WALKER_MOVES):
-            if self._problem.has_gradient:
-                walkers.glide(self.tuning, self.tuning.num_leapfrog)
-            else:
-                for _ in range(2 * _WALKER_MOVES):
-                    walkers.nudge(self.tuning)
-            sds = mixture.scales.sds()[walkers.terms.argmax(axis=0)]
-            moved = (walkers.points.positions - visited[-1].positions) / sds
-            # An independent draw seldom moves four sds, so more only shows a poor component.
-            squared_moves += np.minimum(moved**2, 16).mean(axis=0) / _WALKER_MOVES
-            visited.append(walkers.points)
-        self.local_lag = float(np.clip(1 - squared_moves.min() / 2, 0, 1))
-        return visited[1:]
+    def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
+        fresh, visited = self._draw(mixture), []
+        if walks:
+            chosen = resample(self._rng, self.trial.visits(), _NUM_WALKERS)
+            # The mixture was fitted to these points, and would be flattered by them.
+            starts = renewed(self._rng, mixture, self.trial.batch.points.take(chosen), fresh)
+            visited, self.local_lag = wander(self._problem, self._rng, mixture, starts, self.tuning)
+        self._judge(mixture, origins, fresh, visited)
 
     def _improved(self, min_weight: float, may_split: bool) -> tuple[Reference, list[Find]]:
         """The next mixture, with the origins of its components."""
@@ -105,7 +102,7 @@ class Refiner:
         mixture = self.trial.mixture.with_weights(np.log(pool.masses)).subset(kept)
         origins, pool = (
             [self.trial.origins[k] for k in kept],
-            reassigned(mixture, pool.trimmed(kept)),
+            reassigned(mixture, pool.thinned(self._rng, kept)),
         )
         # A component takes a few times d points with gradients, and about d² without.
         needed = 4 * (d + 8) if problem.has_gradient else d * (d + 3) + 32
@@ -121,7 +118,7 @@ class Refiner:
 
     def tune(self) -> None:
         """Tune the local moves, and leave the mixture as it is."""
-        self._try(self.trial.mixture, self.trial.origins, self._walk(self.trial.mixture))
+        self._generation(self.trial.mixture, self.trial.origins, walks=True)
 
     def refine(self, num_draws: int) -> None:
         """Go on while a generation saves more evaluations in the draws than it costs."""
@@ -134,14 +131,17 @@ class Refiner:
             )
             # Only local moves can show how far a neck or a ridge goes on.
             walks = not is_first or last.inefficiency > GOOD_INEFFICIENCY or last.has_outliers
-            self._try(mixture, origins, self._walk(mixture) if walks else [])
+            self._generation(mixture, origins, walks)
             inefficiency = self.trial.inefficiency
             per_draw = _EVALUATIONS_PER_INEFFICIENCY * min(inefficiency, _MAX_USEFUL_INEFFICIENCY)
-            saving = num_draws * per_draw * self.trial.gain_over(last.mixture)
-            idle = 0 if is_first or saving > problem.evaluations - spent else idle + 1
+            gain = self.trial.gain_over(last.mixture)
+            pays = num_draws * per_draw * gain > _OVERHEAD * (problem.evaluations - spent)
             outliers.append(self.trial.has_outliers)
             # A tail that took long to cover has to stay covered for a while.
             self.has_tails = any(outliers[-min(max(sum(outliers), 1), 3) :])
+            # A tail is followed for the sake of the answer, and not of the cost.
+            advances = self.has_tails and gain > _MIN_TAIL_GAIN
+            idle = 0 if is_first or pays or advances else idle + 1
             if DEBUG:
                 t = self.trial
                 print(
@@ -152,7 +152,7 @@ class Refiner:
                     problem.evaluations,
                 )
             good = inefficiency < GOOD_INEFFICIENCY and not self.has_tails
-            if good or idle >= (5 if self.has_tails else 2):
+            if good or idle >= (3 if self.has_tails else 1):
                 break
 
     def add(self, finds: list[Find]) -> None:
@@ -160,7 +160,7 @@ class Refiner:
         components = self.trial.mixture.components() + [find.gaussian for find in finds]
         log_masses = [*np.log(self.pool.masses) + self.pool.log_z, *(f.log_mass for f in finds)]
         mixture = Reference.of(components, log_masses, self._problem.beta)
-        self._try(mixture, self.trial.origins + finds, [])
+        self._generation(mixture, self.trial.origins + finds, walks=False)
 
     def excess(self, position: np.ndarray, value: float) -> float:
         """Nats by which the target is above the mixture there."""

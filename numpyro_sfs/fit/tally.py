@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from numpyro_sfs.fit.peaks import Find
 from numpyro_sfs.fit.pool import Weighted
@@ -14,9 +13,9 @@ FEW_HITS = 3
 NOTABLE_SHARE = 0.005
 # The search is saturated when this many scouts in a row have found nothing new.
 _QUIET_SCOUTS = 3
-# Components are one region if the lighter shares this much of its mass with the other: for two
-# equal Gaussians, within about three sds.
-_OVERLAP = 0.1
+# Two groups are one region if the lighter shares this much of its mass with the other: for equal
+# Gaussians, within about five sds.
+_OVERLAP = 0.01
 
 
 class Region(NamedTuple):
@@ -38,9 +37,18 @@ class Region(NamedTuple):
 
 def group_components(pool: Weighted) -> np.ndarray:
     """A number for each component, shared by those that overlap, directly or through others."""
-    shared = pool.shares * pool.weights @ pool.shares.T
-    linked = shared > _OVERLAP * np.minimum.outer(pool.masses, pool.masses)
-    return connected_components(linked, directed=False)[1]
+    shared, masses = pool.shares * pool.weights @ pool.shares.T, pool.masses
+    groups = np.arange(len(masses))
+    # Closest first, and by the mass of whole groups: one light, broad component must join no modes.
+    while True:
+        np.fill_diagonal(shared, 0)
+        overlaps = shared / np.minimum.outer(masses, masses)
+        stays, goes = np.unravel_index(overlaps.argmax(), overlaps.shape)
+        if overlaps[stays, goes] < _OVERLAP:
+            return np.unique(groups, return_inverse=True)[1]
+        groups[groups == goes], masses[stays] = stays, masses[stays] + masses[goes]
+        shared[stays] = shared[:, stays] = shared[stays] + shared[goes]
+        shared[goes] = shared[:, goes] = 0
 
 
 def regions_of(pool: Weighted, origins: list[Find]) -> list[Region]:

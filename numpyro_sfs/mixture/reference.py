@@ -17,6 +17,8 @@ _TEMPERATURE_POWERS = 0, 1, 4
 _TEMPERATURE_WEIGHTS = 0.9, 0.08, 0.02
 # A squared radius is capped here, so that a point far beyond every component gives no NaN.
 _FAR_AWAY = 1e30
+# A term this many nats below another adds nothing, and an `exp` that underflows is many times slower.
+LOG_NOTHING = 80.0
 
 
 def max_components(dimension: int) -> int:
@@ -30,7 +32,7 @@ def max_components(dimension: int) -> int:
 def log_sum(terms: Any) -> Any:
     """The log of the sum of exponentials along the first axis, of which one must be finite."""
     xp, top = terms.__array_namespace__(), terms.max(axis=0)
-    return top + xp.log(xp.exp(terms - top).sum(axis=0))
+    return top + xp.log(xp.exp(xp.maximum(terms - top, -LOG_NOTHING)).sum(axis=0))
 
 
 class Gaussian(NamedTuple):
