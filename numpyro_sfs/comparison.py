@@ -57,7 +57,8 @@ def _label_nuts(ours: MCMC, labels: np.ndarray, theirs: MCMC) -> np.ndarray:
 
 
 def _contrast(ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
-    _, modes, findings = analyze(ours.mcmc)
+    analysis = analyze(ours.mcmc)
+    modes, findings = analysis.modes, analysis.findings
     labels = _label_nuts(ours.mcmc, modes.labels, theirs.mcmc)
     shares = np.bincount(labels[labels >= 0], minlength=len(modes.weights)) / labels.size
     due = modes.weights * labels.size >= _MISSED_DRAWS

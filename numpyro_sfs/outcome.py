@@ -8,10 +8,11 @@ import numpy as np
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit.own_scout import ChainStart
 from numpyro_sfs.fit.plan import Forecast, Plan
-from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.fit.problem import Points, is_large
 from numpyro_sfs.fit.warmup import Coverage, Fit
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
 
 
 def _padded(reference: Reference, size: int) -> Reference:
@@ -25,6 +26,9 @@ def outcome_of(
 ) -> dict[str, Any]:
     """With `size`, the shapes and types do not depend on the fit, as under a transformation."""
     reference = _padded(own.reference, size or own.reference.size)
+    if size is not None and is_large(reference.means.shape[1]):
+        identity = Warp(*(np.stack([part] * size) for part in Warp.none(reference.means.shape[1])))
+        reference = reference._replace(warps=(reference.warps or identity).padded(MAX_DRIVERS))
     integer, unused = np.dtype(f"int{np.finfo(dtype).bits}"), (0, reference.size - len(fit.masses))
     schedule = fit.plan.schedule
     if size is None and schedule.num_moves == 0:
@@ -42,6 +46,7 @@ def outcome_of(
         "found_mass": np.isfinite(own.point.values),
         "has_gradient": fit.has_gradient,
         "dimension": len(own.point.positions),
+        "relies_on_jumps": fit.plan.relies_on_jumps,
         "stray_mass": own.stray_mass,
         "num_scouts": fit.num_scouts,
     }

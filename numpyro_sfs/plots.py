@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from numpyro_sfs.checks.record import indicators
 from numpyro_sfs.comparison import Comparison
+from numpyro_sfs.fit.mixtures import marginal_sds
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.paper.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze
@@ -165,7 +166,10 @@ def _mixture_of(result: Any, var_name: str | None) -> tuple[GaussianMixture, str
     if name not in indices:
         raise ValueError(f"There is no coordinate {name!r}. Use one of {list(indices)[:20]}.")
     axis = int(indices[name])
-    means, variances = reference.means[:, axis], reference.scales.sds()[:, axis] ** 2
+    means, variances = (
+        reference.centres()[:, axis],
+        marginal_sds(np.random.default_rng(0), reference)[:, axis] ** 2,
+    )
     weights = np.exp(reference.log_weights)
     return GaussianMixture(weights, means, variances), f"{name} (unconstrained)"
 

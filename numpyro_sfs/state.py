@@ -97,6 +97,7 @@ def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
     checks = checks | {
         "stray_mass": zeros,
         "num_scouts": zeros,
+        "relies_on_jumps": np.ones_like(zeros),
         "scouts": np.zeros(np.shape(by_component), np.int32),
         "component_masses": checks.get("component_masses", np.exp(by_component)),
     }

@@ -109,4 +109,5 @@ def test_a_chain_that_seldom_changes_mode():
     ],
 )
 def test_the_checks_of_mixing(figures, codes):
-    assert [finding.code for finding in mixing.judge(*figures)] == codes
+    found = mixing.judge_movement(figures[0]) + mixing.judge_jumps(*figures[1:])
+    assert [finding.code for finding in found] == codes

@@ -14,14 +14,14 @@ from numpyro_sfs.checks.record import Run, indicators, of_chain
 from numpyro_sfs.fit.plan import STICKY_WAIT
 
 # Fewer draws than this cannot tell a slow chain from bad luck.
-_MIN_DRAWS = 100
+MIN_DRAWS = 100
 # The chance that a test of agreement raises a false alarm.
-_FALSE_ALARM_RATE = 1e-4
-# Chains whose log evidences lie this close agree for every purpose.
-_EVIDENCE_TOLERANCE = 0.05
-# Past this standard error, a Bayes factor is uncertain by over 20 %.
-_MAX_EVIDENCE_ERROR = 0.1
+FALSE_ALARM_RATE = 1e-4
 _MAX_RHAT = 1.03
+# Less than this outside the heaviest mode moves no summary, whatever its true weight.
+_NOTABLE_MODES = 0.01
+# Divergences that stop this share of the draws mark a region that the chain cannot enter.
+_MAX_DIVERGING = 0.01
 # A chain should change mode at least this share as often as independent draws would.
 _MIN_SWITCH_SHARE = 0.05
 # Independent draws would have to change mode this often for that to be judged.
@@ -41,7 +41,7 @@ def _normal_scores(positions: np.ndarray) -> np.ndarray:
 
 def _pareto_k(log_weights: np.ndarray) -> float:
     log_weights = np.maximum(log_weights.ravel().astype(float), -1e30)
-    if len(log_weights) < _MIN_DRAWS or np.ptp(log_weights) < 1:
+    if len(log_weights) < MIN_DRAWS or np.ptp(log_weights) < 1:
         return 0.0  # too few weights to fit a tail, or too even to have one
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -66,16 +66,33 @@ def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Finding]:
     )
 
 
+def judge_jumps(run: Run, chain: int) -> list[Finding]:
+    """Whether one chain's moves at t = 0 reached all of its mass."""
+    fields = of_chain(run.fields, chain)
+    picks = (run.adapt_state["num_sweeps"] * run.adapt_state["num_picks"])[chain]
+    return mixing.judge_jumps(
+        float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean()),
+        float((fields["log_ratio"] > np.log(STICKY_WAIT)).mean()),
+    )
+
+
+def _has_several_modes(labels: np.ndarray) -> bool:
+    return bool((labels > 0).mean() > _NOTABLE_MODES)
+
+
 def _judge_draws(run: Run, chain: int, labels: np.ndarray) -> list[Finding]:
     fields = of_chain(run.fields, chain)
     scores = _normal_scores(fields["position"])
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
-    picks = (run.adapt_state["num_sweeps"] * run.adapt_state["num_picks"])[chain]
-    found = mixing.judge(
-        float(lags.max()),
-        float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean()),
-        float((fields["log_ratio"] > np.log(STICKY_WAIT)).mean()),
-    )
+    found = mixing.judge_movement(float(lags.max()))
+    if run.warmup_checks["relies_on_jumps"][chain] or _has_several_modes(labels):
+        found += judge_jumps(run, chain)
+    elif (share := fields["diverging"].mean()) > _MAX_DIVERGING:
+        message = (
+            f"In {share:.0%} of the draws the corrector diverged, in a region that jumps do not "
+            "reach either. Tails may be off. Reparameterise the model, or raise `num_warmup`."
+        )
+        found.append(Finding("heavy_tails", message))
     own = labels[chain]
     due = len(own) * (1 - ((np.bincount(own) / len(own)) ** 2).sum())
     switches = np.count_nonzero(np.diff(own))
@@ -97,7 +114,7 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
     deviances = xlogy(shares, shares / pooled) + xlogy(1 - shares, (1 - shares) / (1 - pooled))
     chances = stats.chi2.sf(2 * sizes * deviances.sum(axis=0), len(shares) - 1)
     worst = int(chances.argmin())
-    if chances[worst] * len(chances) >= _FALSE_ALARM_RATE:
+    if chances[worst] * len(chances) >= FALSE_ALARM_RATE:
         return []
     message = (
         f"The chains disagree on the modes: they give mode {worst} weights from "
@@ -105,26 +122,6 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
         f"wrong, and a mode that one chain missed may have company that all did. {_SEARCH_HARDER}"
     )
     return [Finding("modes_disagree", message)]
-
-
-def _judge_evidence(values: np.ndarray, errors: np.ndarray) -> list[Finding]:
-    variance = (errors**2).mean() + 1e-300
-    deviance = ((values - values.mean()) ** 2).sum() / variance
-    if np.ptp(values) > _EVIDENCE_TOLERANCE and (
-        stats.chi2.sf(deviance, len(values) - 1) < _FALSE_ALARM_RATE
-    ):
-        message = (
-            f"The chains disagree on the log evidence, from {values.min():.2f} to "
-            f"{values.max():.2f}, so some have missed mass that others found. {_SEARCH_HARDER}"
-        )
-        return [Finding("evidence_disagrees", message)]
-    if (error := np.sqrt(variance / len(values))) > _MAX_EVIDENCE_ERROR:
-        message = (
-            f"The log evidence has a standard error of {error:.2f}, and an error that large is "
-            "itself uncertain. Raise `num_samples` or `num_particles`."
-        )
-        return [Finding("noisy_evidence", message)]
-    return []
 
 
 def _judge_rhat(positions: np.ndarray) -> list[Finding]:
@@ -150,16 +147,14 @@ def _judge_data(run: Run) -> list[Finding]:
     return [] if same.mean() >= 0.5 else [warmup.CHANGED_MODEL]
 
 
-def judge(
-    run: Run, labels: np.ndarray, log_evidences: np.ndarray, errors: np.ndarray
-) -> list[Finding]:
-    """Every doubt about a run, given its modes and each chain's evidence."""
+def judge(run: Run, labels: np.ndarray) -> list[Finding]:
+    """Every doubt about the draws of a run, given their modes."""
     chains, draws = labels.shape
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
     def of_one(chain: int) -> list[Finding]:
         found = warmup.judge(of_chain(run.warmup_checks, chain))
-        if draws < _MIN_DRAWS:
+        if draws < MIN_DRAWS:
             return found
         if run.is_euler:
             return _judge_paths(run, chain, pareto_k) + found
@@ -168,8 +163,8 @@ def judge(
     found = merge(map(of_one, range(chains))) + _judge_data(run)
     if chains > 1:
         found += _judge_modes(labels)
-    if draws >= _MIN_DRAWS and run.is_euler:
+    if draws >= MIN_DRAWS and run.is_euler:
         found += paths.judge_modes(run.fields["log_weight"].ravel(), labels.ravel())
-    if draws >= _MIN_DRAWS:
-        found += _judge_evidence(log_evidences, errors) + _judge_rhat(run.positions)
+    if draws >= MIN_DRAWS:
+        found += _judge_rhat(run.positions)
     return found

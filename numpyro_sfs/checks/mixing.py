@@ -16,8 +16,8 @@ _IMPROVE = (
 )
 
 
-def judge(autocorrelation: float, jump_rate: float, sticky_share: float) -> list[Finding]:
-    """Findings from the three figures of a `Forecast`."""
+def judge_movement(autocorrelation: float) -> list[Finding]:
+    """Whether the chain moves at all."""
     found = []
     if not autocorrelation <= _MAX_AUTOCORRELATION:
         message = (
@@ -25,6 +25,12 @@ def judge(autocorrelation: float, jump_rate: float, sticky_share: float) -> list
             f"they may cover only part of the posterior. {_IMPROVE}"
         )
         found.append(Finding("stuck", message))
+    return found
+
+
+def judge_jumps(jump_rate: float, sticky_share: float) -> list[Finding]:
+    """Whether the moves at t = 0 reach all of the mass."""
+    found = []
     if not jump_rate >= _MIN_JUMP_RATE:
         message = (
             f"Only {jump_rate:.1%} of draws make the move that can change mode, so the weights of "

@@ -91,8 +91,9 @@ def judge(checks: dict[str, np.ndarray]) -> list[Finding]:
         positions, log_weights, ess, components = (checks[f"pilot_{name}"] for name in names)
         moves = paths.judge(positions, log_weights, ess, components, checks["component_masses"])
     else:
-        names_of_trial = "autocorrelation", "jump_rate", "sticky_share"
-        moves = mixing.judge(*(float(checks[name]) for name in names_of_trial))
+        moves = mixing.judge_movement(float(checks["autocorrelation"]))
+        if checks["relies_on_jumps"]:
+            moves += mixing.judge_jumps(float(checks["jump_rate"]), float(checks["sticky_share"]))
         if checks["grainy_share"] > _MAX_GRAINY_SHARE:
             moves.append(_COARSE_FLOATS)
     return _judge_search(checks) + moves

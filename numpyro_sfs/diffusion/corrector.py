@@ -50,22 +50,26 @@ def correct(
         stream, uniforms = noise.uniforms(last.stream, (len(start.position) + 3,))
         (for_label, for_step, for_test), momentum = uniforms[:3], noise.to_normal(uniforms[3:])
         label, step = last.point.draw_label(for_label), schedule.step_size * step_fraction(for_step)
-        scale = reference.component(label).scale
+        frame = reference.component(label)
 
         def leap(i: Array, trajectory: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            position, velocity, _ = trajectory
-            position += jnp.where(i == 0, 0, step) * scale.color(velocity)
+            straight, velocity, _ = trajectory
+            straight += jnp.where(i == 0, 0, step) * frame.scale.color(velocity)
+            position = frame.bend(straight)
             (value,), (score,) = density.values_and_scores(position[None])
             kick = jnp.where((i == 0) | (i == schedule.num_gradients - 1), step / 2, step)
             # Any force that depends on position alone keeps the move exact.
-            force = scale.whiten_score(jnp.where(jnp.isfinite(score), score, 0))
-            return position, velocity + kick * force, value
+            force = frame.whiten_score(position, jnp.where(jnp.isfinite(score), score, 0))
+            return straight, velocity + kick * force, value
 
-        position, velocity, value = lax.fori_loop(
-            0, schedule.num_gradients, leap, (last.point.position, momentum, last.point.log_target)
+        first, log_volume = frame.straighten(last.point.position)
+        straight, velocity, value = lax.fori_loop(
+            0, schedule.num_gradients, leap, (first, momentum, last.point.log_target)
         )
+        position = frame.bend(straight)
         end = Point(position, value, reference.log_terms(position[None])[:, 0])
         gain = value - last.point.log_target + (momentum**2 - velocity**2).sum() / 2
+        gain += frame.straighten(position)[1] - log_volume
         relabelling = label_log_prob(end, label) - label_log_prob(last.point, label)
         point = end.or_else(jnp.log(for_test) < gain + relabelling, last.point)
         return Corrected(stream, point, last.diverged | (gain < -_DIVERGENT_ENERGY))

@@ -79,8 +79,8 @@ def pick(log_ratios: Array, uniforms: Array, eager: Any) -> Array:
 def _color(reference: Reference, labels: Array, whitened: Array) -> Array:
     if whitened.shape[1] <= _MAX_GATHER_DIMENSION:
         return jax.vmap(lambda label, row: reference.component(label).color(row))(labels, whitened)
-    by_all = jax.vmap(lambda scale: scale.color(whitened))(reference.scales)
-    return reference.means[labels] + by_all[labels, jnp.arange(len(labels))]
+    by_all = jax.vmap(lambda part: part.color(whitened))(reference.component(slice(None)))
+    return by_all[labels, jnp.arange(len(labels))]
 
 
 def diffuse(

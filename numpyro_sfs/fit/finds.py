@@ -5,7 +5,9 @@ import numpy as np
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import Annealed
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, negligible_log_mass
-from numpyro_sfs.mixture.reference import Reference, log_sum
+from numpyro_sfs.fit.refit import fit_anew
+from numpyro_sfs.fit.roam import Camp, apartness
+from numpyro_sfs.mixture.reference import LOG_NOTHING, Reference, log_sum
 
 # Log densities within this many nats of each other count as alike.
 MARGIN = 3.0
@@ -43,7 +45,7 @@ def _new_clusters(finds: list[Find], annealed: Annealed, scout: int) -> list[Fin
         unexplained = ~(excess < MARGIN - 1)
         visits = mixtures.shares_of(terms) @ (annealed.finished & (excess < 2 * MARGIN))
         for find, count in zip(finds, visits, strict=True):
-            find.credit(scout, int(count))
+            find.credit([scout] * int(count))
         # Walkers that stopped short know of no mass, so their clusters must explain nothing.
         log_z = log_z if annealed.finished else total - 2 * MARGIN
     shares = mixtures.shares_of(mixtures.log_terms(annealed.mixture, positions))
@@ -64,11 +66,29 @@ def pool_finds(peaks: list[Peak], annealed: dict[int, Annealed]) -> list[Find]:
         covers = {scout: _covered(peaks, result, log_z) for scout, result in annealed.items()}
         for index, peak in enumerate(peaks):
             others = [scout for scout, covered in covers.items() if covered[index]]
-            for scout in others:
-                peak.credit(scout, 1)
+            peak.credit(others)
             # Annealing covers a stretch of ridge better than its own Gaussian does.
             if peak.log_mass > floor and not (others and peak.efficiency < RIDGE_EFFICIENCY):
                 finds.append(peak)
     for scout, result in annealed.items():
         finds += _new_clusters(finds, result, scout)
     return finds
+
+
+def add_camps(finds: list[Find], camps: list[Camp], scouts: np.ndarray) -> list[Find]:
+    """Add the modes in which chains settled, or credit the finds there. Chain i is `scouts[i]`'s."""
+    moments = [np.stack([find.gaussian.mean, find.gaussian.scale.sds() ** 2]) for find in finds]
+    new = []
+    for chains, (positions, values, scores) in camps:
+        own = np.stack([positions.mean(axis=0), positions.var(axis=0)])
+        same = [
+            find for find, theirs in zip(finds, moments, strict=True) if apartness(own, theirs) < 1
+        ]
+        if not same:
+            gaussian = fit_anew(positions, scores, np.full(len(values), 1 / len(values)))
+            # The mass, were the mode this Gaussian.
+            entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * np.log(2 * np.pi * np.e)
+            new.append(Find(gaussian, values.mean() + entropy))
+        (same or new[-1:])[0].credit(scouts[chains])
+    heaviest = max((find.log_mass for find in finds + new), default=0.0)
+    return [find for find in finds + new if find.log_mass > heaviest - LOG_NOTHING / 2]

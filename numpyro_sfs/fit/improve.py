@@ -4,7 +4,9 @@ import numpy as np
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.pool import Weighted
-from numpyro_sfs.fit.refit import refit
+from numpyro_sfs.fit.refit import fit_anew, refit, usual_inertia
+from numpyro_sfs.fit.straighten import learn_warp
+from numpyro_sfs.fit.weights import effective_size
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import DenseScale
 
@@ -16,6 +18,8 @@ _OFFSET = 0.7
 _GOOD_MISFIT = 0.15
 # Components that are far less urgent than the worst wait, which leaves room for that one's heirs.
 _URGENT_SHARE = 0.3
+# A warp needs this many effective points, and must leave at most this share of the misfit.
+_MIN_WARP_POINTS, _WARPED_MISFIT = 100, 0.85
 # Deviations of log(μ / q) count up to this many nats, so that one stray point forces no split.
 _MAX_SURPRISE = 5.0
 
@@ -29,17 +33,12 @@ def _members(pool: Weighted) -> list[tuple[np.ndarray, np.ndarray]]:
     return members
 
 
-def _pull(gaussian: Gaussian, positions: np.ndarray) -> np.ndarray:
-    """Minus the gradient of a Gaussian's log density."""
-    return gaussian.scale.color_score(gaussian.whiten(positions))
-
-
 def _ratio_scores(mixture: Reference, pool: Weighted) -> np.ndarray:
     """The gradient of log(μ / q), which is zero where the fit is perfect."""
     scores = pool.points.scores.copy()
     for gaussian, shares in zip(mixture.components(), pool.shares, strict=True):
         rows = np.flatnonzero(shares > _MIN_RELATIVE_WEIGHT / 10)
-        scores[rows] += shares[rows, None] * _pull(gaussian, pool.points.positions[rows])
+        scores[rows] -= shares[rows, None] * gaussian.score(pool.points.positions[rows])
     return np.where(np.isfinite(scores), scores, 0)
 
 
@@ -49,15 +48,32 @@ def reassigned(mixture: Reference, pool: Weighted) -> Weighted:
     return pool._replace(shares=mixtures.shares_of(terms))
 
 
-def refitted(mixture: Reference, pool: Weighted, has_gradient: bool) -> Reference:
+def _misfit(
+    gaussian: Gaussian, positions: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> float:
+    """The mean absolute deviation of the log of a density over a component's."""
+    log_ratios = values - mixtures.log_density(Reference.of([gaussian], [0.0], 1.0), positions)
+    return float(weights @ np.abs(log_ratios - weights @ log_ratios))
+
+
+def refitted(
+    mixture: Reference, pool: Weighted, has_gradient: bool, may_warp: bool = False
+) -> Reference:
     """One step of EM, in which component k is fitted to μ(y) q(k | y)."""
     ratio_scores = _ratio_scores(mixture, pool) if has_gradient else None
-    # The old Gaussian steadies a component that has few points, the more so in many dimensions.
-    inertia, fitted = 2 + mixture.means.shape[1] / 4, []
-    for gaussian, (rows, weights) in zip(mixture.components(), _members(pool), strict=True):
-        positions = pool.points.positions[rows]
-        scores = None if ratio_scores is None else ratio_scores[rows] - _pull(gaussian, positions)
-        fitted.append(refit(gaussian, positions, scores, weights, inertia))
+    inertia, fitted = usual_inertia(mixture.means.shape[1]), []
+    for k, (rows, weights) in enumerate(_members(pool)):
+        old, positions = mixture.component(k), pool.points.positions[rows]
+        scores = None if ratio_scores is None else ratio_scores[rows] + old.score(positions)
+        new = refit(old, positions, scores, weights, inertia)
+        if may_warp and scores is not None and effective_size(weights) > _MIN_WARP_POINTS:
+            own = positions, pool.points.values[rows] + np.log(pool.shares[k, rows]), weights
+            if (misfit := _misfit(new, *own)) ** 2 > _GOOD_MISFIT and (
+                warp := learn_warp(positions, scores, weights)
+            ):
+                warped = fit_anew(positions, scores, weights, warp)
+                new = warped if _misfit(warped, *own) < _WARPED_MISFIT * misfit else new
+        fitted.append(new)
     return Reference.of(fitted, np.log(pool.masses), mixture.beta)
 
 
@@ -68,7 +84,10 @@ def _halves(parent: Gaussian, axis: np.ndarray) -> list[Gaussian]:
         eye + (narrowing - 1) * along, eye + (1 / narrowing - 1) * along, np.log(narrowing)
     )
     scale = parent.scale.then(inner)
-    return [Gaussian(parent.color(side * _OFFSET * axis), scale) for side in (-1, 1)]
+    return [
+        Gaussian(parent.mean + side * parent.scale.color(_OFFSET * axis), scale, parent.warp)
+        for side in (-1, 1)
+    ]
 
 
 def split(
@@ -90,11 +109,12 @@ def split(
     parents = list(range(mixture.size))
     for k in np.argsort(-urgency)[: min(count, (urgency > _URGENT_SHARE * urgency.max()).sum())]:
         (rows, weights), parent, blame = members[k], components[k], surprises[k]
+        positions = pool.points.positions[rows]
+        whitened = parent.whiten(positions)
         if ratio_scores is not None:
-            blame = np.minimum(
-                (parent.scale.whiten_score(ratio_scores[rows]) ** 2).sum(axis=1), 1e12
-            )
-        whitened = parent.whiten(pool.points.positions[rows])
+            own_scores = ratio_scores[rows] + parent.score(positions)
+            steepness = parent.whiten_score(positions, own_scores) + whitened
+            blame = np.minimum((steepness**2).sum(axis=1), 1e12)
         axis = np.linalg.eigh(whitened.T * (weights * blame) @ whitened)[1][:, -1]
         components[k], sibling = _halves(parent, axis)
         components.append(sibling)

@@ -1,5 +1,8 @@
 """Evaluate a mixture on many points, and draw from it."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from numpyro_sfs.fit.weights import resample
@@ -40,31 +43,59 @@ def draw_labels(rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
 
 
 class Frames:
-    """For each of many points, the whitened coordinates of its own component."""
+    """For each of many points, the coordinates of its own component. See `Gaussian`."""
 
     def __init__(self, mixture: Reference, labels: np.ndarray) -> None:
-        self.means = mixture.means[labels]
-        self._factors, self._groups = None, []
-        if isinstance(mixture.scales, DenseScale) and self.means.shape[1] <= _MAX_GATHER_DIMENSION:
+        self.means, self._is_warped = mixture.means[labels], mixture.warps is not None
+        self._mixture, self._labels, self._factors = mixture, labels, None
+        is_small = self.means.shape[1] <= _MAX_GATHER_DIMENSION and not self._is_warped
+        if is_small and isinstance(mixture.scales, DenseScale):
             self._factors = mixture.scales.factor[labels]
-        else:
-            self._groups = [(labels == k, mixture.component(k).scale) for k in np.unique(labels)]
 
-    def _apply(self, method: str, subscripts: str, vectors: np.ndarray) -> np.ndarray:
-        if self._factors is not None:
-            return np.einsum(subscripts, self._factors, vectors)
-        result = np.empty_like(vectors)
-        for rows, scale in self._groups:
-            result[rows] = getattr(scale, method)(vectors[rows])
+    @functools.cached_property
+    def _groups(self) -> list[tuple[np.ndarray, Gaussian]]:
+        return [(self._labels == k, self._mixture.component(k)) for k in np.unique(self._labels)]
+
+    def _each(self, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        parts = [function(part, *(x[rows] for x in arrays)) for rows, part in self._groups]
+        result = np.empty((len(self.means), *parts[0].shape[1:]))
+        for (rows, _), part in zip(self._groups, parts, strict=True):
+            result[rows] = part
         return result
 
-    def color(self, vectors: np.ndarray) -> np.ndarray:
-        """L v, with each row's own L."""
-        return self._apply("color", "nij,nj->ni", vectors)
+    def straighten(self, points: np.ndarray) -> np.ndarray:
+        """The straightened points."""
+        return (
+            self._each(lambda part, x: part.straighten(x)[0], points) if self._is_warped else points
+        )
 
-    def whiten_score(self, scores: np.ndarray) -> np.ndarray:
-        """Lᵀ s, with each row's own L."""
-        return self._apply("whiten_score", "nij,ni->nj", scores)
+    def log_volumes(self, points: np.ndarray) -> np.ndarray | float:
+        """The log Jacobian of `bend`."""
+        return self._each(lambda part, x: part.straighten(x)[1], points) if self._is_warped else 0.0
+
+    def bend(self, straight: np.ndarray) -> np.ndarray:
+        """The inverse of `straighten`."""
+        return self._each(Gaussian.bend, straight) if self._is_warped else straight
+
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        """The coordinates in which each point's component is standard normal."""
+        return self._each(Gaussian.whiten, points)
+
+    def color(self, whitened: np.ndarray) -> np.ndarray:
+        """The inverse of `whiten`."""
+        return self.bend(self.means + self.scaled(whitened))
+
+    def scaled(self, vectors: np.ndarray) -> np.ndarray:
+        """L v: from whitened offsets to straightened ones."""
+        if self._factors is not None:
+            return np.einsum("nij,nj->ni", self._factors, vectors)
+        return self._each(lambda part, x: part.scale.color(x), vectors)
+
+    def whiten_score(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The gradient of the whitened points' density."""
+        if self._factors is not None:
+            return np.einsum("nij,ni->nj", self._factors, scores)
+        return self._each(Gaussian.whiten_score, points, scores)
 
 
 def draw(
@@ -75,13 +106,22 @@ def draw(
     normals = rng.standard_normal(frames.means.shape)
     if tempered:
         normals *= mixture.draw_width(rng.random((size, 1)))
-    return rng.permutation(frames.means + frames.color(normals))
+    return rng.permutation(frames.color(normals))
+
+
+def marginal_sds(rng: np.random.Generator, mixture: Reference) -> np.ndarray:
+    """Each component's standard deviations in the target's coordinates."""
+    if mixture.warps is None:
+        return mixture.scales.sds()
+    # A few hundred draws give an sd to within a few per cent.
+    normals = rng.standard_normal((256, mixture.means.shape[1]))
+    return np.stack([part.color(normals).std(axis=0) for part in mixture.components()])
 
 
 def graininess(gaussian: Gaussian, epsilon: float) -> float:
     """The spacing of floats around a Gaussian, in its own sds: about 1 if it is a blur."""
     scale = gaussian.scale
-    spacing = epsilon * (np.abs(gaussian.mean) + scale.sds())
+    spacing = epsilon * (np.abs(gaussian.bend(gaussian.mean)) + scale.sds())
     if isinstance(scale, DenseScale):
         return float(np.linalg.norm(scale.inverse * spacing, axis=0).max())
     return float((spacing / scale.diagonal).max() / scale.stretch.min())

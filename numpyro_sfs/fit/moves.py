@@ -14,8 +14,8 @@ from numpyro_sfs.mixture.reference import Reference, log_sum
 
 # A quarter period of a unit Gaussian: the time in which a trajectory forgets its start.
 _TRAJECTORY_LENGTH = 1.6
-# Longer trajectories would cost more than further jumps.
-_MAX_LEAPFROG_STEPS = 32
+# Longer trajectories would lose more to one rejection than they gain.
+_MAX_LEAPFROG_STEPS = 64
 # Leapfrog on a unit Gaussian loses accuracy past this; below the other it goes nowhere.
 _STEP_SIZE_RANGE = 1e-4, 1.2
 # The acceptance rates at which each kind of move is about at its best.
@@ -32,12 +32,18 @@ class Tuning:
 
     step_size: float = 0.5
     gap: float = 0.3
+    length: float = _TRAJECTORY_LENGTH
 
     @property
     def num_leapfrog(self) -> int:
         """The steps that give a trajectory its full length, on average."""
-        steps = _TRAJECTORY_LENGTH / (self.step_size * MEAN_STEP_FRACTION)
+        steps = self.length / (self.step_size * MEAN_STEP_FRACTION)
         return min(math.ceil(steps), _MAX_LEAPFROG_STEPS)
+
+    def stretch(self, factor: float) -> None:
+        """Change the length of a trajectory, within what can be of use."""
+        longest = _MAX_LEAPFROG_STEPS * self.step_size * MEAN_STEP_FRACTION
+        self.length = max(min(self.length * factor, longest), _TRAJECTORY_LENGTH)
 
 
 class Tempered(NamedTuple):
@@ -76,6 +82,8 @@ class Walkers:
     ) -> None:
         self._problem, self._rng, self._density, self._mixture = problem, rng, density, mixture
         self.points, self.terms = points, mixtures.log_terms(mixture, points.positions)
+        # The last leapfrog step of each walker's last trajectory.
+        self.last_steps = np.zeros_like(points.positions)
 
     def _accept(self, log_chances: np.ndarray, proposed: Points, terms: np.ndarray) -> float:
         accepted = np.log(self._rng.random(proposed.size)) < log_chances
@@ -99,9 +107,9 @@ class Walkers:
         """Propose other ends of a path that is `tuning.gap` from its end. Needs no gradient."""
         frames = mixtures.Frames(self._mixture, mixtures.draw_labels(self._rng, self.terms))
         memory, noise = 1 - tuning.gap, self._rng.standard_normal(frames.means.shape)
-        offsets = memory * (self.points.positions - frames.means)
-        offsets += frames.color(math.sqrt(1 - memory**2) * noise)
-        rate = self._accept_by_ratio(frames.means + offsets)
+        offsets = memory * (frames.straighten(self.points.positions) - frames.means)
+        offsets += frames.scaled(math.sqrt(1 - memory**2) * noise)
+        rate = self._accept_by_ratio(frames.bend(frames.means + offsets))
         # The gap is a variance, so it changes twice as fast as a step does.
         growth = math.exp(2 * _ADAPTATION * (rate - _NUDGE_RATE))
         tuning.gap = float(np.clip(tuning.gap * growth, *GAP_RANGE))
@@ -113,13 +121,22 @@ class Walkers:
         frames, rows = mixtures.Frames(self._mixture, labels), np.arange(len(labels))
         steps = tuning.step_size * step_fraction(self._rng.random((len(labels), 1)))
         momenta, end = self._rng.standard_normal(frames.means.shape), self.points
-        velocity = momenta + steps / 2 * frames.whiten_score(self._density.scores(end))
+        straight, before = frames.straighten(end.positions), end
+
+        def force(points: Points) -> np.ndarray:
+            return frames.whiten_score(points.positions, self._density.scores(points))
+
+        def energy(points: Points, velocity: np.ndarray) -> np.ndarray:
+            log_density = self._density.values(points) + frames.log_volumes(points.positions)
+            return (velocity**2).sum(axis=1) / 2 - log_density
+
+        velocity = momenta + steps / 2 * force(end)
         for leap in range(1, num_leapfrog + 1):
-            end = self._problem.at(end.positions + steps * frames.color(velocity))
-            kick = steps / 2 if leap == num_leapfrog else steps
-            velocity += kick * frames.whiten_score(self._density.scores(end))
-        gain = self._density.values(end) - self._density.values(self.points)
-        gain += (momenta**2 - velocity**2).sum(axis=1) / 2
+            straight = straight + steps * frames.scaled(velocity)
+            before, end = end, self._problem.at(frames.bend(straight))
+            velocity += (steps / 2 if leap == num_leapfrog else steps) * force(end)
+        self.last_steps = np.nan_to_num(end.positions - before.positions)
+        gain = energy(self.points, momenta) - energy(end, velocity)
         accuracy = np.nan_to_num(np.exp(np.minimum(gain, 0))).mean()
         growth = math.exp(_ADAPTATION * (accuracy - _GLIDE_RATE))
         tuning.step_size = float(np.clip(tuning.step_size * growth, *_STEP_SIZE_RANGE))

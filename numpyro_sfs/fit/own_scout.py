@@ -1,5 +1,6 @@
 """What each chain adds to the shared fit: one small scout as a check, and a place to start."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,18 @@ from numpyro_sfs.fit.anneal import anneal
 from numpyro_sfs.fit.climb import climb
 from numpyro_sfs.fit.finds import MARGIN
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refit import fit_anew
+from numpyro_sfs.fit.roam import camps, roam
 from numpyro_sfs.fit.search import blind_effort
 from numpyro_sfs.fit.starts import Starts
 from numpyro_sfs.fit.warmup import Fit
+from numpyro_sfs.fit.weights import log_mean
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 
-# Enough for a few climbs from around the chain's own guess; and the fewest walkers that anneal.
-_NUM_CLIMBS, _NUM_WALKERS = 32, 256
+# Enough for a few climbs, or one chain, from around the chain's own guess; and the fewest walkers that anneal.
+_NUM_CLIMBS, _NUM_CHAINS, _NUM_WALKERS = 32, 4, 256
+# A lighter find would yield no draw in a usual run.
+_MIN_STRAY_SHARE = 1e-4
 
 
 class ChainStart(NamedTuple):
@@ -41,12 +47,35 @@ def _by_climbing(
     num_known = len(peaks.probed)
     summits = climb(problem, starts.draw(rng, _NUM_CLIMBS), starts.base.sd, peaks.arrived)
     surprising = _excess(fit, summits.positions, summits.values) > MARGIN
-    peaks.collect(rng, summits._replace(values=np.where(surprising, summits.values, -np.inf)), -1)
+    peaks.collect(
+        rng,
+        summits._replace(values=np.where(surprising, summits.values, -np.inf)),
+        np.zeros(_NUM_CLIMBS, int),
+    )
     return [
         (peak.gaussian, peak.log_mass)
         for peak in peaks.probed[num_known:]
         if _excess(fit, peak.gaussian.mean[None], np.array([peak.height])) > MARGIN
     ]
+
+
+def _by_roaming(
+    problem: Problem, rng: np.random.Generator, fit: Fit, starts: Starts
+) -> list[tuple[Gaussian, float]]:
+    usual = _excess(fit, fit.draws.positions, fit.draws.values).max()
+    strays = []
+    for camp in camps(
+        roam(problem, rng, problem.at(starts.draw(rng, _NUM_CHAINS)), starts.base.sd)
+    ):
+        positions, values, scores = camp.points
+        if np.median(_excess(fit, positions, values)) > usual + MARGIN:
+            gaussian = fit_anew(positions, scores, np.full(len(values), 1 / len(values)))
+            alone = Reference.of([gaussian], [0.0], 1.0)
+            tried = problem.at(mixtures.draw(rng, alone, _NUM_WALKERS))
+            strays.append(
+                (gaussian, log_mean(tried.values - mixtures.log_density(alone, tried.positions)))
+            )
+    return strays
 
 
 def _by_annealing(
@@ -67,10 +96,12 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, shared, strays = fit.has_gradient, fit.plan.reference, []
     if not fit.coverage.skipped:
-        scout = _by_climbing if fit.has_gradient else _by_annealing
+        scout = _by_annealing
+        if fit.peaks is not None:
+            scout = _by_roaming if problem.is_large and not fit.peaks.fit_well else _by_climbing
         strays = scout(problem, rng, fit, Starts(problem, rng))
-    nothing = shared.component(0), -np.inf
-    gaussian, log_mass = max([nothing, *strays], key=lambda stray: stray[1])
+    notable = [stray for stray in strays if stray[1] > fit.plan.log_z + math.log(_MIN_STRAY_SHARE)]
+    gaussian, log_mass = max(notable, key=lambda s: s[1], default=(shared.component(0), -np.inf))
     log_masses = np.append(shared.log_weights + fit.plan.log_z, log_mass)
     reference = Reference.of([*shared.components(), gaussian], log_masses, shared.beta)
     log_z = float(np.logaddexp(fit.plan.log_z, log_mass))

@@ -8,6 +8,7 @@ is struck off, and so on until new ones bring nothing.
 import copy
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _SETTLED = 0.1
 _MIN_PROBES, _LOW_RANK_PROBES = 96, 256
 # Below this share of effective probes, a Gaussian has found a stretch of ridge and not a mode.
 RIDGE_EFFICIENCY = 0.1
+# Peaks whose Gaussians keep this share need no help from other kinds of scout.
+_GOOD_EFFICIENCY = 0.3
 # A summit belongs to a peak if it has dropped by a quarter of what the Gaussian predicts, or more.
 _DROP_SHARE = 0.25
 # Where floats are this coarse, as deep in a funnel's neck, rounding invents mass.
@@ -55,10 +58,9 @@ class Find:
     hits: int = 0  # climbs and annealed walkers that ended there
     scouts: set[int] = dataclasses.field(default_factory=set)  # whose they were
 
-    def credit(self, scout: int, hits: int) -> None:
-        """Count the hits of one scout."""
-        if hits:
-            self.hits, self.scouts = self.hits + hits, self.scouts | {scout}
+    def credit(self, scouts: Sequence[int] | np.ndarray) -> None:
+        """Count one hit for each entry, which names its scout."""
+        self.hits, self.scouts = self.hits + len(scouts), self.scouts | set(map(int, scouts))
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -145,12 +147,13 @@ class Peaks:
         floor = self._floor()
         return sorted((p for p in self.probed if p.log_mass > floor), key=lambda p: -p.log_mass)
 
-    def efficiency(self) -> float:
-        """How well the peaks' Gaussians fit, weighted by mass."""
+    @property
+    def fit_well(self) -> bool:
+        """Whether the peaks' Gaussians describe most of the mass that they have found."""
         if not (peaks := self.heavy()):
-            return 0.0
+            return False
         shares = normalized(np.array([peak.log_mass for peak in peaks]))
-        return float(shares @ [peak.efficiency for peak in peaks])
+        return bool(shares @ [peak.efficiency for peak in peaks] > _GOOD_EFFICIENCY)
 
     def arrived(self, points: Points) -> np.ndarray:
         """Whether each point is at the top of a known peak, and as high as that predicts."""
@@ -162,18 +165,22 @@ class Peaks:
         as_predicted = np.abs(heights[:, None] - radii / 2 - points.values) < 1 / 2
         return ((radii < limit) & as_predicted).any(axis=0)
 
-    def collect(self, rng: np.random.Generator, summits: Summits, scout: int) -> None:
-        """Credit the known peaks with the summits on them, and probe the others."""
+    def collect(self, rng: np.random.Generator, summits: Summits, scouts: np.ndarray) -> None:
+        """Credit the known peaks with the summits on them, and probe the others.
+
+        `scouts` says whose each summit is.
+        """
         d = self._problem.dimension
         unexplained, nearest = np.isfinite(summits.values), np.full(len(summits.values), 1e12)
         for peak in sorted(self.probed, key=lambda p: -p.log_mass):
             explained, radii = peak.explains(summits)
-            peak.credit(scout, int((explained & unexplained).sum()))
+            peak.credit(scouts[explained & unexplained])
             unexplained, nearest = unexplained & ~explained, np.fmin(nearest, radii)
         # No peak holds much more than its height times the volume of the prior.
         bounds = summits.values + np.log(self._base.sd).sum() + d / 2 * math.log(2 * math.pi)
-        failures = 0.0
-        while failures < _PATIENCE and self.has_room:
+        # In many dimensions probes are dear, and mostly wasted on spikes.
+        failures, patience = 0.0, _PATIENCE * (1 if self._problem.is_large else len(set(scouts)))
+        while failures < patience and self.has_room:
             if not (hopeful := unexplained & (bounds > self._floor())).any():
                 break
             # Favour distance, or the unfinished climbs along one ridge would crowd out other modes.
@@ -187,7 +194,7 @@ class Peaks:
             explained[best] = True
             unexplained, nearest = unexplained & ~explained, np.fmin(nearest, np.fmin(radii, apart))
             owner = self._admit(peak)
-            owner.credit(scout, int(explained.sum()))
+            owner.credit(scouts[explained])
             if owner is not peak or not peak.log_mass > self._floor():
                 failures += 1
             else:

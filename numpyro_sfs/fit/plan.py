@@ -23,7 +23,7 @@ _MAX_FRESH, _GOOD_TIME = 256, 1.25
 # If this many fresh points leave a longer time than this, local moves are worth their cost.
 _LOCAL_FRESH, _LOCAL_TIME = 32, 1.6
 # Local moves are repeated, within this many evaluations, until this much correlation is left.
-_MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 128, 0.15
+_MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 96, 0.3
 # Without gradients, a pass through the diffusion takes this many times.
 _BLIND_STEPS = 4
 # A wait is counted up to this many draws, so that one outlier does not set the effort for all.
@@ -57,6 +57,7 @@ class Plan(NamedTuple):
     schedule: Schedule
     log_z: float  # a rough estimate, which centres the bridge estimate of the evidence
     forecast: Forecast
+    relies_on_jumps: bool = True  # if not, they matter only for the evidence
 
 
 class _Picks:
@@ -111,7 +112,16 @@ def plan(
     picks = _Picks(rng, trial, reference)
     local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
     max_wait = _CORRECTED_WAIT if local and problem.has_gradient else _MAX_WAIT
-    num_particles, num_picks = _jumps(picks, num_particles, max_wait)
+    # Inside one large mode, a trajectory gives more than the jumps of its cost would.
+    relies_on_jumps = not (
+        problem.is_large
+        and refiner.is_one_region
+        and picks.time(_LOCAL_FRESH, 1, max_wait) > _LOCAL_TIME
+    )
+    if relies_on_jumps:
+        num_particles, num_picks = _jumps(picks, num_particles, max_wait)
+    else:
+        num_particles, num_picks = num_particles or _PARTICLE_CHOICES[0], 1
     chances = picks.chances(num_particles, num_picks)
     lag = float(1 - chances.mean())
     # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
@@ -143,4 +153,4 @@ def plan(
         float((chances < 1 / STICKY_WAIT).mean()),
         float(masses @ grainy),
     )
-    return Plan(reference, num_particles, schedule, trial.weighted.log_z, forecast)
+    return Plan(reference, num_particles, schedule, trial.weighted.log_z, forecast, relies_on_jumps)

@@ -19,6 +19,8 @@ from numpyro_sfs.mixture.reference import Reference, log_sum
 _ROUNDS = 8
 # Points for each component and dimension, past which more cost time and add little.
 _ENOUGH_POINTS = 64
+# Walkers that no fresh point comes near may just be stuck, so they raise a mass by this at most.
+_MAX_UNSEEN = 300.0
 # Stands for zero under a logarithm or a division.
 _TINY = 1e-290
 
@@ -79,10 +81,11 @@ def weigh(batches: list[Batch], mixture: Reference) -> Weighted:
     shares = mixtures.shares_of(mixtures.log_terms(mixture, points.positions))
     counts, weights = shares @ ~fresh, 1 / inverse_ratios
     masses = shares @ (weights * fresh) + _TINY
+    ceiling = _MAX_UNSEEN * masses
     for _ in range(0 if fresh.all() else _ROUNDS):
         weights = 1 / (inverse_ratios + (counts / masses) @ shares)
         # The share of a component's mass that fresh points account for, as its walkers see it.
         seen = shares @ np.where(fresh, 0, weights * inverse_ratios) + np.maximum(1 - counts, 0)
         estimate = (shares @ (weights * fresh) + _TINY) / (seen / np.maximum(counts, 1) + _TINY)
-        masses = np.sqrt(masses) * np.sqrt(estimate)
+        masses = np.minimum(np.sqrt(masses) * np.sqrt(estimate), ceiling)
     return Weighted(points, weights / weights.sum(), shares, float(shift + np.log(weights.sum())))

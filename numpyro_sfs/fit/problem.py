@@ -9,6 +9,9 @@ import numpy as np
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 Report = Callable[[str, float], None]
 
+# Up to here, a mixture of dozens of components fits a curved mode within seconds.
+_MAX_SMALL_DIMENSION = 24
+
 
 class Points(NamedTuple):
     """Positions, with the log density and its gradient there."""
@@ -40,6 +43,11 @@ class Points(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def is_large(dimension: int) -> bool:
+    """See `Problem.is_large`, which also needs gradients."""
+    return dimension > _MAX_SMALL_DIMENSION
+
+
 def silently(stage: str, fraction: float) -> None:
     """The report that shows nothing."""
 
@@ -60,6 +68,11 @@ class Problem:
     def dimension(self) -> int:
         """The length of a point."""
         return len(self.guess)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a few long chains serve better than a population, and many components do."""
+        return self.has_gradient and is_large(self.dimension)
 
     @property
     def epsilon(self) -> float:

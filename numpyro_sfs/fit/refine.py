@@ -15,7 +15,7 @@ from numpyro_sfs.fit.moves import Tuning
 from numpyro_sfs.fit.peaks import Find, negligible_log_mass
 from numpyro_sfs.fit.pool import Batch, weigh
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.tally import lost_mass
+from numpyro_sfs.fit.tally import FEW_HITS, group_components, lost_mass
 from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.wander import renewed, wander
 from numpyro_sfs.fit.weights import effective_size, resample
@@ -34,6 +34,15 @@ _REMEMBERED = 3
 _FRESH_RANGE, _FRESH_PER_COORDINATE = (1024, 4096), 16
 # Few enough walkers to afford trajectories, and still a few for each component.
 _NUM_WALKERS = 256
+# In many dimensions it takes a long chain to cross a mode, and the algebra of one component is dear.
+_NUM_CHAINS, _MAX_LARGE_COMPONENTS, _MAX_LARGE_GENERATIONS = 64, 12, 8
+# There, the first generations try warps and split nothing. A warp is refitted as its tail is found.
+_WARPING_GENERATIONS = 3
+# There, a component gets less than an even share below this weight, and is dropped below a tenth
+# of it unless several chains or climbs found it: most are chains that had not arrived.
+_LIGHT_WEIGHT = 0.01
+# Fresh points in a generation are kept to this many coordinates.
+_MAX_FRESH_COORDINATES = 2**17
 # Lighter components would not yield one draw in a long run.
 _MIN_WEIGHT = 1e-5
 # A draw takes about this many evaluations for each unit of inefficiency, up to the plan's limit.
@@ -70,35 +79,55 @@ class Refiner:
         mixture = as_mixture(finds, problem.beta)
         self._judge(mixture, finds, self._draw(mixture), annealed)
 
+    def _proposal(self, mixture: Reference) -> Reference:
+        if not (self._problem.is_large and self._batches):
+            return mixture.evened(_EVENNESS)
+        # There are few chains, and those of a stray component would set the step size for all.
+        weights = np.exp(mixture.log_weights)
+        claims = weights / (weights + _LIGHT_WEIGHT)
+        return mixture.with_weights(
+            np.log((1 - _EVENNESS) * weights + _EVENNESS * claims / claims.sum())
+        )
+
     def _draw(self, mixture: Reference) -> Points:
         size = int(np.clip(_FRESH_PER_COORDINATE * mixture.means.size, *_FRESH_RANGE))
-        return self._problem.at(mixtures.draw(self._rng, mixture.evened(_EVENNESS), size, True))
+        size = max(min(size, _MAX_FRESH_COORDINATES // self._problem.dimension), 4 * _NUM_CHAINS)
+        return self._problem.at(mixtures.draw(self._rng, self._proposal(mixture), size, True))
 
     def _judge(
         self, mixture: Reference, origins: list[Find], fresh: Points, walkers: list[Points]
     ) -> None:
         if not (walkers or np.isfinite(fresh.values).any()):
             walkers = [self._known]
-        batch = Batch(mixture.evened(_EVENNESS), fresh.size, Points.joined([fresh, *walkers]))
+        batch = Batch(self._proposal(mixture), fresh.size, Points.joined([fresh, *walkers]))
         self._batches = [*self._batches, batch][-_REMEMBERED:]
         self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
 
     def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
         fresh, visited = self._draw(mixture), []
         if walks:
-            chosen = resample(self._rng, self.trial.visits(), _NUM_WALKERS)
+            chosen = resample(
+                self._rng,
+                self.trial.visits(),
+                _NUM_CHAINS if self._problem.is_large else _NUM_WALKERS,
+            )
             # The mixture was fitted to these points, and would be flattered by them.
             starts = renewed(self._rng, mixture, self.trial.batch.points.take(chosen), fresh)
             visited, self.local_lag = wander(self._problem, self._rng, mixture, starts, self.tuning)
         self._judge(mixture, origins, fresh, visited)
 
-    def _improved(self, min_weight: float, may_split: bool) -> tuple[Reference, list[Find]]:
+    def _improved(self, generation: int) -> tuple[Reference, list[Find]]:
         """The next mixture, with the origins of its components."""
         problem, d, pool = self._problem, self._problem.dimension, self.pool
+        min_weight = self.min_weight if generation == 0 else _MIN_WEIGHT
+        may_warp = problem.is_large and generation < _WARPING_GENERATIONS
+        may_split = generation > 0 and not may_warp
         # One component is left for what a chain's own scout may find.
         room, order = max_components(d) - 1, np.argsort(-pool.masses)
-        kept = order[: min((pool.masses > min_weight).sum(), room)]
-        self.lost_mass += lost_mass(pool, kept)
+        stray = [problem.is_large and origin.hits <= FEW_HITS for origin in self.trial.origins]
+        floors = np.where(np.array(stray) & (generation > 0), _LIGHT_WEIGHT / 10, min_weight)
+        kept = order[(pool.masses > floors)[order]][:room]
+        self.lost_mass += lost_mass(pool, kept) if len(kept) == room else 0
         mixture = self.trial.mixture.with_weights(np.log(pool.masses)).subset(kept)
         origins, pool = (
             [self.trial.origins[k] for k in kept],
@@ -107,6 +136,7 @@ class Refiner:
         # A component takes a few times d points with gradients, and about d² without.
         needed = 4 * (d + 8) if problem.has_gradient else d * (d + 3) + 32
         limit = min(room, int(effective_size(pool.weights) / needed))
+        limit = min(limit, _MAX_LARGE_COMPONENTS) if problem.is_large else limit
         if may_split and mixture.size < limit and isinstance(mixture.scales, DenseScale):
             count = min(limit - mixture.size, 2 + mixture.size // 2)
             mixture, parents = split(mixture, pool, problem.has_gradient, count)
@@ -114,7 +144,7 @@ class Refiner:
             # The children need a further step to find their places.
             mixture = refitted(mixture, reassigned(mixture, pool), problem.has_gradient)
             pool = reassigned(mixture, pool)
-        return refitted(mixture, pool, problem.has_gradient), origins
+        return refitted(mixture, pool, problem.has_gradient, may_warp), origins
 
     def tune(self) -> None:
         """Tune the local moves, and leave the mixture as it is."""
@@ -123,12 +153,11 @@ class Refiner:
     def refine(self, num_draws: int) -> None:
         """Go on while a generation saves more evaluations in the draws than it costs."""
         problem, idle, outliers = self._problem, 0, []
-        for generation in range(_MAX_GENERATIONS):
-            problem.report("refining", generation / _MAX_GENERATIONS)
+        limit = _MAX_LARGE_GENERATIONS if problem.is_large else _MAX_GENERATIONS
+        for generation in range(limit):
+            problem.report("refining", generation / limit)
             spent, last, is_first = problem.evaluations, self.trial, generation == 0
-            mixture, origins = self._improved(
-                self.min_weight if is_first else _MIN_WEIGHT, not is_first
-            )
+            mixture, origins = self._improved(generation)
             # Only local moves can show how far a neck or a ridge goes on.
             walks = not is_first or last.inefficiency > GOOD_INEFFICIENCY or last.has_outliers
             self._generation(mixture, origins, walks)
@@ -148,12 +177,24 @@ class Refiner:
                     generation,
                     "K",
                     t.mixture.size,
-                    f"I {t.inefficiency:.2f} gain {t.gain_over(last.mixture):.3f} out {t.visits() @ (t.log_ratios > 3):.3f} lz {t.weighted.log_z:.3f} eps {self.tuning.step_size:.3f} lag {self.local_lag:.2f}",
+                    f"I {t.inefficiency:.3g} gain {t.gain_over(last.mixture):.3f} out {t.visits() @ (t.log_ratios > 3):.3f} lz {t.weighted.log_z:.3f} len {self.tuning.length:.1f} w {np.round(np.log(self.pool.masses)[:8])} eps {self.tuning.step_size:.3f} lag {self.local_lag:.2f}",
                     problem.evaluations,
                 )
             good = inefficiency < GOOD_INEFFICIENCY and not self.has_tails
-            if good or idle >= (3 if self.has_tails else 1):
+            # In many dimensions, more components are only worth it for jumps between regions.
+            enough = (
+                problem.is_large and generation + 1 >= _WARPING_GENERATIONS and self.is_one_region
+            )
+            if good or enough or idle >= (3 if self.has_tails else 1):
                 break
+        if gain < -_MIN_TAIL_GAIN:
+            self._generation(last.mixture, last.origins, walks=True)
+
+    @property
+    def is_one_region(self) -> bool:
+        """Whether all the mass that a run would see hangs together."""
+        masses = np.bincount(group_components(self.pool), self.pool.masses)
+        return bool(np.sort(masses)[:-1].sum() < _LIGHT_WEIGHT / 10)
 
     def add(self, finds: list[Find]) -> None:
         """Take in later finds."""

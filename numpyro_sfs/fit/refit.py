@@ -14,7 +14,8 @@ import numpy as np
 
 from numpyro_sfs.fit.weights import effective_size
 from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import DenseScale, LowRankScale
+from numpyro_sfs.mixture.scales import DenseScale, LowRankScale, diagonal_scale
+from numpyro_sfs.mixture.warp import Warp
 
 # Eigenvalues below this fraction of the largest are rounding error.
 _EIGENVALUE_FLOOR = 1e-13
@@ -142,16 +143,41 @@ def refit(
         return old
     if scores is not None:
         finite = np.where(np.isfinite(scores[used]), scores[used], 0)
-        scores = np.clip(old.scale.whiten_score(finite), -_MAX_SCORE, _MAX_SCORE)
+        scores = np.clip(old.whiten_score(positions[used], finite), -_MAX_SCORE, _MAX_SCORE)
     shares = weights[used] / weights.sum()
     seen = _Evidence(old.whiten(positions[used]), scores, shares, size, inertia, use_moments)
     try:
         if isinstance(old.scale, LowRankScale):
             shift, scale = _fit_low_rank(old.scale, seen)
-            new = Gaussian(old.mean + shift, scale)
+            new = Gaussian(old.mean + shift, scale, old.warp)
         else:
             shift, inner = _fit_dense(seen)
-            new = Gaussian(old.color(shift), old.scale.then(inner))
+            new = Gaussian(old.mean + old.scale.color(shift), old.scale.then(inner), old.warp)
     except np.linalg.LinAlgError:  # the points overflowed
         return old
     return new if np.isfinite(new.mean.sum() + new.scale.log_det) else old
+
+
+def fit_anew(
+    positions: np.ndarray, scores: np.ndarray, weights: np.ndarray, warp: Warp | None = None
+) -> Gaussian:
+    """A first Gaussian for some draws, which falls back on independent coordinates."""
+    straight, straight_scores = positions, scores
+    if warp is not None:
+        straight, straight_scores = (
+            warp.straighten(positions)[0],
+            warp.straighten_score(positions, scores),
+        )
+    mean, d = weights @ straight, positions.shape[1]
+    variances = weights @ (straight - mean) ** 2, weights @ np.nan_to_num(straight_scores) ** 2
+    sds = np.fmin((variances[0] / variances[1]) ** 0.25, variances[0] ** 0.5)
+    fitted = Gaussian(mean, diagonal_scale(np.maximum(sds, 1e-100)), warp)
+    # A low-rank fit finds its directions by iterating.
+    for _ in range(1 if isinstance(fitted.scale, DenseScale) else 3):
+        fitted = refit(fitted, positions, scores, weights, usual_inertia(d))
+    return fitted
+
+
+def usual_inertia(dimension: int) -> float:
+    """The old Gaussian steadies a component that has few points, the more so in many dimensions."""
+    return 2 + dimension / 4

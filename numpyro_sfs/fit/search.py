@@ -6,11 +6,12 @@ fails on rings, steps and funnels; annealing alone loses light and narrow modes.
 
 import numpy as np
 
-from numpyro_sfs.fit.anneal import Effort, anneal
-from numpyro_sfs.fit.climb import Summits, climb
-from numpyro_sfs.fit.finds import pool_finds
-from numpyro_sfs.fit.peaks import Find, Peak, Peaks
+from numpyro_sfs.fit.anneal import Annealed, Effort, anneal
+from numpyro_sfs.fit.climb import climb
+from numpyro_sfs.fit.finds import add_camps, pool_finds
+from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.roam import camps, roam
 from numpyro_sfs.fit.starts import Starts
 
 # A stored fit has one bit of a signed integer for each scout.
@@ -18,14 +19,14 @@ MAX_SCOUTS = 31
 # The least that are sent. A basin of a thousandth of the prior then gets a climb or two, and more
 # by screening; and four populations seldom all lose a mode.
 _CLIMBING_SCOUTS, _ANNEALING_SCOUTS = 8, 4
+# Scouts of chains, where peaks are of little use, and the fewest chains in each.
+_ROAMING_SCOUTS, _MIN_CHAINS = 4, 8
 # Fewer walkers cannot fit a mixture, and fewer climbs would not have each kind of start.
 _MIN_WALKERS, _MIN_CLIMBS = 256, 32
 # A scout holds this many coordinates for each warm-up iteration, or its algebra outweighs the model.
 _COORDINATES_PER_ITERATION = 32
 # Screening a point costs one evaluation where climbing from it costs dozens.
 _SCREENED_PER_CLIMB = 16
-# Peaks whose Gaussians keep this share of effective points need no help from annealing.
-_GOOD_EFFICIENCY = 0.3
 
 # When climbing has fitted the target well, annealing only looks for what gradients cannot see.
 _INSURANCE = Effort(max_rounds=20, max_clusters=8, moves=0.3, max_evaluations=2, kept_share=0.3)
@@ -88,30 +89,59 @@ class Search:
         if known is not None:
             starts[1] = known.positions[0]
         summits = climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived)
-        for scout, rows in zip(scouts, np.arange(len(starts)).reshape(count, -1), strict=True):
-            self.peaks.collect(self._streams[scout], Summits(*(x[rows] for x in summits)), scout)
+        self.peaks.collect(self._streams[scouts[0]], summits, np.repeat(scouts, size))
 
-    def first_round(self, known: Points) -> list[Find]:
-        """Send the scouts that every run gets. At `known` the density is finite."""
-        problem, base, size = self._problem, self._starts.base, self._num_walkers
-        if problem.has_gradient:
-            self._climb(1, self._num_climbs, known)
-            effort = _INSURANCE if self.peaks.efficiency() > _GOOD_EFFICIENCY else _ASSISTING
-        else:
-            effort, size = blind_effort(problem.dimension), 2 * size
+    def _anneal(self, known: Points, effort: Effort, size: int) -> dict[int, Annealed]:
         annealed = {
-            scout: anneal(problem, self._streams[scout], base, known, size, effort)
+            scout: anneal(
+                self._problem, self._streams[scout], self._starts.base, known, size, effort
+            )
             for scout in self._enlist(_ANNEALING_SCOUTS)
         }
         self._history = np.concatenate([result.history for result in annealed.values()])
-        self.walkers = [result.walkers for result in annealed.values() if result.finished]
-        if problem.has_gradient:
-            self._climb(_CLIMBING_SCOUTS - 1, self._num_climbs)
-        if self.peaks.efficiency() > _GOOD_EFFICIENCY:
-            annealed = {scout: result for scout, result in annealed.items() if result.finished}
-        else:
+        self.walkers += [result.walkers for result in annealed.values() if result.finished]
+        return annealed
+
+    def _roam(self, finds: list[Find], known: Points) -> list[Find]:
+        scouts, size = self._enlist(_ROAMING_SCOUTS), max(self._num_climbs // 8, _MIN_CHAINS)
+        rng = self._streams[scouts[0]]
+        tried = self._problem.at(self._starts.draw(rng, 2 * len(scouts) * size))
+        # From the worse half of the starts, a chain would not arrive in time.
+        tried = Points.joined([tried, known.take([0])])
+        heights = np.where(np.isfinite(tried.scores).all(axis=1), tried.values, -np.inf)
+        best = rng.permutation(np.argsort(-heights)[: len(scouts) * size])
+        found = camps(roam(self._problem, rng, tried.take(best), self._starts.base.sd))
+        self.walkers += [camp.points for camp in found]
+        return add_camps(finds, found, np.repeat(scouts, size))
+
+    def first_round(self, known: Points) -> list[Find]:
+        """Send the scouts that every run gets. At `known` the density is finite."""
+        problem, size = self._problem, self._num_climbs
+        if not problem.has_gradient:
+            annealed = self._anneal(known, blind_effort(problem.dimension), 2 * self._num_walkers)
             self.unfinished = 2 * len(self.walkers) < len(annealed)
-        return pool_finds(self.peaks.heavy(), annealed)
+            return pool_finds([], annealed)
+
+        self._climb(1, max(size // 4, _MIN_CLIMBS) if problem.is_large else size, known)
+        if self.peaks.fit_well:
+            annealed = self._anneal(known, _INSURANCE, self._num_walkers)
+        elif problem.is_large:
+            # Climbs that end on no usable peak take hundreds of steps each, and tell little.
+            annealed, size = {}, max(size // 8, _MIN_CLIMBS // 2)
+        else:
+            annealed = self._anneal(known, _ASSISTING, self._num_walkers)
+        self._climb(_CLIMBING_SCOUTS - 1, size)
+
+        peaks = self.peaks.heavy()
+        if self.peaks.fit_well and annealed:
+            return pool_finds(
+                peaks, {s: result for s, result in annealed.items() if result.finished}
+            )
+        if problem.is_large:
+            sound = [peak for peak in peaks if peak.efficiency > RIDGE_EFFICIENCY]
+            return self._roam(pool_finds(sound, annealed), known) or pool_finds(peaks, annealed)
+        self.unfinished = 2 * len(self.walkers) < len(annealed)
+        return pool_finds(peaks, annealed)
 
     @property
     def can_go_on(self) -> bool:

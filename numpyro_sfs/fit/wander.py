@@ -1,5 +1,7 @@
 """Walkers on the target itself. Only their local moves show how far a neck or a ridge goes on."""
 
+import math
+
 import numpy as np
 
 from numpyro_sfs.fit import mixtures
@@ -7,8 +9,11 @@ from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.mixture.reference import Reference
 
-# A walker is recorded this often, and evaluated about this often in between.
-_NUM_RECORDS, _EVALUATIONS_PER_RECORD = 4, 8
+# A generation records this many points, and evaluates a walker about this often between two.
+_RECORDED_POINTS, _EVALUATIONS_PER_RECORD = 1024, 8
+# The squared move grows with this power of the length: 2 in free flight, and 1.5 after a quarter
+# of a Gaussian's period.
+_ELASTICITY = 1.5
 # An independent draw seldom moves this many sds, so a longer move only shows a poor component.
 _MAX_MOVE = 4.0
 
@@ -22,22 +27,36 @@ def renewed(rng: np.random.Generator, mixture: Reference, walkers: Points, fresh
     return candidates.take(picks * walkers.size + np.arange(walkers.size))
 
 
+def _stretch(
+    tuning: Tuning, moves: np.ndarray, last_steps: np.ndarray, progress: np.ndarray
+) -> None:
+    """Lengthen the trajectories while the slowest coordinates still gain as a free flight does."""
+    slowest = np.argsort(progress)[: len(progress) // 10 + 1]
+    moves, last_steps = moves[:, slowest], last_steps[:, slowest]
+    elasticity = 2 * tuning.num_leapfrog * (moves * last_steps).sum() / ((moves**2).sum() + 1e-300)
+    tuning.stretch(math.exp(np.clip(elasticity - _ELASTICITY, -1, 1) / 3))
+
+
 def wander(
     problem: Problem, rng: np.random.Generator, mixture: Reference, starts: Points, tuning: Tuning
 ) -> tuple[list[Points], float]:
     """Where the walkers were at several times, and the autocorrelation of one local move."""
     walkers = Walkers(problem, rng, Tempered(None, 1.0), mixture, starts)
-    sds, records, squared_moves = mixture.scales.sds(), [], []
-    for _ in range(_NUM_RECORDS):
+    sds, records, squared_moves = mixtures.marginal_sds(rng, mixture), [], []
+    for _ in range(_RECORDED_POINTS // starts.size):
         budget = problem.evaluations + _EVALUATIONS_PER_RECORD * starts.size
         while problem.evaluations < budget:
-            before = walkers.points.positions
+            before, unit = walkers.points.positions, sds[walkers.terms.argmax(axis=0)]
             if problem.has_gradient:
                 walkers.glide(tuning, tuning.num_leapfrog)
             else:
                 for _ in range(_EVALUATIONS_PER_RECORD):
                     walkers.nudge(tuning)
-            moved = (walkers.points.positions - before) / sds[walkers.terms.argmax(axis=0)]
-            squared_moves.append(np.minimum(moved**2, _MAX_MOVE**2).mean(axis=0))
+            moves = np.clip((walkers.points.positions - before) / unit, -_MAX_MOVE, _MAX_MOVE)
+            squared_moves.append((moves**2).mean(axis=0))
+            # Among many components, a trajectory that leaves its own is rejected.
+            if problem.is_large:
+                _stretch(tuning, moves, walkers.last_steps / unit, np.mean(squared_moves, axis=0))
         records.append(walkers.points)
-    return records, float(np.clip(1 - np.mean(squared_moves, axis=0).min() / 2, 0, 1))
+    progress = np.mean(squared_moves[len(squared_moves) // 3 :], axis=0).min()
+    return records, float(np.clip(1 - progress / 2, 0, 1))

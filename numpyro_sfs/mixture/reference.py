@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale, LowRankScale, Scale
+from numpyro_sfs.mixture.warp import Warp
 
 # Each component is used at covariances Σ, βΣ and β⁴Σ. The wide copies bound the ratio of target
 # to reference in the tails, and cost a tenth of the proposals.
@@ -36,18 +37,41 @@ def log_sum(terms: Any) -> Any:
 
 
 class Gaussian(NamedTuple):
-    """One component."""
+    """One component: a Gaussian in the target's coordinates, or in those that a warp straightens."""
 
     mean: Any
     scale: Scale
+    warp: Warp | None = None
+
+    def straighten(self, points: Any) -> tuple[Any, Any]:
+        """See `Warp`."""
+        return (points, 0.0) if self.warp is None else self.warp.straighten(points)
+
+    def bend(self, straight: Any) -> Any:
+        """See `Warp`."""
+        return straight if self.warp is None else self.warp.bend(straight)
 
     def whiten(self, points: Any) -> Any:
-        """The coordinates in which the Gaussian is standard normal."""
-        return self.scale.whiten(points - self.mean)
+        """The coordinates in which the component is standard normal."""
+        return self.scale.whiten(self.straighten(points)[0] - self.mean)
 
     def color(self, whitened: Any) -> Any:
         """The inverse of `whiten`."""
-        return self.mean + self.scale.color(whitened)
+        return self.bend(self.mean + self.scale.color(whitened))
+
+    def whiten_score(self, points: Any, scores: Any) -> Any:
+        """The gradient of a log density, as that of the whitened points' own density."""
+        straight = scores if self.warp is None else self.warp.straighten_score(points, scores)
+        return self.scale.whiten_score(straight)
+
+    def score(self, points: Any) -> Any:
+        """The gradient of its own log density."""
+        straight = -self.scale.color_score(self.whiten(points))
+        return straight if self.warp is None else self.warp.bend_score(points, straight)
+
+
+def _stacked(parts: Sequence[Any]) -> Any:
+    return type(parts[0])(*map(np.stack, zip(*parts, strict=True)))
 
 
 class Reference(NamedTuple):
@@ -57,23 +81,29 @@ class Reference(NamedTuple):
     means: Any
     scales: Scale
     beta: Any
+    warps: Warp | None = None
 
     @classmethod
     def of(cls, components: Sequence[Gaussian], log_masses: Any, beta: float) -> "Reference":
         """A NumPy reference with weights in proportion to the masses."""
-        means, scales = zip(*components, strict=True)
-        stacked = type(scales[0])(*map(np.stack, zip(*scales, strict=True)))
-        return cls(None, np.stack(means), stacked, beta).with_weights(np.asarray(log_masses, float))
+        means, scales, given = zip(*components, strict=True)
+        warps = [Warp.none(len(means[0])) if warp is None else warp for warp in given]
+        drivers = max(len(warp.slopes) for warp in warps)
+        stack = _stacked([warp.padded(drivers) for warp in warps]) if drivers else None
+        whole = cls(None, np.stack(means), _stacked(scales), beta, stack)
+        return whole.with_weights(np.asarray(log_masses, float))
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Reference":
         """The inverse of `to_dict`."""
-        kind = DenseScale if "factor" in stored["scales"] else LowRankScale
-        return cls(stored["log_weights"], stored["means"], kind(**stored["scales"]), stored["beta"])
+        scales = (DenseScale if "factor" in stored["scales"] else LowRankScale)(**stored["scales"])
+        warps = Warp(**stored["warps"]) if "warps" in stored else None
+        return cls(stored["log_weights"], stored["means"], scales, stored["beta"], warps)
 
     def to_dict(self) -> dict[str, Any]:
         """The plain dictionaries that a state holds."""
-        return self._asdict() | {"scales": self.scales._asdict()}
+        parts = {name: part for name, part in self._asdict().items() if part is not None}
+        return {name: x._asdict() if hasattr(x, "_asdict") else x for name, x in parts.items()}
 
     @property
     def size(self) -> int:
@@ -82,16 +112,25 @@ class Reference(NamedTuple):
 
     def component(self, index: Any) -> Gaussian:
         """One component, or a stack of them for an array of indices."""
-        return Gaussian(self.means[index], type(self.scales)(*(x[index] for x in self.scales)))
+        warp = None if self.warps is None else Warp(*(x[index] for x in self.warps))
+        return Gaussian(
+            self.means[index], type(self.scales)(*(x[index] for x in self.scales)), warp
+        )
 
     def components(self) -> list[Gaussian]:
         """All the components."""
         return [self.component(index) for index in range(self.size)]
 
+    def centres(self) -> np.ndarray:
+        """Where each component's mean lies in the target's coordinates."""
+        return np.stack([part.bend(part.mean) for part in self.components()])
+
     def subset(self, indices: Any) -> "Reference":
         """Some components, with their weights normalised anew."""
-        chosen = Reference(None, *self.component(indices), self.beta)
-        return chosen.with_weights(self.log_weights[indices])
+        means, scales, warps = self.component(indices)
+        return Reference(None, means, scales, self.beta, warps).with_weights(
+            self.log_weights[indices]
+        )
 
     def with_weights(self, log_weights: Any) -> "Reference":
         """Replace the weights, which need no normalising."""
@@ -116,9 +155,13 @@ class Reference(NamedTuple):
     def log_terms(self, points: Any, tempered: bool = True) -> Any:
         """The log of weight times density, of shape (components, points)."""
         xp = points.__array_namespace__()
+        columns, peaks = points.T, (self.log_weights - self.scales.log_det)[:, None]
+        if self.warps is not None:
+            warps = self.warps._replace(centre=self.warps.centre[:, None])
+            straight, log_volumes = warps.straighten(points)
+            columns, peaks = straight.mT, peaks - xp.nan_to_num(log_volumes)
         # With the long axis last, the arithmetic vectorises even when d is small.
-        radii = xp.fmin(self.scales.squared_radii(points.T - self.means[..., None]), _FAR_AWAY)
-        peaks = (self.log_weights - self.scales.log_det)[:, None]
+        radii = xp.fmin(self.scales.squared_radii(columns - self.means[..., None]), _FAR_AWAY)
         if tempered:
             return peaks + log_sum(self._by_temperature(radii))
         return peaks - self.means.shape[1] / 2 * math.log(2 * math.pi) - radii / 2

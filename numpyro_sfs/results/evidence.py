@@ -1,4 +1,4 @@
-"""The log evidence, from quantities that the draws recorded."""
+"""The log evidence: from quantities that the draws recorded or, where those fall short, anew."""
 
 import dataclasses
 
@@ -6,7 +6,16 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
+from numpyro_sfs.checks.draws import MIN_DRAWS
 from numpyro_sfs.checks.record import Run
+from numpyro_sfs.fit.evidence import annealed_evidence
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.model.blocks import evaluator
+
+# At this standard error, the log evidence is within 0.05 all but once in a thousand runs.
+_GOAL = 0.015
+# Annealing may take a few times the evaluations of the dearest draws.
+_EVALUATIONS_PER_DRAW = 500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +60,37 @@ def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
     return values, np.sqrt(variances / sizes)
 
 
+def _evidence(run: Run, value: float, error: float) -> Evidence:
+    # The density itself is only known to the precision of its floats.
+    rounding = np.finfo(run.positions.dtype).eps * abs(value)
+    return Evidence(value, float(np.hypot(error, rounding)), run.target.sites.improper)
+
+
 def combine(run: Run, values: np.ndarray, errors: np.ndarray) -> Evidence:
     """The evidence over all chains."""
     value = float(logsumexp(values) - np.log(len(values)))
     within = np.sqrt((errors**2).mean() / len(errors))
-    # The density itself is only known to the precision of its floats.
-    rounding = np.finfo(run.positions.dtype).eps * abs(value)
-    error = np.hypot(max(within, float(error_between(values))), rounding)
-    return Evidence(value, float(error), run.target.sites.improper)
+    return _evidence(run, value, max(within, float(error_between(values))))
+
+
+def deserves_annealing(run: Run, found: Evidence) -> bool:
+    """Whether the recorded estimate is poor, and a better one can be had."""
+    if run.is_euler or run.positions.shape[1] < MIN_DRAWS:
+        return False
+    return found.se > 1.5 * _GOAL or not run.warmup_checks["relies_on_jumps"].all()
+
+
+def by_annealing(run: Run) -> Evidence:
+    """An estimate that takes evaluations of its own. The draws fix its random numbers."""
+    draws, target = np.concatenate(run.positions), run.target
+    has_gradient = bool(run.warmup_checks["has_gradient"].all())
+    problem = Problem(
+        evaluator(target.density, draws.shape[1]), draws, draws[0], target.beta, has_gradient
+    )
+    rng = np.random.default_rng(np.frombuffer(draws[-1].tobytes(), np.uint8))
+    budget = _EVALUATIONS_PER_DRAW * len(draws)
+    with np.errstate(all="ignore"):
+        value, error = annealed_evidence(
+            problem, rng, run.references[0], draws.astype(float), _GOAL, budget
+        )
+    return _evidence(run, value, error)

@@ -149,6 +149,6 @@ def to_inference_data(
     else:
         found = analysis.findings
         add_mode_labels(container, analysis.modes.labels)
-        container.sample_stats.attrs.update(analysis.as_attributes())
+        analysis.store_in(container)
     warn(found)
     return container

@@ -35,7 +35,7 @@ class _Landscape:
         chains, draws, d = positions.shape
         # Rows past the run's own chains borrow the reference of one of them.
         fits, distinct = np.resize(run.fit_of_chain, chains), np.unique(run.fit_of_chain)
-        means = [run.references[fit].means for fit in distinct]
+        means = [run.references[fit].centres() for fit in distinct]
         # The means stand in for the summits, which draws in many dimensions never come near.
         self.points = np.concatenate([positions.reshape(-1, d), *means])
         self.chain = np.repeat([*fits, *distinct], [draws] * chains + [*map(len, means)])

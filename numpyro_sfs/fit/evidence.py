@@ -1,0 +1,153 @@
+"""The normalising constant, where the reference is too far from the target to bridge them at once.
+
+Paths anneal from the reference to the target, and others back from draws of the target. Bennett's
+estimate joins the work of the two kinds (Neal, 2001; Shirts et al., 2003). Paths are independent,
+so its error is honest.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.mixture.reference import Reference, log_sum
+
+# Paths in each direction: enough to estimate the error well.
+_NUM_PATHS = 256
+# Steps along a path at first, and the most that a later try multiplies them by.
+_FIRST_STEPS, _MAX_GROWTH = 8, 8
+# Longer paths only pay until the work varies by about a nat. Then more paths do.
+_GOOD_SPREAD = 1.0
+# Evaluations between two powers: a short trajectory, or as many moves without gradients.
+_EVALUATIONS_PER_STEP = 4
+# The acceptance rates that the step size aims at, with gradients and without.
+_RATES = 0.8, 0.3
+
+
+class _Paths:
+    """Walkers on the way from component k of the reference to μ(y) q(k | y), each with its own k."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        reference: Reference,
+        positions: np.ndarray,
+    ) -> None:
+        self._problem, self._rng, self._reference = problem, rng, reference
+        labels = mixtures.draw_labels(rng, mixtures.log_terms(reference, positions))
+        self._frames, self._here = mixtures.Frames(reference, labels), problem.at(positions)
+        self._whitened, self.log_ratios = self._frames.whiten(positions), self._ratios(self._here)
+
+    def _ratios(self, points: Points) -> np.ndarray:
+        density = log_sum(mixtures.log_terms(self._reference, points.positions))
+        return np.nan_to_num(points.values - density, nan=-np.inf, neginf=-np.inf)
+
+    def _force(self, points: Points, whitened: np.ndarray) -> np.ndarray:
+        """Roughly the gradient of log(μ / q). Any function of position keeps the move exact."""
+        force = self._frames.whiten_score(points.positions, points.scores) + whitened
+        return np.where(np.isfinite(force), force, 0)
+
+    def move(self, power: float, step_size: float) -> float:
+        """A Hamiltonian move that is exact for the Gaussian part. Returns the share that moved."""
+        angles = step_size * self._rng.uniform(0.3, 1, (self._here.size, 1))
+        whitened, end = self._whitened, self._here
+        velocity = momenta = self._rng.standard_normal(whitened.shape)
+        kicks = power * angles / 2 * self._problem.has_gradient
+        for _ in range(_EVALUATIONS_PER_STEP if self._problem.has_gradient else 1):
+            velocity = velocity + kicks * self._force(end, whitened)
+            cos, sin = np.cos(angles), np.sin(angles)
+            whitened, velocity = cos * whitened + sin * velocity, cos * velocity - sin * whitened
+            end = self._problem.at(self._frames.color(whitened))
+            velocity += kicks * self._force(end, whitened)
+        log_ratios = self._ratios(end)
+        gain = (self._whitened**2 + momenta**2 - whitened**2 - velocity**2).sum(axis=1) / 2
+        moved = np.log(self._rng.random(end.size)) < gain + power * (log_ratios - self.log_ratios)
+        self._here, self._whitened = (
+            self._here.updated(moved, end),
+            np.where(moved[:, None], whitened, self._whitened),
+        )
+        self.log_ratios = np.where(moved, log_ratios, self.log_ratios)
+        return float(moved.mean())
+
+
+def _work(
+    paths: _Paths, powers: np.ndarray, step_sizes: np.ndarray, rate: float | None = None
+) -> np.ndarray:
+    """∫ log(μ / q) d power along each path. With a `rate`, the step sizes are tuned in place."""
+    work = np.zeros(len(paths.log_ratios))
+    for i in range(1, len(powers)):
+        work += abs(powers[i] - powers[i - 1]) * paths.log_ratios
+        if i < len(powers) - 1:
+            moved = paths.move(powers[i], step_sizes[i])
+            if rate is not None:
+                step_sizes[i:] = min(step_sizes[i] * math.exp(2 * (moved - rate)), math.pi / 4)
+    return work
+
+
+def bennett(forward: np.ndarray, backward: np.ndarray) -> tuple[float, float]:
+    """log Z and its standard error, from equally many works in each direction."""
+    finite = np.concatenate([forward[np.isfinite(forward)], backward])
+
+    def imbalance(log_z: float) -> float:
+        return expit(forward - log_z).sum() - expit(log_z - backward).sum()
+
+    if not np.isfinite(forward).any():
+        return float(backward.min()), math.inf
+    # Twenty nats past every work, each term is 0 or 1.
+    log_z = brentq(imbalance, finite.min() - 20, finite.max() + 20)
+    terms = expit(forward - log_z), expit(log_z - backward)
+    return log_z, math.sqrt(sum(x.var() / x.mean() ** 2 / len(x) for x in terms))
+
+
+def annealed_evidence(
+    problem: Problem,
+    rng: np.random.Generator,
+    reference: Reference,
+    draws: np.ndarray,
+    goal: float,
+    max_evaluations: int,
+) -> tuple[float, float]:
+    """log Z and its standard error, which is at most `goal` if the evaluations allow."""
+
+    def from_draws() -> _Paths:
+        return _Paths(problem, rng, reference, draws[next(order)])
+
+    # Each draw starts one path, in sets that are spread over the whole run.
+    sets = max(len(draws) // _NUM_PATHS, 1)
+    order = itertools.cycle(np.arange(len(draws) // sets * sets).reshape(-1, sets).T)
+    num_steps, step_sizes, works = _FIRST_STEPS, np.full(2, 0.3), []
+    while True:
+        if not works:
+            # The ratio's spread is largest at the ends, so the steps are shortest there.
+            powers = np.sin(np.linspace(0, math.pi / 2, num_steps + 1)) ** 2
+            # Tuned on paths that are thrown away, since tuning would bias those that count.
+            step_sizes = np.full(num_steps + 1, step_sizes[0])
+            pilot = _Paths(problem, rng, reference, rng.choice(draws, _NUM_PATHS // 4))
+            _work(pilot, powers[::-1], step_sizes, _RATES[not problem.has_gradient])
+        spent, backward = problem.evaluations, from_draws()
+        forward = _Paths(
+            problem, rng, reference, mixtures.draw(rng, reference, len(backward.log_ratios))
+        )
+        works.append(
+            (_work(forward, powers, step_sizes[::-1]), _work(backward, powers[::-1], step_sizes))
+        )
+        both = np.concatenate(works, axis=1)
+        log_z, error = bennett(*both)
+        cost, left = problem.evaluations - spent, max_evaluations - problem.evaluations
+        if error <= goal or cost > left or len(works) == sets:
+            return log_z, error
+        # The gap between the two directions is the variance of the work.
+        gap = np.median(both[1]) - np.median(both[0])
+        needed = max(gap / _GOOD_SPREAD**2, (error / goal) ** 2 * len(works) / sets)
+        growth = min(needed, _MAX_GROWTH, left / cost / 4)
+        if len(works) == 1 and growth > 1.5:
+            num_steps, works, step_sizes = (
+                int(num_steps * growth),
+                [],
+                step_sizes[len(step_sizes) // 4 :],
+            )

@@ -1,0 +1,71 @@
+"""Whitening that depends on a few *drivers*, such as a group's mean and the log of its scale.
+
+Every other coordinate is shifted by a linear function of the drivers, and divided by the
+exponential of another. That is partial non-centring (Gorinova, Moore and Hoffman, 2020), and it
+straightens a funnel. The drivers themselves are only centred, so the map is easy to invert.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Enough for the local scales of a small sparse regression, and cheap beside a dense factor.
+MAX_DRIVERS = 32
+# Beyond this many sds a driver changes no scale, so that a distant point overflows nothing.
+_REACH = 6.0
+
+
+class Warp(NamedTuple):
+    """A map from the target's coordinates to straightened ones. Points are rows."""
+
+    centre: Any
+    select: Any  # (d, drivers): picks each driver, in its own sds
+    shifts: Any  # (drivers, d)
+    slopes: Any  # (drivers, d): of the log scale
+
+    @classmethod
+    def none(cls, dimension: int) -> "Warp":
+        """The identity."""
+        return cls(np.zeros(dimension), np.zeros((dimension, 0)), *np.zeros((2, 0, dimension)))
+
+    def padded(self, num_drivers: int) -> "Warp":
+        """The same map, or stack of maps, with room for this many drivers."""
+
+        def pad(array: np.ndarray, axis: int) -> np.ndarray:
+            widths = np.zeros((array.ndim, 2), int)
+            widths[axis, 1] = num_drivers - array.shape[axis]
+            return np.pad(array, widths)
+
+        return Warp(self.centre, pad(self.select, -1), pad(self.shifts, -2), pad(self.slopes, -2))
+
+    def _parts(self, offsets: Any) -> tuple[Any, Any, Any]:
+        """The drivers, and each coordinate's shift and log scale."""
+        drivers = offsets @ self.select
+        return drivers, drivers @ self.shifts, drivers.clip(-_REACH, _REACH) @ self.slopes
+
+    def straighten(self, points: Any) -> tuple[Any, Any]:
+        """The straightened points, and the log of the volume that `bend` gives to a unit there."""
+        offsets = points - self.centre
+        _, shift, log_scale = self._parts(offsets)
+        return (offsets - shift) * points.__array_namespace__().exp(-log_scale), log_scale.sum(-1)
+
+    def bend(self, straight: Any) -> Any:
+        """The inverse of `straighten`."""
+        _, shift, log_scale = self._parts(straight)
+        return self.centre + shift + straight * straight.__array_namespace__().exp(log_scale)
+
+    def _indirect(self, points: Any, scores: Any) -> Any:
+        """The part of a driver's gradient that comes through the others, and through the volume."""
+        drivers, shift, _ = self._parts(points - self.centre)
+        through_scale = (scores * (points - self.centre - shift) + 1) @ self.slopes.T
+        return (scores @ self.shifts.T + through_scale * (abs(drivers) < _REACH)) @ self.select.T
+
+    def straighten_score(self, points: Any, scores: Any) -> Any:
+        """The gradient of a log density, as that of the straightened points' own density."""
+        scale = points.__array_namespace__().exp(self._parts(points - self.centre)[2])
+        return scores * scale + self._indirect(points, scores)
+
+    def bend_score(self, points: Any, straight_scores: Any) -> Any:
+        """The inverse of `straighten_score`."""
+        scores = straight_scores * np.exp(-self._parts(points - self.centre)[2])
+        return scores - self._indirect(points, scores)
