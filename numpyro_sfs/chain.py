@@ -56,17 +56,17 @@ def advance(
     before, stream = layout.flatten(state.z), noise.stream_of(state.rng_key)
     point = Point(before, -state.potential_energy, jnp.zeros(reference.size))
     path = diffuse(stream, density, reference, point, schedule, num_particles, log_offer)
-    stream, point, diverged = path.stream, path.point, jnp.zeros((), bool)
+    stream, point, diverged, gradients = path.stream, path.point, jnp.zeros((), bool), 0
     # `False` is a zero whose type says so, and spares us compiling the corrector.
     if density.differentiable and planned.num_gradients.dtype != bool:
-        stream, point, diverged = correct(stream, density, reference, point, schedule)
+        stream, point, diverged, gradients = correct(stream, density, reference, point, schedule)
     return state._replace(
         i=state.i + 1,
         z=layout.unflatten(point.position),
         potential_energy=-point.log_target,
         accept_prob=path.jumps / (planned.num_sweeps * planned.num_picks),
         diverging=diverged & (point.position == before).all(),
-        num_steps=schedule.num_evaluations(num_particles),
+        num_steps=schedule.num_sweeps * schedule.picks_per_sweep * (num_particles + 1) + gradients,
         record={
             "position": point.position,
             "log_ratio": jnp.where(works, point.log_ratio - log_offer, state.record["log_ratio"]),

@@ -1,5 +1,8 @@
 import os
 
+# Two test processes, as in CI, would have their BLAS threads spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest

@@ -49,5 +49,7 @@ def test_an_error_in_one_lane_reaches_the_user_and_ends_them_all(error):
         return descend(evaluate, start)
 
     with pytest.raises(BaseException, match="in the second lane"):
-        jax.vmap(lambda start: steps_for(start, 1.0, job))(jnp.array([1e6, 2.0])).block_until_ready()
+        jax.vmap(lambda start: steps_for(start, 1.0, job))(
+            jnp.array([1e6, 2.0])
+        ).block_until_ready()
     assert fits_are_over()

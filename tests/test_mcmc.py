@@ -92,7 +92,10 @@ def test_keys_of_either_style_decide_the_draws():
 
 
 def test_thinning_and_extra_fields():
-    every, thinned = run(folded, Y, sfs={"num_particles": 5}), make(SFS(folded, num_particles=5), thinning=4)
+    every, thinned = (
+        run(folded, Y, sfs={"num_particles": 5}),
+        make(SFS(folded, num_particles=5), thinning=4),
+    )
     fields = "i", "num_steps", "adapt_state.step_size", "~z.rate"
     thinned.run(jax.random.key(0), Y, extra_fields=fields)
     np.testing.assert_allclose(draws(thinned, "x"), draws(every, "x")[:, 3::4], rtol=1e-5)

@@ -77,7 +77,10 @@ def needle(x):
 
 
 def test_a_mode_that_only_a_later_chains_guess_leads_to():
-    mcmc, guesses = make(SFS(flat_model(needle, 2)), num_chains=2), np.array([[0.0] * 2, [501.0] * 2])
+    mcmc, guesses = (
+        make(SFS(flat_model(needle, 2)), num_chains=2),
+        np.array([[0.0] * 2, [501.0] * 2]),
+    )
     with pytest.warns(SFSWarning, match="modes_disagree.*own scout found (4|5).%"):
         mcmc.run(jax.random.key(0), init_params={"x": guesses})
     far = draws(mcmc, "x")[..., 0] > 250

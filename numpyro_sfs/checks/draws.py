@@ -20,8 +20,8 @@ FALSE_ALARM_RATE = 1e-4
 _MAX_RHAT = 1.03
 # Less than this outside the heaviest mode moves no summary, whatever its true weight.
 _NOTABLE_MODES = 0.01
-# Divergences that stop this share of the draws mark a region that the chain cannot enter.
-_MAX_DIVERGING = 0.01
+# More of the draws than this at sticky points can shift a mean by a tenth of an sd.
+_MAX_HELD = 0.03
 # A chain should change mode at least this share as often as independent draws would.
 _MIN_SWITCH_SHARE = 0.05
 # Independent draws would have to change mode this often for that to be judged.
@@ -76,6 +76,13 @@ def judge_jumps(run: Run, chain: int) -> list[Finding]:
     )
 
 
+def _held_share(positions: np.ndarray) -> float:
+    """The share of the draws that belong to long runs of one point."""
+    moves = np.flatnonzero(np.diff(positions, axis=0).any(axis=1))
+    holds = np.diff([-1, *moves, len(positions) - 1])
+    return float(holds[holds > STICKY_WAIT].sum() / len(positions))
+
+
 def _has_several_modes(labels: np.ndarray) -> bool:
     return bool((labels > 0).mean() > _NOTABLE_MODES)
 
@@ -87,10 +94,10 @@ def _judge_draws(run: Run, chain: int, labels: np.ndarray) -> list[Finding]:
     found = mixing.judge_movement(float(lags.max()))
     if run.warmup_checks["relies_on_jumps"][chain] or _has_several_modes(labels):
         found += judge_jumps(run, chain)
-    elif (share := fields["diverging"].mean()) > _MAX_DIVERGING:
+    elif (share := _held_share(fields["position"])) > _MAX_HELD:
         message = (
-            f"In {share:.0%} of the draws the corrector diverged, in a region that jumps do not "
-            "reach either. Tails may be off. Reparameterise the model, or raise `num_warmup`."
+            f"For {share:.0%} of the draws the chain stood still, where neither jumps nor the "
+            "corrector work. Tails may be off. Reparameterise the model, or raise `num_warmup`."
         )
         found.append(Finding("heavy_tails", message))
     own = labels[chain]

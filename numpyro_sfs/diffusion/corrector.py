@@ -18,7 +18,7 @@ from numpyro_sfs.mixture.reference import Reference, log_sum
 
 # Most steps are near the tuned size. A few are down to a tenth, for regions that need that.
 _MAX_SHRINKING = 0.9
-MEAN_STEP_FRACTION = 1 - _MAX_SHRINKING / 4
+MEAN_STEP_FRACTION = 1 - _MAX_SHRINKING / 3
 # The energy error that NumPyro and Stan call a divergence.
 _DIVERGENT_ENERGY = 1000.0
 
@@ -29,11 +29,12 @@ class Corrected(NamedTuple):
     stream: noise.Stream
     point: Point
     diverged: Array
+    evaluations: Array
 
 
 def step_fraction(uniform: Any) -> Any:
     """The random share of the tuned step size that one trajectory uses."""
-    return 1 - _MAX_SHRINKING * uniform**3
+    return 1 - _MAX_SHRINKING * uniform**2
 
 
 def label_log_prob(point: Point, label: Array) -> Array:
@@ -44,27 +45,30 @@ def label_log_prob(point: Point, label: Array) -> Array:
 def correct(
     stream: noise.Stream, density: Density, reference: Reference, start: Point, schedule: Schedule
 ) -> Corrected:
-    """Make `schedule.num_moves` moves of `schedule.num_gradients` - 1 leapfrog steps."""
+    """Make `schedule.num_moves` moves, each of at least `schedule.num_gradients` - 1 leapfrog steps."""
 
     def move(_: Array, last: Corrected) -> Corrected:
         stream, uniforms = noise.uniforms(last.stream, (len(start.position) + 3,))
         (for_label, for_step, for_test), momentum = uniforms[:3], noise.to_normal(uniforms[3:])
         label, step = last.point.draw_label(for_label), schedule.step_size * step_fraction(for_step)
         frame = reference.component(label)
+        # Smaller steps are more, or they would go nowhere. Not in proportion, which could resonate.
+        more = jnp.sqrt(jnp.maximum(MEAN_STEP_FRACTION / step_fraction(for_step), 1))
+        last_leap = jnp.round((schedule.num_gradients - 1) * more).astype(int)
 
         def leap(i: Array, trajectory: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             straight, velocity, _ = trajectory
             straight += jnp.where(i == 0, 0, step) * frame.scale.color(velocity)
             position = frame.bend(straight)
             (value,), (score,) = density.values_and_scores(position[None])
-            kick = jnp.where((i == 0) | (i == schedule.num_gradients - 1), step / 2, step)
+            kick = jnp.where((i == 0) | (i == last_leap), step / 2, step)
             # Any force that depends on position alone keeps the move exact.
             force = frame.whiten_score(position, jnp.where(jnp.isfinite(score), score, 0))
             return straight, velocity + kick * force, value
 
         first, log_volume = frame.straighten(last.point.position)
         straight, velocity, value = lax.fori_loop(
-            0, schedule.num_gradients, leap, (first, momentum, last.point.log_target)
+            0, last_leap + 1, leap, (first, momentum, last.point.log_target)
         )
         position = frame.bend(straight)
         end = Point(position, value, reference.log_terms(position[None])[:, 0])
@@ -72,6 +76,12 @@ def correct(
         gain += frame.straighten(position)[1] - log_volume
         relabelling = label_log_prob(end, label) - label_log_prob(last.point, label)
         point = end.or_else(jnp.log(for_test) < gain + relabelling, last.point)
-        return Corrected(stream, point, last.diverged | (gain < -_DIVERGENT_ENERGY))
+        diverged = last.diverged | (gain < -_DIVERGENT_ENERGY)
+        return Corrected(stream, point, diverged, last.evaluations + last_leap + 1)
 
-    return lax.fori_loop(0, schedule.num_moves, move, Corrected(stream, start, jnp.zeros((), bool)))
+    return lax.fori_loop(
+        0,
+        schedule.num_moves,
+        move,
+        Corrected(stream, start, jnp.zeros((), bool), jnp.zeros((), int)),
+    )

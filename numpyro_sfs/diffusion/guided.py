@@ -41,10 +41,10 @@ class Schedule(NamedTuple):
         """The independent draws from the reference in one draw of the chain."""
         return self.num_sweeps * self.num_picks * (num_particles + 1) - 1
 
-    def num_evaluations(self, num_particles: int) -> Any:
-        """All evaluations of the density in one draw."""
-        picks = self.num_sweeps * (self.num_picks + self.num_steps - 1)
-        return picks * (num_particles + 1) + self.num_moves * self.num_gradients
+    @property
+    def picks_per_sweep(self) -> Any:
+        """At t = 0 and later."""
+        return self.num_picks + self.num_steps - 1
 
 
 class Path(NamedTuple):
@@ -97,7 +97,7 @@ def diffuse(
     The first pick evaluates the kept point anew, so that a state stays valid when the data change.
     Later picks use that place for one more particle.
     """
-    d, picks_per_sweep = len(start.position), schedule.num_picks + schedule.num_steps - 1
+    d = len(start.position)
 
     def gap_at(step: Array) -> Array:
         return schedule.last_gap ** (jnp.maximum(step, 0) / jnp.maximum(schedule.num_steps - 1, 1))
@@ -107,7 +107,7 @@ def diffuse(
         stream, uniforms = noise.uniforms(path.stream, (num_particles + 2, d + 3))
         normals = noise.to_normal(uniforms[:, :d])
         for_pick, for_label, for_width = uniforms[:, d:].T
-        step = i % picks_per_sweep - schedule.num_picks + 1
+        step = i % schedule.picks_per_sweep - schedule.num_picks + 1
         at_origin, gap = step <= 0, gap_at(step)
 
         # On leaving t = 0, draw the component and the temperature given the kept point.
@@ -146,4 +146,4 @@ def diffuse(
 
     zero = jnp.zeros(())
     path = Path(stream, start, jnp.zeros((), int), zero + 1, jnp.zeros(d), zero, zero)
-    return lax.fori_loop(0, schedule.num_sweeps * picks_per_sweep, advance, path)
+    return lax.fori_loop(0, schedule.num_sweeps * schedule.picks_per_sweep, advance, path)

@@ -7,6 +7,7 @@ from numpyro_sfs.fit.anneal import Annealed
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, negligible_log_mass
 from numpyro_sfs.fit.refit import fit_anew
 from numpyro_sfs.fit.roam import Camp, apartness
+from numpyro_sfs.fit.tally import FEW_HITS
 from numpyro_sfs.mixture.reference import LOG_NOTHING, Reference, log_sum
 
 # Log densities within this many nats of each other count as alike.
@@ -78,7 +79,7 @@ def pool_finds(peaks: list[Peak], annealed: dict[int, Annealed]) -> list[Find]:
 def add_camps(finds: list[Find], camps: list[Camp], scouts: np.ndarray) -> list[Find]:
     """Add the modes in which chains settled, or credit the finds there. Chain i is `scouts[i]`'s."""
     moments = [np.stack([find.gaussian.mean, find.gaussian.scale.sds() ** 2]) for find in finds]
-    new = []
+    new, settled = [], set()
     for chains, (positions, values, scores) in camps:
         own = np.stack([positions.mean(axis=0), positions.var(axis=0)])
         same = [
@@ -89,6 +90,13 @@ def add_camps(finds: list[Find], camps: list[Camp], scouts: np.ndarray) -> list[
             # The mass, were the mode this Gaussian.
             entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * np.log(2 * np.pi * np.e)
             new.append(Find(gaussian, values.mean() + entropy))
-        (same or new[-1:])[0].credit(scouts[chains])
-    heaviest = max((find.log_mass for find in finds + new), default=0.0)
-    return [find for find in finds + new if find.log_mass > heaviest - LOG_NOTHING / 2]
+        home = (same or new[-1:])[0]
+        home.credit(scouts[chains])
+        settled |= {home} if len(chains) > FEW_HITS else set()
+    heaviest = max(finds + new, key=lambda find: find.log_mass, default=None)
+    if heaviest is None:
+        return []
+    for find in finds + new:
+        # Where the peaks hold the mass, they need no chain to vouch for them.
+        find.is_doubtful = find not in settled and (heaviest in new or find in new)
+    return [find for find in finds + new if find.log_mass > heaviest.log_mass - LOG_NOTHING / 2]

@@ -4,6 +4,7 @@ import numpy as np
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refit import fit_anew, refit, usual_inertia
 from numpyro_sfs.fit.straighten import learn_warp
 from numpyro_sfs.fit.weights import effective_size
@@ -20,6 +21,10 @@ _GOOD_MISFIT = 0.15
 _URGENT_SHARE = 0.3
 # A warp needs this many effective points, and must leave at most this share of the misfit.
 _MIN_WARP_POINTS, _WARPED_MISFIT = 100, 0.85
+# A lighter component would not repay the work.
+_MIN_WARP_MASS = 0.02
+# A point counts in full up to this many times the typical squared length.
+_MAX_STRAYING = 4.0
 # Deviations of log(μ / q) count up to this many nats, so that one stray point forces no split.
 _MAX_SURPRISE = 5.0
 
@@ -56,17 +61,35 @@ def _misfit(
     return float(weights @ np.abs(log_ratios - weights @ log_ratios))
 
 
+def _without_strays(weights: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
+    """In many dimensions lengths hardly vary, and one stuck walker's would outweigh all others."""
+    for rows in vectors:
+        squares = np.nan_to_num((rows**2).sum(axis=1), nan=np.inf)
+        typical = np.quantile(squares, 0.5, weights=weights, method="inverted_cdf")
+        weights = weights * np.fmin(_MAX_STRAYING * typical / squares, 1) ** 2
+    return weights / weights.sum()
+
+
 def refitted(
-    mixture: Reference, pool: Weighted, has_gradient: bool, may_warp: bool = False
+    mixture: Reference, pool: Weighted, problem: Problem, may_warp: bool = False
 ) -> Reference:
     """One step of EM, in which component k is fitted to μ(y) q(k | y)."""
-    ratio_scores = _ratio_scores(mixture, pool) if has_gradient else None
+    ratio_scores = _ratio_scores(mixture, pool) if problem.has_gradient else None
     inertia, fitted = usual_inertia(mixture.means.shape[1]), []
     for k, (rows, weights) in enumerate(_members(pool)):
         old, positions = mixture.component(k), pool.points.positions[rows]
         scores = None if ratio_scores is None else ratio_scores[rows] + old.score(positions)
+        if problem.is_large and scores is not None:
+            weights = _without_strays(
+                weights, old.whiten(positions), old.whiten_score(positions, scores)
+            )
         new = refit(old, positions, scores, weights, inertia)
-        if may_warp and scores is not None and effective_size(weights) > _MIN_WARP_POINTS:
+        if (
+            may_warp
+            and pool.masses[k] > _MIN_WARP_MASS
+            and scores is not None
+            and effective_size(weights) > _MIN_WARP_POINTS
+        ):
             own = positions, pool.points.values[rows] + np.log(pool.shares[k, rows]), weights
             if (misfit := _misfit(new, *own)) ** 2 > _GOOD_MISFIT and (
                 warp := learn_warp(positions, scores, weights)
@@ -91,7 +114,7 @@ def _halves(parent: Gaussian, axis: np.ndarray) -> list[Gaussian]:
 
 
 def split(
-    mixture: Reference, pool: Weighted, has_gradient: bool, count: int
+    mixture: Reference, pool: Weighted, problem: Problem, count: int
 ) -> tuple[Reference, np.ndarray]:
     """Split up to `count` components, the worst first. Also returns each one's parent."""
     members, components = _members(pool), mixture.components()
@@ -105,7 +128,7 @@ def split(
     )
     # The square root lets light components through: they are the tails where a chain sticks.
     urgency = np.where(misfits > _GOOD_MISFIT, misfits * np.sqrt(pool.masses), 0)
-    ratio_scores = _ratio_scores(mixture, pool) if has_gradient else None
+    ratio_scores = _ratio_scores(mixture, pool) if problem.has_gradient else None
     parents = list(range(mixture.size))
     for k in np.argsort(-urgency)[: min(count, (urgency > _URGENT_SHARE * urgency.max()).sum())]:
         (rows, weights), parent, blame = members[k], components[k], surprises[k]

@@ -19,7 +19,7 @@ _MAX_LEAPFROG_STEPS = 64
 # Leapfrog on a unit Gaussian loses accuracy past this; below the other it goes nowhere.
 _STEP_SIZE_RANGE = 1e-4, 1.2
 # The acceptance rates at which each kind of move is about at its best.
-_GLIDE_RATE, _NUDGE_RATE = 0.75, 0.3
+_GLIDE_RATE, _NUDGE_RATE = 0.8, 0.3
 # A pick with a smaller gap is lost in rounding, and one with a larger gap is nearly a jump.
 GAP_RANGE = 1e-6, 0.5
 # How fast the log of a setting follows its acceptance rate: halved by one move that nearly fails.

@@ -98,7 +98,7 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     if not fit.coverage.skipped:
         scout = _by_annealing
         if fit.peaks is not None:
-            scout = _by_roaming if problem.is_large and not fit.peaks.fit_well else _by_climbing
+            scout = _by_roaming if problem.is_large and not fit.peaks_suffice else _by_climbing
         strays = scout(problem, rng, fit, Starts(problem, rng))
     notable = [stray for stray in strays if stray[1] > fit.plan.log_z + math.log(_MIN_STRAY_SHARE)]
     gaussian, log_mass = max(notable, key=lambda s: s[1], default=(shared.component(0), -np.inf))

@@ -57,6 +57,7 @@ class Find:
     log_mass: float
     hits: int = 0  # climbs and annealed walkers that ended there
     scouts: set[int] = dataclasses.field(default_factory=set)  # whose they were
+    is_doubtful: bool = False  # chains were sent, and hardly any stayed there
 
     def credit(self, scouts: Sequence[int] | np.ndarray) -> None:
         """Count one hit for each entry, which names its scout."""

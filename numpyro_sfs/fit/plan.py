@@ -23,7 +23,11 @@ _MAX_FRESH, _GOOD_TIME = 256, 1.25
 # If this many fresh points leave a longer time than this, local moves are worth their cost.
 _LOCAL_FRESH, _LOCAL_TIME = 32, 1.6
 # Local moves are repeated, within this many evaluations, until this much correlation is left.
-_MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 96, 0.3
+_MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 80, 0.3
+# Where tails are left to the corrector, a draw gives it this many evaluations: a few step sizes.
+_MIN_LOCAL_EVALUATIONS = 12
+# A value in a batch, with the mixture's own, costs about half of a lone gradient.
+_VALUES_PER_GRADIENT = 2
 # Without gradients, a pass through the diffusion takes this many times.
 _BLIND_STEPS = 4
 # A wait is counted up to this many draws, so that one outlier does not set the effort for all.
@@ -72,7 +76,7 @@ class _Picks:
         self.rows = resample(rng, trial.weighted.weights, _SIMULATED)
         self.kept = ratios[self.rows] + 1e-300
         self._fresh = ratios[: batch.num_fresh]
-        self._odds = normalized((density - batch.log_offer(batch))[: batch.num_fresh])
+        self._odds = normalized((density - batch.log_proposal)[: batch.num_fresh])
 
     def chances(self, num_particles: int, num_picks: int) -> np.ndarray:
         """Each kept point's chance to be left."""
@@ -99,6 +103,53 @@ def _jumps(picks: _Picks, num_particles: int | None, max_wait: float) -> tuple[i
     return size, count
 
 
+def _work_inside_one_mode(
+    picks: _Picks, num_particles: int | None, lag: float, move_cost: int
+) -> tuple[int, int, int]:
+    """Particles, picks and moves, bought separately for the most effective draws a gradient."""
+    options = []
+    for size, count in [(size, 1) for size in _PARTICLE_CHOICES] + [(_PARTICLE_CHOICES[-1], 2)]:
+        size = num_particles or size
+        stays, jump_cost = (
+            1 - picks.chances(size, count),
+            (count + 1) * (size + 1) / _VALUES_PER_GRADIENT,
+        )
+        for moves in range(
+            _fewest_moves(move_cost), max(_MAX_LOCAL_EVALUATIONS // move_cost, 1) + 1
+        ):
+            left = stays * lag**moves
+            time = ((1 + left) / (1 - left)).mean()
+            # A draw costs this much whatever it does, so a long time is not made up by cheapness.
+            options.append(
+                (
+                    time * (_MAX_LOCAL_EVALUATIONS + jump_cost + moves * move_cost),
+                    size,
+                    count,
+                    moves,
+                )
+            )
+    return min(options)[1:]
+
+
+def _fewest_moves(move_cost: int) -> int:
+    return math.ceil(_MIN_LOCAL_EVALUATIONS / move_cost)
+
+
+def _forecast(
+    problem: Problem, refiner: Refiner, picks: _Picks, chances: np.ndarray, lag: float
+) -> Forecast:
+    shares = refiner.trial.weighted.shares[:, picks.rows]
+    rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > _NOTABLE_SHARE]
+    components = refiner.trial.mixture.components()
+    grainy = [mixtures.graininess(part, problem.epsilon) > _COARSE for part in components]
+    return Forecast(
+        float(lag * (1 - chances.mean())),
+        float(rates.min(initial=chances.mean())),
+        float((chances < 1 / STICKY_WAIT).mean()),
+        float(refiner.pool.masses @ grainy),
+    )
+
+
 def plan(
     problem: Problem,
     rng: np.random.Generator,
@@ -107,50 +158,39 @@ def plan(
     num_steps: int | None,
 ) -> Plan:
     """The plan for the refined mixture. The user may have fixed the last two arguments."""
-    trial, masses, tuning = refiner.trial, refiner.pool.masses, refiner.tuning
-    reference = trial.mixture.with_weights(np.log(masses)).evened(_EVENNESS)
+    trial, tuning = refiner.trial, refiner.tuning
+    reference = trial.mixture.with_weights(np.log(refiner.pool.masses)).evened(_EVENNESS)
     picks = _Picks(rng, trial, reference)
+    # A lag of 0 or 1 would only show that it was measured on few moves.
+    lag, move_cost = float(np.clip(refiner.local_lag, 0.01, 0.99)), tuning.num_leapfrog + 1
     local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
-    max_wait = _CORRECTED_WAIT if local and problem.has_gradient else _MAX_WAIT
-    # Inside one large mode, a trajectory gives more than the jumps of its cost would.
-    relies_on_jumps = not (
-        problem.is_large
-        and refiner.is_one_region
-        and picks.time(_LOCAL_FRESH, 1, max_wait) > _LOCAL_TIME
-    )
-    if relies_on_jumps:
-        num_particles, num_picks = _jumps(picks, num_particles, max_wait)
+    relies_on_jumps = not (local and problem.is_large and refiner.is_one_region)
+
+    if not relies_on_jumps:
+        size, count, moves = _work_inside_one_mode(picks, num_particles, lag, move_cost)
+    elif local and problem.has_gradient:
+        size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
+        stays = max(1 - picks.chances(size, count).mean(), _GOOD_LAG)
+        needed = min(
+            math.ceil(math.log(_GOOD_LAG / stays, lag)), _MAX_LOCAL_EVALUATIONS // move_cost
+        )
+        moves = max(needed, 1)
     else:
-        num_particles, num_picks = num_particles or _PARTICLE_CHOICES[0], 1
-    chances = picks.chances(num_particles, num_picks)
-    lag = float(1 - chances.mean())
-    # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
-    gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
-    schedule = Schedule(1, num_picks, num_steps or 2, gap, 0, 0, tuning.step_size)
+        (size, count), moves = _jumps(picks, num_particles, _MAX_WAIT), 0
 
-    if local:
-        if problem.has_gradient:
-            needed = math.log(_GOOD_LAG / max(lag, _GOOD_LAG)) / math.log(
-                np.clip(refiner.local_lag, 0.01, 0.99)
-            )
-            moves = int(
-                np.clip(math.ceil(needed), 1, _MAX_LOCAL_EVALUATIONS // tuning.num_leapfrog)
-            )
-            schedule = schedule._replace(num_moves=moves, num_gradients=tuning.num_leapfrog + 1)
-        else:
-            moves = num_picks
-            schedule = Schedule(num_picks, 1, num_steps or _BLIND_STEPS, tuning.gap, 0, 0, 0.0)
-        lag *= refiner.local_lag**moves
-
-    shares = trial.weighted.shares[:, picks.rows]
-    rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > _NOTABLE_SHARE]
-    grainy = [
-        mixtures.graininess(part, problem.epsilon) > _COARSE for part in reference.components()
-    ]
-    forecast = Forecast(
-        lag,
-        float(rates.min(initial=chances.mean())),
-        float((chances < 1 / STICKY_WAIT).mean()),
-        float(masses @ grainy),
-    )
-    return Plan(reference, num_particles, schedule, trial.weighted.log_z, forecast, relies_on_jumps)
+    if local and not problem.has_gradient:
+        # The later times of the diffusion are the only local moves, so each pick gets a sweep.
+        schedule, lag = (
+            Schedule(count, 1, num_steps or _BLIND_STEPS, tuning.gap, 0, 0, 0.0),
+            lag**count,
+        )
+    else:
+        # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
+        gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
+        gradients = move_cost if moves else 0
+        schedule, lag = (
+            Schedule(1, count, num_steps or 2, gap, moves, gradients, tuning.step_size),
+            lag**moves,
+        )
+    forecast = _forecast(problem, refiner, picks, picks.chances(size, count), lag)
+    return Plan(reference, size, schedule, trial.weighted.log_z, forecast, relies_on_jumps)

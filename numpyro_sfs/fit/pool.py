@@ -5,7 +5,6 @@ points (Veach and Guibas, 1995). Walkers count as draws from μ itself, within e
 no weight is large where a walker has been, however poor the mixture is there.
 """
 
-import dataclasses
 import weakref
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.fit.weights import log_mean, normalized
 from numpyro_sfs.mixture.reference import Reference, log_sum
 
 # The masses and the weights depend on each other. This many damped rounds settle both.
@@ -23,25 +23,6 @@ _ENOUGH_POINTS = 64
 _MAX_UNSEEN = 300.0
 # Stands for zero under a logarithm or a division.
 _TINY = 1e-290
-
-
-@dataclasses.dataclass(eq=False)
-class Batch:
-    """The points of one generation: first the fresh ones, then the walkers."""
-
-    proposal: Reference
-    num_fresh: int
-    points: Points
-
-    def __post_init__(self) -> None:
-        self._offers: weakref.WeakKeyDictionary[Batch, np.ndarray] = weakref.WeakKeyDictionary()
-
-    def log_offer(self, source: "Batch") -> np.ndarray:
-        """At these points, the log of `source`'s count times its density."""
-        if source not in self._offers:
-            density = mixtures.log_density(source.proposal, self.points.positions, tempered=True)
-            self._offers[source] = density + np.log(source.num_fresh)
-        return self._offers[source]
 
 
 class Weighted(NamedTuple):
@@ -57,6 +38,11 @@ class Weighted(NamedTuple):
         """Each component's share of the target."""
         return np.maximum(self.shares @ self.weights, _TINY)
 
+    def visits(self, allocation: np.ndarray) -> np.ndarray:
+        """The points' weights, were the components visited in these proportions."""
+        visits = self.weights * ((allocation / self.masses) @ self.shares)
+        return visits / visits.sum()
+
     def thinned(self, rng: np.random.Generator, components: np.ndarray) -> "Weighted":
         """Fewer points that say as much of these components: the light ones play roulette."""
         importance = (1 / self.masses[components]) @ self.shares[components] * self.weights
@@ -68,24 +54,62 @@ class Weighted(NamedTuple):
         )
 
 
+class Batch:
+    """The points of one generation: first the fresh ones, then the walkers."""
+
+    def __init__(self, proposal: Reference, fresh: Points, walkers: list[Points]) -> None:
+        self.proposal, self.num_fresh = proposal, fresh.size
+        self.points = Points.joined([fresh, *walkers])
+        terms = mixtures.log_terms(proposal, self.points.positions, tempered=True)
+        self.log_proposal, shares = log_sum(terms), mixtures.shares_of(terms)
+        # For each component, the log of its walkers over its mass.
+        self._log_crowding = np.full(proposal.size, -np.inf)
+        if walkers:
+            counts = shares[:, fresh.size :].sum(axis=1)
+            self._log_crowding = np.log(counts + _TINY) - self._log_masses(shares, counts)
+        self._rates: weakref.WeakKeyDictionary[Batch, np.ndarray] = weakref.WeakKeyDictionary()
+        self._rates[self] = self._log_rate(self.points, terms)
+
+    def _log_masses(self, shares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """For each component, a bridge between fresh points and walkers (Meng and Wong, 1996)."""
+        fresh = np.arange(self.points.size) < self.num_fresh
+        log_ratios = self.points.values - self.log_proposal - np.log(self.num_fresh)
+        shift = log_ratios[fresh if np.isfinite(log_ratios[fresh]).any() else ...].max()
+        inverse_ratios = np.maximum(np.exp(shift - log_ratios), _TINY)
+        masses = shares @ (fresh / inverse_ratios) + _TINY
+        ceiling = _MAX_UNSEEN * masses
+        for _ in range(_ROUNDS):
+            weights = 1 / (inverse_ratios + (counts / masses) @ shares)
+            # The share of a component's mass that fresh points account for, as its walkers see it.
+            seen = shares @ np.where(fresh, 0, weights * inverse_ratios) + np.maximum(1 - counts, 0)
+            estimate = (shares @ (weights * fresh) + _TINY) / (seen / np.maximum(counts, 1) + _TINY)
+            masses = np.minimum(np.sqrt(masses) * np.sqrt(estimate), ceiling)
+        return shift + np.log(masses)
+
+    def _log_rate(self, points: Points, terms: np.ndarray) -> np.ndarray:
+        """The log of this batch's count times density at some points, over the target's."""
+        log_proposal = log_sum(terms)
+        rate = np.log(self.num_fresh) + log_proposal - points.values
+        if np.isneginf(self._log_crowding).all():
+            return rate
+        return np.logaddexp(rate, log_sum(terms + self._log_crowding[:, None]) - log_proposal)
+
+    def log_rate_of(self, source: "Batch") -> np.ndarray:
+        """The same for any batch, at this one's points."""
+        if source not in self._rates:
+            terms = mixtures.log_terms(source.proposal, self.points.positions, tempered=True)
+            self._rates[source] = source._log_rate(self.points, terms)
+        return self._rates[source]
+
+
 def weigh(batches: list[Batch], mixture: Reference) -> Weighted:
-    """The points of all batches. Each component's mass is a bridge estimate (Meng and Wong, 1996)."""
+    """The points of all batches, shared among the components of `mixture`."""
     points = Points.joined([batch.points for batch in batches])
-    offers = [
-        log_sum(np.array([batch.log_offer(source) for source in batches])) for batch in batches
+    rates = [
+        np.logaddexp.reduce([batch.log_rate_of(source) for source in batches]) for batch in batches
     ]
-    fresh = np.concatenate([np.arange(batch.points.size) < batch.num_fresh for batch in batches])
-    log_ratios = points.values - np.concatenate(offers)
-    shift = log_ratios[fresh].max() if np.isfinite(log_ratios[fresh]).any() else log_ratios.max()
-    inverse_ratios = np.maximum(np.exp(shift - log_ratios), _TINY)
+    log_weights = -np.concatenate(rates)
     shares = mixtures.shares_of(mixtures.log_terms(mixture, points.positions))
-    counts, weights = shares @ ~fresh, 1 / inverse_ratios
-    masses = shares @ (weights * fresh) + _TINY
-    ceiling = _MAX_UNSEEN * masses
-    for _ in range(0 if fresh.all() else _ROUNDS):
-        weights = 1 / (inverse_ratios + (counts / masses) @ shares)
-        # The share of a component's mass that fresh points account for, as its walkers see it.
-        seen = shares @ np.where(fresh, 0, weights * inverse_ratios) + np.maximum(1 - counts, 0)
-        estimate = (shares @ (weights * fresh) + _TINY) / (seen / np.maximum(counts, 1) + _TINY)
-        masses = np.minimum(np.sqrt(masses) * np.sqrt(estimate), ceiling)
-    return Weighted(points, weights / weights.sum(), shares, float(shift + np.log(weights.sum())))
+    return Weighted(
+        points, normalized(log_weights), shares, log_mean(log_weights) + np.log(points.size)
+    )

@@ -15,12 +15,12 @@ from numpyro_sfs.fit.moves import Tuning
 from numpyro_sfs.fit.peaks import Find, negligible_log_mass
 from numpyro_sfs.fit.pool import Batch, weigh
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.tally import FEW_HITS, group_components, lost_mass
+from numpyro_sfs.fit.tally import group_components, lost_mass
 from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.wander import renewed, wander
 from numpyro_sfs.fit.weights import effective_size, resample
 from numpyro_sfs.mixture.reference import Reference, max_components
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale
 
 # Half of the points are shared evenly, so that light components are fitted as well as heavy ones.
 _EVENNESS = 0.5
@@ -35,12 +35,14 @@ _FRESH_RANGE, _FRESH_PER_COORDINATE = (1024, 4096), 16
 # Few enough walkers to afford trajectories, and still a few for each component.
 _NUM_WALKERS = 256
 # In many dimensions it takes a long chain to cross a mode, and the algebra of one component is dear.
-_NUM_CHAINS, _MAX_LARGE_COMPONENTS, _MAX_LARGE_GENERATIONS = 64, 12, 8
+_NUM_CHAINS, _MAX_LARGE_COMPONENTS, _MAX_LARGE_GENERATIONS = 64, 12, 7
 # There, the first generations try warps and split nothing. A warp is refitted as its tail is found.
 _WARPING_GENERATIONS = 3
 # There, a component gets less than an even share below this weight, and is dropped below a tenth
-# of it unless several chains or climbs found it: most are chains that had not arrived.
+# of it unless several chains settled there: most are spikes, or chains that had not arrived.
 _LIGHT_WEIGHT = 0.01
+# Splitting has been seen to mend a fit with up to about this share of outliers.
+_HOPELESS_SHARE = 0.7
 # Fresh points in a generation are kept to this many coordinates.
 _MAX_FRESH_COORDINATES = 2**17
 # Lighter components would not yield one draw in a long run.
@@ -99,20 +101,22 @@ class Refiner:
     ) -> None:
         if not (walkers or np.isfinite(fresh.values).any()):
             walkers = [self._known]
-        batch = Batch(self._proposal(mixture), fresh.size, Points.joined([fresh, *walkers]))
+        batch = Batch(self._proposal(mixture), fresh, walkers)
         self._batches = [*self._batches, batch][-_REMEMBERED:]
         self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
 
     def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
         fresh, visited = self._draw(mixture), []
         if walks:
-            chosen = resample(
-                self._rng,
-                self.trial.visits(),
+            last, count = (
+                reassigned(mixture, self.trial.weighted),
                 _NUM_CHAINS if self._problem.is_large else _NUM_WALKERS,
             )
+            chosen = resample(
+                self._rng, last.visits(np.exp(self._proposal(mixture).log_weights)), count
+            )
             # The mixture was fitted to these points, and would be flattered by them.
-            starts = renewed(self._rng, mixture, self.trial.batch.points.take(chosen), fresh)
+            starts = renewed(self._rng, mixture, last.points.take(chosen), fresh)
             visited, self.local_lag = wander(self._problem, self._rng, mixture, starts, self.tuning)
         self._judge(mixture, origins, fresh, visited)
 
@@ -124,7 +128,7 @@ class Refiner:
         may_split = generation > 0 and not may_warp
         # One component is left for what a chain's own scout may find.
         room, order = max_components(d) - 1, np.argsort(-pool.masses)
-        stray = [problem.is_large and origin.hits <= FEW_HITS for origin in self.trial.origins]
+        stray = [origin.is_doubtful for origin in self.trial.origins]
         floors = np.where(np.array(stray) & (generation > 0), _LIGHT_WEIGHT / 10, min_weight)
         kept = order[(pool.masses > floors)[order]][:room]
         self.lost_mass += lost_mass(pool, kept) if len(kept) == room else 0
@@ -139,12 +143,12 @@ class Refiner:
         limit = min(limit, _MAX_LARGE_COMPONENTS) if problem.is_large else limit
         if may_split and mixture.size < limit and isinstance(mixture.scales, DenseScale):
             count = min(limit - mixture.size, 2 + mixture.size // 2)
-            mixture, parents = split(mixture, pool, problem.has_gradient, count)
+            mixture, parents = split(mixture, pool, problem, count)
             origins = [origins[parent] for parent in parents]
             # The children need a further step to find their places.
-            mixture = refitted(mixture, reassigned(mixture, pool), problem.has_gradient)
+            mixture = refitted(mixture, reassigned(mixture, pool), problem)
             pool = reassigned(mixture, pool)
-        return refitted(mixture, pool, problem.has_gradient, may_warp), origins
+        return refitted(mixture, pool, problem, may_warp), origins
 
     def tune(self) -> None:
         """Tune the local moves, and leave the mixture as it is."""
@@ -170,22 +174,37 @@ class Refiner:
             self.has_tails = any(outliers[-min(max(sum(outliers), 1), 3) :])
             # A tail is followed for the sake of the answer, and not of the cost.
             advances = self.has_tails and gain > _MIN_TAIL_GAIN
-            idle = 0 if is_first or pays or advances else idle + 1
+            idle = (
+                0
+                if is_first
+                or pays
+                or advances
+                or (problem.is_large and generation < _WARPING_GENERATIONS and self.has_tails)
+                else idle + 1
+            )
             if DEBUG:
                 t = self.trial
                 print(
                     generation,
                     "K",
                     t.mixture.size,
-                    f"I {t.inefficiency:.3g} gain {t.gain_over(last.mixture):.3f} out {t.visits() @ (t.log_ratios > 3):.3f} lz {t.weighted.log_z:.3f} len {self.tuning.length:.1f} w {np.round(np.log(self.pool.masses)[:8])} eps {self.tuning.step_size:.3f} lag {self.local_lag:.2f}",
+                    f"I {t.inefficiency:.3g} gain {t.gain_over(last.mixture):.3f} out {t.outlier_share:.3f} lz {t.weighted.log_z:.3f} len {self.tuning.length:.1f} w {np.round(np.log(self.pool.masses)[:8])} eps {self.tuning.step_size:.3f} lag {self.local_lag:.2f}",
                     problem.evaluations,
                 )
             good = inefficiency < GOOD_INEFFICIENCY and not self.has_tails
-            # In many dimensions, more components are only worth it for jumps between regions.
-            enough = (
-                problem.is_large and generation + 1 >= _WARPING_GENERATIONS and self.is_one_region
+            # Where most of one large mode is out of reach, no affordable mixture will give jumps.
+            hopeless = (
+                self.trial.outlier_share > _HOPELESS_SHARE
+                or problem.dimension > MAX_DENSE_DIMENSION
             )
-            if good or enough or idle >= (3 if self.has_tails else 1):
+            enough = (
+                problem.is_large
+                and generation + 1 >= _WARPING_GENERATIONS
+                and hopeless
+                and self.is_one_region
+            )
+            # In many dimensions generations are dear, and tails are left to the corrector.
+            if good or enough or idle >= (3 if self.has_tails and not problem.is_large else 1):
                 break
         if gain < -_MIN_TAIL_GAIN:
             self._generation(last.mixture, last.origins, walks=True)

@@ -133,13 +133,19 @@ class Search:
         self._climb(_CLIMBING_SCOUTS - 1, size)
 
         peaks = self.peaks.heavy()
-        if self.peaks.fit_well and annealed:
-            return pool_finds(
-                peaks, {s: result for s, result in annealed.items() if result.finished}
-            )
+        finished = {scout: result for scout, result in annealed.items() if result.finished}
         if problem.is_large:
+            # Even a peak that fits well may be a funnel's neck, far from the mass.
             sound = [peak for peak in peaks if peak.efficiency > RIDGE_EFFICIENCY]
-            return self._roam(pool_finds(sound, annealed), known) or pool_finds(peaks, annealed)
+            finds = self._roam(pool_finds(sound, finished), known)
+            self.unfinished = not finds
+            return (
+                finds
+                or pool_finds(peaks, annealed)
+                or pool_finds([], self._anneal(known, _ASSISTING, self._num_walkers))
+            )
+        if self.peaks.fit_well:
+            return pool_finds(peaks, finished)
         self.unfinished = 2 * len(self.walkers) < len(annealed)
         return pool_finds(peaks, annealed)
 

@@ -40,16 +40,18 @@ class Trial(NamedTuple):
         """The mean of μ / q under μ: about the fresh points that are worth one independent draw."""
         return float(self.weighted.weights @ np.exp(np.minimum(self.log_ratios, MAX_LOG_RATIO)))
 
-    def visits(self) -> np.ndarray:
-        """The points' weights if each component had its share of the proposals."""
-        tilt = np.exp(self.batch.proposal.log_weights) / self.weighted.masses
-        visits = self.weighted.weights * (tilt @ self.weighted.shares)
-        return visits / visits.sum()
+    @property
+    def outlier_share(self) -> float:
+        """The share of the visits at which the mixture is far too low."""
+        return float(
+            self.weighted.visits(np.exp(self.batch.proposal.log_weights))
+            @ (self.log_ratios > _OUTLIER_NATS)
+        )
 
     @property
     def has_outliers(self) -> bool:
         """Whether some component, however light, has a tail that it does not cover."""
-        return bool(self.visits() @ (self.log_ratios > _OUTLIER_NATS) > _OUTLIER_SHARE)
+        return self.outlier_share > _OUTLIER_SHARE
 
     def gain_over(self, old: Reference) -> float:
         """How many nats nearer to the target this mixture is than an earlier one."""

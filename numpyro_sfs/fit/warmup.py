@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_sfs.fit import tally
 from numpyro_sfs.fit.finds import MARGIN
-from numpyro_sfs.fit.peaks import Find, Peaks
+from numpyro_sfs.fit.peaks import Find, Peak, Peaks
 from numpyro_sfs.fit.plan import Plan, plan
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine import GOOD_INEFFICIENCY, Refiner
@@ -51,6 +51,7 @@ class Fit(NamedTuple):
     has_gradient: bool
     draws: Points  # from the target, as nearly as the fit knows it
     peaks: Peaks | None  # if there were climbs
+    peaks_suffice: bool = False  # the heaviest component descends from one
 
 
 def _search_on(search: Search, refiner: Refiner) -> list[Find]:
@@ -114,4 +115,5 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
         problem.has_gradient,
         trial.batch.points.take(resample(rng, trial.weighted.weights, _NUM_STARTS)),
         search.peaks if problem.has_gradient else None,
+        isinstance(trial.origins[refiner.pool.masses.argmax()], Peak),
     )

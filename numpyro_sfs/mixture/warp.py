@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Enough for the local scales of a small sparse regression, and cheap beside a dense factor.
-MAX_DRIVERS = 32
+# Enough for the means and scales of several groups. Learning a warp costs the square of this.
+MAX_DRIVERS = 16
 # Beyond this many sds a driver changes no scale, so that a distant point overflows nothing.
 _REACH = 6.0
 
