@@ -107,6 +107,7 @@ class SFS(MCMCKernel):
         )
         self._fitted_data: bytes | None = None
         self._latest: _Run | None = None
+        self._started: _Run | None = None
         self._lock = threading.RLock()
 
     @property
@@ -135,8 +136,10 @@ class SFS(MCMCKernel):
         with self._lock:
             # `MCMC` hands every chain of one run the same two objects, and the next run new ones.
             identity, latest = (args, kwargs, *jax.tree.leaves((args, kwargs))), self._latest
-            if latest is not None and _same_objects(identity, latest.identity):
-                return latest
+            # But it draws with those of an earlier run, if it has compiled for the same arrays.
+            for known in (latest, self._started):
+                if known is not None and _same_objects(identity, known.identity):
+                    return known
             data = arguments.digest(args, kwargs)
             same_arrays = latest is not None and _same_objects(identity[2:], latest.identity[2:])
             if latest is not None and same_arrays and data not in (None, latest.data):
@@ -181,7 +184,8 @@ class SFS(MCMCKernel):
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
 
     def _start(self, one: Chain, num_warmup: int, args: tuple, kwargs: dict | None) -> State:
-        _, data, target, starter = self._run(args, kwargs, one.init_params)
+        _, data, target, starter = run = self._run(args, kwargs, one.init_params)
+        self._started = run if run is self._latest else None
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (

@@ -60,7 +60,9 @@ class Starter:
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
         target = self._target
         guess = np.asarray(guess, float)
-        return Problem(evaluate, prior_draws, guess, target.beta, target.density.differentiable)
+        return Problem(
+            evaluate, prior_draws, guess, target.beta, target.density.differentiable, target.cost
+        )
 
     def _guess(self, chain: Chain) -> Any:
         return self._target.guess(chain.key, chain.init_params, self._init_strategy)
@@ -103,11 +105,12 @@ class Starter:
         request = request._replace(num_particles=request.num_particles or _TRACED_PARTICLES)
         assert request.num_particles is not None
         failure = failed_outcome(d, request.num_particles, dtype, max_components(d))
-        beta, differentiable = target.beta, target.density.differentiable
+        # The job outlives the trace, so it must hold none of its values.
+        facts = target.beta, target.density.differentiable, target.cost
 
         def job(evaluate: Evaluate, inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
             stream, prior_draws, guess = inputs
-            problem = Problem(evaluate, prior_draws, guess.astype(float), beta, differentiable)
+            problem = Problem(evaluate, prior_draws, guess.astype(float), *facts)
             with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
                 alone = fit(problem, _generator(stream, _FIT), request)
                 own = start_chain(problem, _generator(stream, _OWN_SCOUT), alone)

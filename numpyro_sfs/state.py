@@ -96,6 +96,7 @@ def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
     # No scouts were counted, which a total of zero says.
     checks = checks | {
         "stray_mass": zeros,
+        "improper": zeros,
         "num_scouts": zeros,
         "relies_on_jumps": np.ones_like(zeros),
         "scouts": np.zeros(np.shape(by_component), np.int32),

@@ -61,7 +61,7 @@ def test_the_reference_is_the_tempered_mixture_in_numpy_and_in_jax(seed, count, 
         np.log(share)
         + log_weight
         + stats.multivariate_normal.logpdf(x, mean, beta**power * scale.factor @ scale.factor.T)
-        for log_weight, (mean, scale) in zip(reference.log_weights, parts, strict=True)
+        for log_weight, (mean, scale, _) in zip(reference.log_weights, parts, strict=True)
         for share, power in ((0.9, 0), (0.08, 1), (0.02, 4))
     ]
     expected = logsumexp(terms, axis=0)

@@ -11,8 +11,8 @@ from models import flat_model
 from montecarlo import draws, evidence_matches, independent_mean_matches, make, moments_match, run
 
 from numpyro_sfs import SFS, GaussianMixture, SFSWarning, diagnose, to_inference_data
-from numpyro_sfs.diffusion import noise
 from numpyro_sfs.checks.paths import judge_modes
+from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.paper.drifts import Estimator
 from numpyro_sfs.paper.euler import Scheme, run_paths

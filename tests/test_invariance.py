@@ -115,8 +115,11 @@ def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sou
         monkeypatch.setattr(Walkers, "_accept", lambda w, odds, *x: accept(w, odds + 1, *x))
     problem = Problem(evaluator(DENSITY, 2), exact_draws(), np.zeros(2), 2.0, True)
     start, rng = problem.at(exact_draws()), np.random.default_rng(2)
-    walkers = Walkers(problem, rng, Tempered(None, 1.0), POOR, start)
+    # These moves use no wide copies, so one is added.
+    wide = Gaussian(np.zeros(2), diagonal_scale(np.full(2, 3.0)))
+    mixture = Reference.of([*POOR.components(), wide], [1.0, 0.0, 0.0], 1.0)
+    walkers = Walkers(problem, rng, Tempered(None, 1.0), mixture, start)
     with np.errstate(all="ignore"):
-        for _ in range(5):
+        for _ in range(12):
             move(walkers)
     assert follows_target(walkers.points.positions) == is_sound

@@ -143,7 +143,7 @@ def test_a_guess_leads_to_support_that_no_search_would_find():
 
     model, guess = flat_model(log_density, 2), {"x": jnp.array([501.0, 499.0])}
     by_strategy = run(model, sfs={"init_strategy": init_to_value(values=guess)})
-    by_params = make(SFS(model))
+    by_params = make(SFS(model, use_gradient=False))
     by_params.run(jax.random.key(0), init_params=guess)
     for mcmc in (by_strategy, by_params):
         assert moments_match(draws(mcmc, "x"), 500, 1)

@@ -47,8 +47,8 @@ def test_modes_that_few_climbs_reach():
 
 
 def test_an_improper_posterior():
-    mcmc, _ = codes_of_run(flat_model(lambda x: -(x[0] ** 2), 2), num_chains=2)
-    assert diagnose(mcmc)
+    mcmc, codes = codes_of_run(flat_model(lambda x: -(x[0] ** 2), 2))
+    assert "unfinished_search" in codes and "improper" in str(diagnose(mcmc))
 
 
 def test_chains_that_disagree_on_the_modes():

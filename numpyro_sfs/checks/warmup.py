@@ -66,7 +66,13 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
             f"more. {_SEARCH_HARDER} If its `init_params` led there, give them to the first chain."
         )
         found.append(Finding("modes_disagree", message))
-    if checks["unfinished"]:
+    if checks["improper"]:
+        message = (
+            "The density does not fall off far from the draws, so the posterior seems improper, "
+            "and neither the draws nor the evidence mean anything. Give every site a proper prior."
+        )
+        found.append(Finding("unfinished_search", message))
+    elif checks["unfinished"]:
         message = (
             "Annealing ran out of rounds before it reached the posterior, so modes may be missing. "
             f"Check that the posterior is proper. {_SEARCH_HARDER}"

@@ -21,7 +21,7 @@ _MAX_TRIANGLE = 128
 
 def is_typed_key(array: Any) -> bool:
     """Whether this is a new-style key, or an array of them."""
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
 
 
 def stream_of(key: Array) -> Stream:

@@ -83,7 +83,7 @@ def anneal(
     """Temper until the power is 1 or the rounds run out. At `known` the density is finite."""
     points = problem.at(base.draw(rng, size))
     if not np.isfinite(points.values).any():
-        points = points.updated(np.arange(size) == 0, known.take([0]))
+        points = known.take(np.arange(size) % known.size)
     frame, tuning = Gaussian(base.mean, diagonal_scale(base.sd)), Tuning()
     count = min(num_clusters(size, problem.dimension), effort.max_clusters)
     power, log_z, final_rounds, history = 0.0, 0.0, 0, points.positions

@@ -39,6 +39,16 @@ def _excess(fit: Fit, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values - fit.plan.log_z - density
 
 
+def _weighed(
+    problem: Problem, rng: np.random.Generator, fit: Fit, gaussian: Gaussian
+) -> tuple[Gaussian, float]:
+    """A Gaussian, with the log of the mass under it that the fit lacks."""
+    alone = Reference.of([gaussian], [0.0], 1.0)
+    positions, values, _ = problem.at(mixtures.draw(rng, alone, _NUM_WALKERS))
+    lacking = np.where(_excess(fit, positions, values) > 2 * MARGIN, values, -np.inf)
+    return gaussian, log_mean(lacking - mixtures.log_density(alone, positions))
+
+
 def _by_climbing(
     problem: Problem, rng: np.random.Generator, fit: Fit, starts: Starts
 ) -> list[tuple[Gaussian, float]]:
@@ -70,11 +80,7 @@ def _by_roaming(
         positions, values, scores = camp.points
         if np.median(_excess(fit, positions, values)) > usual + MARGIN:
             gaussian = fit_anew(positions, scores, np.full(len(values), 1 / len(values)))
-            alone = Reference.of([gaussian], [0.0], 1.0)
-            tried = problem.at(mixtures.draw(rng, alone, _NUM_WALKERS))
-            strays.append(
-                (gaussian, log_mean(tried.values - mixtures.log_density(alone, tried.positions)))
-            )
+            strays.append(_weighed(problem, rng, fit, gaussian))
     return strays
 
 
@@ -89,7 +95,7 @@ def _by_annealing(
         return []
     shares = mixtures.shares_of(mixtures.log_terms(annealed.mixture, positions))
     gaussian = annealed.mixture.component(np.argmax(shares @ lost))
-    return [(gaussian, annealed.log_z + np.log(lost.mean()))]
+    return [_weighed(problem, rng, fit, gaussian)]
 
 
 def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainStart:

@@ -61,6 +61,7 @@ class Problem:
     guess: np.ndarray  # the user's starting point, or NaN
     beta: float
     has_gradient: bool
+    cost: float = 1.0  # of one evaluation, in bytes of intermediate values
     report: Report = silently
     evaluations: int = 0
 

@@ -6,6 +6,7 @@ fails on rings, steps and funnels; annealing alone loses light and narrow modes.
 
 import numpy as np
 
+from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import Annealed, Effort, anneal
 from numpyro_sfs.fit.climb import climb
 from numpyro_sfs.fit.finds import add_camps, pool_finds
@@ -13,6 +14,7 @@ from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.roam import camps, roam
 from numpyro_sfs.fit.starts import Starts
+from numpyro_sfs.mixture.reference import Reference
 
 # A stored fit has one bit of a signed integer for each scout.
 MAX_SCOUTS = 31
@@ -27,6 +29,12 @@ _MIN_WALKERS, _MIN_CLIMBS = 256, 32
 _COORDINATES_PER_ITERATION = 32
 # Screening a point costs one evaluation where climbing from it costs dozens.
 _SCREENED_PER_CLIMB = 16
+
+# A spike of a hundredth of a mode's width is hit by some of this many of its draws, in up to three
+# dimensions. In more, only a spike that is hardly one could be.
+_COMBED_PER_WALKER, _MAX_COMBED_DIMENSION = 128, 4
+# Past this cost of an evaluation, about a microsecond's, fewer draws are combed in proportion.
+_CHEAP = 20_000
 
 # When climbing has fitted the target well, annealing only looks for what gradients cannot see.
 _INSURANCE = Effort(max_rounds=20, max_clusters=8, moves=0.3, max_evaluations=2, kept_share=0.3)
@@ -81,15 +89,23 @@ class Search:
         plain = self._starts.draw(rng, size - few - len(remembered))
         return np.concatenate([plain, screened, remembered])
 
-    def _climb(self, count: int, size: int, known: Points | None = None) -> None:
+    def _climb(self, count: int, size: int, known: Points | None = None) -> list[Peak]:
         """Send scouts side by side, which costs less than one after another."""
-        self._problem.report("climbing", self.num_scouts / MAX_SCOUTS)
         scouts = self._enlist(count)
         starts = np.concatenate([self._starts_for(scout, size) for scout in scouts])
         if known is not None:
             starts[1] = known.positions[0]
-        summits = climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived)
-        self.peaks.collect(self._streams[scouts[0]], summits, np.repeat(scouts, size))
+        return self._climb_from(starts, np.repeat(scouts, size))
+
+    def _climb_from(self, starts: np.ndarray, scouts: np.ndarray) -> list[Peak]:
+        """Returns the new peaks."""
+        self._problem.report("climbing", self.num_scouts / MAX_SCOUTS)
+        summits, num_known = (
+            climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived),
+            len(self.peaks.probed),
+        )
+        self.peaks.collect(self._streams[scouts[0]], summits, scouts)
+        return self.peaks.probed[num_known:]
 
     def _anneal(self, known: Points, effort: Effort, size: int) -> dict[int, Annealed]:
         annealed = {
@@ -156,6 +172,16 @@ class Search:
 
     def one_more(self) -> list[Peak]:
         """The new peaks of one more scout. It is larger, as modes have proved hard to find."""
-        num_known = len(self.peaks.probed)
-        self._climb(1, 2 * self._num_climbs)
-        return self.peaks.probed[num_known:]
+        return self._climb(1, 2 * self._num_climbs)
+
+    def comb(self, mixture: Reference) -> list[Peak]:
+        """The new peaks of two scouts that look for spikes on the modes that are known."""
+        if not self.can_go_on or self._problem.dimension > _MAX_COMBED_DIMENSION:
+            return []
+        scouts, unit = self._enlist(2), self._starts.base.sd
+        size = int(_COMBED_PER_WALKER * self._num_walkers * min(1, _CHEAP / self._problem.cost))
+        drawn = (
+            mixtures.draw(self._streams[s], mixture, max(size, _MIN_WALKERS), True) for s in scouts
+        )
+        starts = [_steepest(self._problem, candidates, unit, _MIN_CLIMBS) for candidates in drawn]
+        return self._climb_from(np.concatenate(starts), np.repeat(scouts, _MIN_CLIMBS))

@@ -12,6 +12,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine import GOOD_INEFFICIENCY, Refiner
 from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.starts import Starts, gradients_work, survey
+from numpyro_sfs.fit.trial import MAX_LOG_RATIO
 from numpyro_sfs.fit.weights import resample
 from numpyro_sfs.mixture.reference import Gaussian
 from numpyro_sfs.mixture.scales import diagonal_scale
@@ -21,6 +22,8 @@ from numpyro_sfs.mixture.scales import diagonal_scale
 _ASSUMED_CHAINS = 4
 # Draws that are kept for the chains to start from: two chains seldom get the same one.
 _NUM_STARTS = 256
+# At this many times the range of the draws, any proper density has fallen by many nats.
+_FAR_BEYOND = 1e3
 
 
 class Request(NamedTuple):
@@ -38,6 +41,7 @@ class Coverage(NamedTuple):
     crowded: bool = False  # there were more peaks than the reference has room for
     unfinished: bool = False  # annealing fell short, and climbing did not make up for it
     skipped: bool = False
+    improper: bool = False  # the density does not fall off
 
 
 class Fit(NamedTuple):
@@ -57,16 +61,35 @@ class Fit(NamedTuple):
 def _search_on(search: Search, refiner: Refiner) -> list[Find]:
     """Send scouts until the search is saturated. Returns their finds that the mixture lacks."""
     regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Find]()
-    while search.can_go_on and not tally.is_saturated(regions, search.num_scouts):
-        for peak in search.one_more():
-            share = np.exp(min(peak.log_mass - refiner.pool.log_z, 100))
+    peaks = search.comb(refiner.trial.mixture)
+    while True:
+        for peak in peaks:
+            share = np.exp(min(peak.log_mass - refiner.pool.log_z, MAX_LOG_RATIO))
             if (
                 share > refiner.min_weight
                 and refiner.excess(peak.gaussian.mean, peak.height) > MARGIN
             ):
                 late.append(peak)
                 regions.append(tally.Region(share, [peak]))
-    return late
+        if not search.can_go_on or tally.is_saturated(regions, search.num_scouts):
+            return late
+        peaks = search.one_more()
+
+
+def _goes_on_for_ever(problem: Problem, draws: Points) -> bool:
+    """Whether the density is still as high far beyond the draws, along some coordinate."""
+    best, reach = draws.take(draws.values.argmax()), _FAR_BEYOND * np.ptp(draws.positions, axis=0)
+    if (reach > np.finfo(problem.prior_draws.dtype).max).any():
+        return True
+    # A few coordinates at a time, so that thousands of them take little memory.
+    for axes in np.array_split(np.flatnonzero(reach), problem.dimension // 256 + 1):
+        shifts = np.equal.outer(axes, np.arange(problem.dimension)) * reach
+        if (
+            problem.at(best.positions + np.concatenate([shifts, -shifts])).values
+            > best.values - MARGIN
+        ).any():
+            return True
+    return False
 
 
 def _coverage(problem: Problem, search: Search, refiner: Refiner) -> Coverage:
@@ -106,14 +129,15 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
         coverage = _coverage(problem, search, refiner)
 
     trial = refiner.trial
+    draws = trial.batch.points.take(resample(rng, trial.weighted.weights, _NUM_STARTS))
     return Fit(
         plan(problem, rng, refiner, request.num_particles, request.num_steps),
         refiner.pool.masses,
         [origin.scouts for origin in trial.origins],
         search.num_scouts,
-        coverage,
+        coverage._replace(improper=_goes_on_for_ever(problem, draws)),
         problem.has_gradient,
-        trial.batch.points.take(resample(rng, trial.weighted.weights, _NUM_STARTS)),
+        draws,
         search.peaks if problem.has_gradient else None,
         isinstance(trial.origins[refiner.pool.masses.argmax()], Peak),
     )

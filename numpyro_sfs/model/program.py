@@ -133,15 +133,19 @@ def _bytes_of(value: Any) -> int:
     return math.prod(value.shape) * value.dtype.itemsize if hasattr(value, "dtype") else 0
 
 
-def bytes_per_call(jaxpr: Jaxpr) -> int:
-    """The size of all intermediate values that depend on the inputs: a bound on their memory."""
+def bytes_per_call(jaxpr: Jaxpr, every_turn: bool = False) -> int:
+    """The size of all intermediate values that depend on the inputs: a bound on their memory.
+
+    Counted at `every_turn` of each scan, it is a measure of work.
+    """
     varying, total = set(jaxpr.invars), 0
     for equation in jaxpr.eqns:
         if not any(not hasattr(v, "val") and v in varying for v in equation.invars):
             continue
         varying.update(equation.outvars)
         total += sum(_bytes_of(variable.aval) for variable in equation.outvars)
-        total += sum(bytes_per_call(body) for body in _bodies(equation))
+        turns = equation.params.get("length", 1) if every_turn else 1
+        total += turns * sum(bytes_per_call(body, every_turn) for body in _bodies(equation))
     return total
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,13 @@ from numpyro_sfs.fit.starts import flat_sd
 from numpyro_sfs.model import proper, starts
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout
-from numpyro_sfs.model.program import Program, trace_program
+from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
 from numpyro_sfs.model.sites import Sites, inspect, seeded
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
 MAX_DIMENSION = 5000
+# What a callback does cannot be seen. This is about a millisecond's work.
+_CALLBACK_COST = 2e7
 
 
 def _checked(layout: Layout) -> Layout:
@@ -44,6 +46,16 @@ class Target:
     sites: Sites = Sites()  # noqa: RUF009
     model: Callable[[], Any] | None = None  # with its arguments bound
     marginal_model: Callable[[], Any] | None = None  # and with its discrete sites enumerated
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """See `Problem.cost`."""
+        program = cast(Program, self.density.function)
+        return (
+            _CALLBACK_COST * program.code.has_callback
+            + bytes_per_call(program.code.jaxpr, True)
+            + 1
+        )
 
     @functools.cached_property
     def draw_prior(self) -> Program | None:
