@@ -15,11 +15,13 @@ ONE_MODE = {
 SEVERAL_MODES = {
     "aliases": ("frequency", []),
     "two_bananas": ("parabolas", [4, True]),
+    "skewed_pair": ("skewed_pair", [6]),
+    "hyperbolas": ("product", []),
     "grid_25": ("blobs", [2, 25]),
     "blobs_20d": ("blobs", [20, 6]),
 }
 POSTERIORS = ONE_MODE | SEVERAL_MODES
-LOCAL, GLOBAL = ["sfs", "nuts", "nuts_dense"], ["sfs", "nuts", "smc", "nested", "nautilus"]
+LOCAL, GLOBAL = ["sfs", "nuts", "nuts_dense"], ["sample", "nuts", "smc", "nested"]
 # A peer that is wrong tries again with these multiples of its work.
 BUDGETS = [1, 4, 16]
 COLUMNS = {
@@ -36,14 +38,16 @@ COLUMNS = {
 def runs_of(name, sampler, seeds, timeout):
     """A label and a run for each seed, at the least budget that is right, or the most that fits."""
     budgets = BUDGETS if sampler in ("smc", "nested") else [None]
+    last = sampler, None
     for budget in budgets:
         runs, options = [], {"budget": budget} if budget else {}
         label = f"{sampler} ×{budget}" if budget else sampler
         for seed in range(seeds):
             if (run := measure(*POSTERIORS[name], sampler, seed, timeout, **options)) is None:
-                return label, None
+                return last
             runs.append(run)
-            if not run["right"] and budget != budgets[-1] and run["seconds"] < timeout / 2:
+            if not run["right"] and budget != budgets[-1] and run["seconds"] < timeout / 3:
+                last = label, runs
                 break
         else:
             return label, runs
@@ -62,8 +66,8 @@ def cells(runs):
 def main():
     parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
     parser.add_argument("--posteriors", nargs="+", choices=POSTERIORS, default=list(POSTERIORS))
-    parser.add_argument("--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL}))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL, "nautilus"}))
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--timeout", type=float, default=75, help="seconds for one run")
     options = parser.parse_args()
     print("| posterior | sampler |", " | ".join(COLUMNS), "| right |")

@@ -33,13 +33,11 @@ def truth(y):
     return log_z.sum(), special.softmax(logs, axis=0)[grid[:, 0] > 0].sum(axis=0)
 
 
-def trial(seed):
+def trial(mcmc, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(0.5, 2, 2)
     y = rng.normal(np.abs(x) + 0.1 * x, NOISE)
-    options = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
-    mcmc = MCMC(SFS(model, progress_bar=False), num_warmup=1000, num_samples=995, **options)
-    mcmc.run(jax.random.key(seed), y)
+    mcmc.run(jax.random.key(seed), jnp.asarray(y))
     draws = np.asarray(mcmc.get_samples()["x"])[::THINNING]
     (log_z, positive), evidence, found = truth(y), log_evidence(mcmc), modes(mcmc)
     weight_scores = []
@@ -52,9 +50,11 @@ def trial(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=44)
+    parser.add_argument("--trials", type=int, default=100)
     warnings.simplefilter("ignore", SFSWarning)
-    trials = [trial(seed) for seed in range(parser.parse_args().trials)]
+    options = {"num_chains": 2, "chain_method": "sequential", "jit_model_args": True}
+    mcmc = MCMC(SFS(model, progress_bar=False), num_warmup=1000, num_samples=995, **options)
+    trials = [trial(mcmc, seed) for seed in range(parser.parse_args().trials)]
     ranks, evidence_scores, weight_scores, warned = zip(*trials, strict=True)
     counts = np.bincount(np.ravel(ranks), minlength=BINS)
     print(f"ranks of the truth: {counts}, p = {stats.chisquare(counts).pvalue:.2f} if uniform")

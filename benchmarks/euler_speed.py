@@ -18,16 +18,11 @@ def log_density(x):
 
 
 def ours(count):
+    """The time includes the search that the draws are judged against, and the pilot paths."""
     kernel = SFS(potential_fn=lambda x: -log_density(x), scheme="euler", beta=1)
     mcmc = MCMC(kernel, num_warmup=0, num_samples=count, progress_bar=False)
-    # This is the search that the draws are judged against, and the pilot paths.
-    mcmc.post_warmup_state = kernel.init(jax.random.key(0), 0, jnp.zeros(DIMENSION))
-
-    def draw():
-        mcmc.run(jax.random.key(1))
-        return mcmc.get_samples()
-
-    return draw
+    mcmc.run(jax.random.key(1), init_params=jnp.zeros(DIMENSION))
+    return mcmc.get_samples()
 
 
 def theirs(count):
@@ -41,20 +36,14 @@ def theirs(count):
         return jax.lax.scan(step, start, jax.random.split(key, 1000))[0].position
 
     keys = jax.random.split(jax.random.key(0), count)
-    return lambda: jax.lax.map(one_path, keys, batch_size=50)
+    return jax.lax.map(one_path, keys, batch_size=50)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--draws", type=int, default=4000)
 draws = parser.parse_args().draws
-for name, set_up in ("SFS", ours), ("BlackJAX", theirs):
+for name, sampler in ("SFS", ours), ("BlackJAX", theirs):
     start = time.perf_counter()
-    sampler = set_up(draws)
-    ready = time.perf_counter()
-    mean = float(sampler().mean())
-    end = time.perf_counter()
-    print(
-        f"{name}: {draws / (end - ready):.0f} draws a second, compiling included, after "
-        f"{ready - start:.1f} s of set-up; {draws / (end - start):.0f} with it; "
-        f"mean {mean:.3f} of 0.3"
-    )
+    mean = float(sampler(draws).mean())
+    rate = draws / (time.perf_counter() - start)
+    print(f"{name}: {rate:.0f} draws a second, all included; mean {mean:.3f} of 0.3", flush=True)

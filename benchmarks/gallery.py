@@ -122,7 +122,7 @@ MODELS = {
 
 
 def run(kernel, num_samples):
-    options = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
+    options = {"num_chains": 2, "chain_method": "sequential"}
     mcmc, start = MCMC(kernel, num_warmup=1000, num_samples=num_samples, **options), time.time()
     mcmc.run(jax.random.key(0))
     sites = jax.device_get(mcmc.get_samples(group_by_chain=True))

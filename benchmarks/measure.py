@@ -1,6 +1,7 @@
 """One timed run, in a process of its own."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -48,12 +49,14 @@ def measure(family, arguments, sampler, seed, timeout=None, **options):
     """The figures of `sampler` on `posteriors.family(*arguments)`, or None past `timeout`."""
     command = [sys.executable, __file__, json.dumps([family, arguments, sampler, seed, options])]
     try:
-        done = subprocess.run(command, stdout=subprocess.PIPE, timeout=timeout, check=True)
+        done = subprocess.run(command, capture_output=True, timeout=timeout)
     except subprocess.TimeoutExpired:
         return None
+    assert done.returncode == 0, done.stderr.decode()[-2000:]
     return json.loads(done.stdout.splitlines()[-1])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    os.environ.pop("CI", None)  # it would turn NumPyro's progress bar off
     print(json.dumps({name: float(x) for name, x in _measure(*json.loads(sys.argv[1])).items()}))

@@ -104,3 +104,35 @@ def frequency():
 
     weights = np.bincount(cell(grid), special.softmax(logs))
     return Posterior(2, 1.0, log_likelihood, log_z, weights, lambda x: cell(x[:, 0]))
+
+
+def skewed_pair(dimension):
+    """Two modes with an exponential tail and a sharp edge in every coordinate, facing outward."""
+    grid, signs, heights = (
+        np.linspace(-20, 20, 40_001),
+        np.array([[1], [-1]]),
+        np.array([0.75, 0.25]),
+    )
+    each = np.trapezoid(stats.gumbel_r.pdf(grid, 2, 0.6) * stats.norm.pdf(grid, 0, 3), grid)
+
+    def log_likelihood(x):
+        # The cap keeps the sharp edge from overflowing, where there is no mass.
+        sides = dist.Gumbel(2.0, 0.6).log_prob(jnp.maximum(signs * x, -10)).sum(axis=1)
+        return jax.nn.logsumexp(sides + np.log(heights))
+
+    log_z = dimension * np.log(each)
+    return Posterior(dimension, 3.0, log_likelihood, log_z, heights, lambda x: 1 * (x[:, 0] < 0))
+
+
+def product():
+    """Four noisy products of a gain and a signal, so two thin, curved sheets of opposite sign."""
+    y, gain = np.array([1.5, -0.7, 2.2, 0.4]), np.linspace(-8, 8, 16_000)
+    logs = stats.norm.logpdf(y, 0, np.hypot(gain, 0.05)[:, None]).sum(axis=1)
+    logs += stats.norm.logpdf(gain) + 0.4 * gain
+
+    def log_likelihood(x):
+        return dist.Normal(x[0] * x[1:], 0.05).log_prob(y).sum() + 0.4 * x[0]
+
+    log_z = special.logsumexp(logs) + np.log(gain[1] - gain[0])
+    weights = np.bincount(gain < 0, special.softmax(logs))
+    return Posterior(5, 1.0, log_likelihood, log_z, weights, lambda x: 1 * (x[:, 0] < 0))

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import arviz  # noqa: F401  (no sampler is timed on its imports)
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.ns import utils
-from evaluations import counting_warmup
+from evaluations import counting
 from nautilus import Sampler
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
-from numpyro_sfs import SFS, diagnose, log_evidence
+import numpyro_sfs
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 4000
 
@@ -28,24 +29,35 @@ class Result(NamedTuple):
     warned: Callable = lambda: False
 
 
-def _run(kernel, seed, num_warmup, num_samples):
-    options = {"num_chains": CHAINS, "chain_method": "sequential", "progress_bar": False}
+def run_mcmc(kernel, seed, num_warmup, num_samples, **fields):
+    """With NumPyro's progress bar, as users run it. Without, it would compile for every chain."""
+    options = {"num_chains": CHAINS, "chain_method": "sequential"}
     mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, **options)
-    mcmc.run(jax.random.key(seed), extra_fields=["num_steps"])
-    evaluations = np.asarray(mcmc.get_extra_fields()["num_steps"], float).sum()
-    return mcmc, np.asarray(mcmc.get_samples(group_by_chain=True)["x"]), evaluations
+    mcmc.run(jax.random.key(seed), **fields)
+    return mcmc
 
 
-def sfs(posterior, seed, draws=DRAWS):
-    with counting_warmup() as in_warmup:
-        mcmc, x, evaluations = _run(SFS(posterior.model), seed, WARMUP, draws // CHAINS)
+def _ours(result, x, counts):
     return Result(
         np.concatenate(x),
         effective_sample_size(x).min(),
-        sum(in_warmup) + evaluations,
-        lambda: log_evidence(mcmc).value,
-        lambda: bool(diagnose(mcmc)),
+        sum(counts),
+        lambda: numpyro_sfs.log_evidence(result).value,
+        lambda: bool(numpyro_sfs.diagnose(result, evidence=True)),
     )
+
+
+def sfs(posterior, seed, draws=DRAWS):
+    with counting() as counts:
+        mcmc = run_mcmc(numpyro_sfs.SFS(posterior.model), seed, WARMUP, draws // CHAINS)
+    return _ours(mcmc, np.asarray(mcmc.get_samples(group_by_chain=True)["x"]), counts)
+
+
+def sample(posterior, seed):
+    """The time includes the modes, the evidence, the checks and ArviZ's container."""
+    with counting() as counts:
+        result = numpyro_sfs.sample(posterior.model, seed=seed)
+    return _ours(result, result.posterior["x"].values, counts)
 
 
 class _AdaptingNUTS(NUTS):
@@ -55,12 +67,17 @@ class _AdaptingNUTS(NUTS):
         return super().init(rng_key, WARMUP, *args, **kwargs)
 
 
+def run_nuts(model, seed, **options):
+    """The kept draws by chain, and all the gradients."""
+    kernel, total = _AdaptingNUTS(model, **options), WARMUP + DRAWS // CHAINS
+    mcmc = run_mcmc(kernel, seed, 0, total, extra_fields=["num_steps"])
+    kept = {name: np.asarray(x)[:, WARMUP:] for name, x in mcmc.get_samples(True).items()}
+    return kept, np.asarray(mcmc.get_extra_fields(True)["num_steps"], float).sum()
+
+
 def nuts(posterior, seed, dense_mass=False):
-    kernel = _AdaptingNUTS(posterior.model, dense_mass=dense_mass)
-    _, x, evaluations = _run(kernel, seed, 0, WARMUP + DRAWS // CHAINS)
-    return Result(
-        np.concatenate(x[:, WARMUP:]), effective_sample_size(x[:, WARMUP:]).min(), evaluations
-    )
+    sites, evaluations = run_nuts(posterior.model, seed, dense_mass=dense_mass)
+    return Result(np.concatenate(sites["x"]), effective_sample_size(sites["x"]).min(), evaluations)
 
 
 def nuts_dense(posterior, seed):
@@ -143,4 +160,4 @@ def nautilus(posterior, seed):
     return _resampled(points, log_weights, seed, sampler.n_like, sampler.log_z)
 
 
-SAMPLERS = {f.__name__: f for f in (sfs, nuts, nuts_dense, smc, nested, nautilus)}
+SAMPLERS = {f.__name__: f for f in (sfs, sample, nuts, nuts_dense, smc, nested, nautilus)}

@@ -15,6 +15,7 @@ from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.mixture.warp import Warp
 from numpyro_sfs.model.blocks import evaluator
 
 CHAINS, WEIGHT, CENTRES = 30_000, 0.3, (-2.0, 2.5)
@@ -40,6 +41,13 @@ POOR = Reference.of(
 )
 
 
+# The same, with the place and the scale of x[1] following x[0], and wrongly.
+WARP = Warp(
+    np.array([1.0, 0.0]), np.array([[0.5], [0]]), np.array([[0, 0.4]]), np.array([[0, 0.3]])
+)
+WARPED = Reference.of([part._replace(warp=WARP) for part in POOR.components()], [1.0, 0.0], 2.0)
+
+
 def exact_draws():
     rng = np.random.default_rng(0)
     first = rng.gumbel(np.where(rng.random(CHAINS) < WEIGHT, *CENTRES))
@@ -56,9 +64,9 @@ def follows_target(x):
     return min(stats.kstest(u, "uniform").pvalue for u in uniforms) > FALSE_ALARM_RATE
 
 
-def drawn(num_picks, num_steps, num_particles, num_moves):
+def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR):
     schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, 0.5)
-    reference = jax.tree.map(jnp.asarray, POOR)
+    reference = jax.tree.map(jnp.asarray, reference)
 
     def draw(stream, position):
         # The stored densities are wrong, as they are after the data changed.
@@ -92,6 +100,16 @@ def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
     assert independent_mean_matches(choice > 0, flows.sum())
 
 
+def test_warped_components_keep_the_law():
+    assert follows_target(drawn(2, 3, 3, 4, WARPED))
+
+
+def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
+    straighten = Gaussian.straighten
+    monkeypatch.setattr(Gaussian, "straighten", lambda part, x: (straighten(part, x)[0], 0.0))
+    assert not follows_target(drawn(2, 3, 3, 4, WARPED))
+
+
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):
     pick = guided.pick
     monkeypatch.setattr(guided, "pick", lambda r, u, eager: pick(r.at[0].set(-jnp.inf), u, eager))
@@ -117,7 +135,7 @@ def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sou
     start, rng = problem.at(exact_draws()), np.random.default_rng(2)
     # These moves use no wide copies, so one is added.
     wide = Gaussian(np.zeros(2), diagonal_scale(np.full(2, 3.0)))
-    mixture = Reference.of([*POOR.components(), wide], [1.0, 0.0, 0.0], 1.0)
+    mixture = Reference.of([*WARPED.components(), wide], [1.0, 0.0, 0.0], 1.0)
     walkers = Walkers(problem, rng, Tempered(None, 1.0), mixture, start)
     with np.errstate(all="ignore"):
         for _ in range(12):

@@ -22,6 +22,10 @@ _MAX_RHAT = 1.03
 _NOTABLE_MODES = 0.01
 # More of the draws than this at sticky points can shift a mean by a tenth of an sd.
 _MAX_HELD = 0.03
+# A spread is in doubt if it has this autocorrelation time, and in a usual run this relative error.
+_SLOW_TIME, _USUAL_DRAWS, _MAX_SD_ERROR = 4.0, 4000, 0.04
+# Coordinates whose autocorrelations are held in memory at once.
+_CHUNK = 256
 # A chain should change mode at least this share as often as independent draws would.
 _MIN_SWITCH_SHARE = 0.05
 # Independent draws would have to change mode this often for that to be judged.
@@ -131,6 +135,23 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
     return [Finding("modes_disagree", message)]
 
 
+def _judge_tails(positions: np.ndarray) -> list[Finding]:
+    """Rare and long visits to a tail are the only sign that the corrector can hardly enter it."""
+    total, errors = positions.shape[0] * positions.shape[1], []
+    for part in np.array_split(positions, positions.shape[2] // _CHUNK + 1, axis=2):
+        squares = (part - part.mean(axis=(0, 1), dtype=float)) ** 2
+        sizes = effective_draws(squares)
+        spread = squares.std(axis=(0, 1)) / (squares.mean(axis=(0, 1)) + 1e-300)
+        errors += list((spread / 2 / np.sqrt(sizes))[total / sizes > _SLOW_TIME])
+    if (error := max(errors, default=0)) * np.sqrt(total / _USUAL_DRAWS) <= _MAX_SD_ERROR:
+        return []
+    message = (
+        f"The chains visit a tail seldom and stay long: a standard deviation is uncertain by "
+        f"{error:.0%}, and is probably too small. Reparameterise the model, or raise `num_samples`."
+    )
+    return [Finding("heavy_tails", message)]
+
+
 def _judge_rhat(positions: np.ndarray) -> list[Finding]:
     scores = _normal_scores(positions)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -174,4 +195,6 @@ def judge(run: Run, labels: np.ndarray) -> list[Finding]:
         found += paths.judge_modes(run.fields["log_weight"].ravel(), labels.ravel())
     if draws >= MIN_DRAWS:
         found += _judge_rhat(run.positions)
+        if not run.warmup_checks["relies_on_jumps"].all():
+            found += _judge_tails(run.positions)
     return found

@@ -74,7 +74,7 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         found.append(Finding("unfinished_search", message))
     elif checks["unfinished"]:
         message = (
-            "Annealing ran out of rounds before it reached the posterior, so modes may be missing. "
+            "The search did not reach the posterior, or could not weigh a mode, so modes may be missing. "
             f"Check that the posterior is proper. {_SEARCH_HARDER}"
         )
         found.append(Finding("unfinished_search", message))

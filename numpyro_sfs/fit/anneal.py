@@ -23,6 +23,8 @@ _EVENNESS = 0.1
 POOR_JUMP_RATE = 0.15
 # Walkers only have to separate from their twins, for which a short trajectory is enough.
 _MAX_LEAPFROG_STEPS = 6
+# By this round, walkers hold about a thirtieth of the prior, and half as many are denser there.
+_THINNING_ROUND = 3
 
 
 class Effort(NamedTuple):
@@ -34,6 +36,7 @@ class Effort(NamedTuple):
     max_evaluations: int  # or has been evaluated this often
     kept_share: float  # each round raises the power as far as keeps this many walkers effective
     final_rounds: int = 1  # at power 1
+    thins_out: bool = False  # half of the walkers go, once they have left most of the prior
 
 
 class Annealed(NamedTuple):
@@ -83,7 +86,11 @@ def anneal(
     """Temper until the power is 1 or the rounds run out. At `known` the density is finite."""
     points = problem.at(base.draw(rng, size))
     if not np.isfinite(points.values).any():
-        points = known.take(np.arange(size) % known.size)
+        # The prior's own base would only press the walkers against the edge of the support.
+        spread = np.ptp(known.positions, axis=0)
+        base = Base(known.positions[0], np.where(spread > 0, spread, 1.0))
+        points = problem.at(base.draw(rng, size))
+        points = points.updated(np.arange(size) == 0, known.take([0]))
     frame, tuning = Gaussian(base.mean, diagonal_scale(base.sd)), Tuning()
     count = min(num_clusters(size, problem.dimension), effort.max_clusters)
     power, log_z, final_rounds, history = 0.0, 0.0, 0, points.positions
@@ -98,6 +105,8 @@ def anneal(
         scores = density.scores(points) if problem.has_gradient else None
         frame = refit(frame, points.positions, scores, weights, inertia=1.0)
         mixture = cluster(rng, frame, points.positions, weights, count)
+        if effort.thins_out and rounds == _THINNING_ROUND:
+            size, history = size // 2, history[: size // 2]
         survivors = points.take(resample(rng, weights, size))
         walkers = Walkers(problem, rng, density, mixture.evened(_EVENNESS), survivors)
         jump_rate = _mix(problem, walkers, effort, tuning)

@@ -5,6 +5,7 @@ import numpy as np
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import Annealed
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, negligible_log_mass
+from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.refit import fit_anew
 from numpyro_sfs.fit.roam import Camp, apartness
 from numpyro_sfs.fit.tally import FEW_HITS
@@ -76,27 +77,37 @@ def pool_finds(peaks: list[Peak], annealed: dict[int, Annealed]) -> list[Find]:
     return finds
 
 
-def add_camps(finds: list[Find], camps: list[Camp], scouts: np.ndarray) -> list[Find]:
-    """Add the modes in which chains settled, or credit the finds there. Chain i is `scouts[i]`'s."""
-    moments = [np.stack([find.gaussian.mean, find.gaussian.scale.sds() ** 2]) for find in finds]
-    new, settled = [], set()
-    for chains, (positions, values, scores) in camps:
-        own = np.stack([positions.mean(axis=0), positions.var(axis=0)])
-        same = [
-            find for find, theirs in zip(finds, moments, strict=True) if apartness(own, theirs) < 1
-        ]
-        if not same:
-            gaussian = fit_anew(positions, scores, np.full(len(values), 1 / len(values)))
-            # The mass, were the mode this Gaussian.
-            entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * np.log(2 * np.pi * np.e)
-            new.append(Find(gaussian, values.mean() + entropy))
-        home = (same or new[-1:])[0]
+def _find_at(points: Points) -> Find:
+    gaussian = fit_anew(points.positions, points.scores, np.full(points.size, 1 / points.size))
+    # The mass, were the mode this Gaussian.
+    entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * np.log(2 * np.pi * np.e)
+    return Find(gaussian, points.values.mean() + entropy)
+
+
+def add_camps(
+    peaks: list[Find], camps: list[Camp], scouts: np.ndarray
+) -> tuple[list[Find], list[Points]]:
+    """The peaks and the modes in which chains settled, with those chains' draws.
+
+    Chain i belongs to `scouts[i]`.
+    """
+    moments = {p: np.stack([p.gaussian.mean, p.gaussian.scale.sds() ** 2]) for p in peaks}
+    finds, settled, walkers = list(peaks), set(), []
+    for chains, points in camps:
+        own = np.stack([points.positions.mean(axis=0), points.positions.var(axis=0)])
+        home = next((peak for peak in peaks if apartness(own, moments[peak]) < 1), None)
+        if home is None:
+            finds.append(home := _find_at(points))
         home.credit(scouts[chains])
-        settled |= {home} if len(chains) > FEW_HITS else set()
-    heaviest = max(finds + new, key=lambda find: find.log_mass, default=None)
-    if heaviest is None:
-        return []
-    for find in finds + new:
+        # Lone chains are mostly on their way out of a neck, and would pass for draws of a tail.
+        if len(chains) > FEW_HITS:
+            settled.add(home)
+            walkers.append((home, points))
+    if not finds:
+        return [], []
+    heaviest = max(finds, key=lambda find: find.log_mass)
+    for find in finds:
         # Where the peaks hold the mass, they need no chain to vouch for them.
-        find.is_doubtful = find not in settled and (heaviest in new or find in new)
-    return [find for find in finds + new if find.log_mass > heaviest.log_mass - LOG_NOTHING / 2]
+        find.is_doubtful = find not in settled and not (heaviest in peaks and find in peaks)
+    kept = [find for find in finds if find.log_mass > heaviest.log_mass - LOG_NOTHING / 2]
+    return kept, [points for home, points in walkers if home in kept]

@@ -4,10 +4,9 @@ import numpy as np
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.pool import Weighted
-from numpyro_sfs.fit.problem import Problem
-from numpyro_sfs.fit.refit import fit_anew, refit, usual_inertia
-from numpyro_sfs.fit.straighten import learn_warp
-from numpyro_sfs.fit.weights import effective_size
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refit import refit, usual_inertia
+from numpyro_sfs.fit.straighten import warped_if_better
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import DenseScale
 
@@ -19,10 +18,6 @@ _OFFSET = 0.7
 _GOOD_MISFIT = 0.15
 # Components that are far less urgent than the worst wait, which leaves room for that one's heirs.
 _URGENT_SHARE = 0.3
-# A warp needs this many effective points, and must leave at most this share of the misfit.
-_MIN_WARP_POINTS, _WARPED_MISFIT = 100, 0.85
-# A lighter component would not repay the work.
-_MIN_WARP_MASS = 0.02
 # A point counts in full up to this many times the typical squared length.
 _MAX_STRAYING = 4.0
 # Deviations of log(μ / q) count up to this many nats, so that one stray point forces no split.
@@ -53,14 +48,6 @@ def reassigned(mixture: Reference, pool: Weighted) -> Weighted:
     return pool._replace(shares=mixtures.shares_of(terms))
 
 
-def _misfit(
-    gaussian: Gaussian, positions: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> float:
-    """The mean absolute deviation of the log of a density over a component's."""
-    log_ratios = values - mixtures.log_density(Reference.of([gaussian], [0.0], 1.0), positions)
-    return float(weights @ np.abs(log_ratios - weights @ log_ratios))
-
-
 def _without_strays(weights: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
     """In many dimensions lengths hardly vary, and one stuck walker's would outweigh all others."""
     for rows in vectors:
@@ -71,31 +58,22 @@ def _without_strays(weights: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
 
 
 def refitted(
-    mixture: Reference, pool: Weighted, problem: Problem, may_warp: bool = False
+    mixture: Reference, pool: Weighted, problem: Problem, warping: np.random.Generator | None = None
 ) -> Reference:
-    """One step of EM, in which component k is fitted to μ(y) q(k | y)."""
+    """One step of EM, in which component k is fitted to μ(y) q(k | y). `warping` tries warps too."""
     ratio_scores = _ratio_scores(mixture, pool) if problem.has_gradient else None
     inertia, fitted = usual_inertia(mixture.means.shape[1]), []
     for k, (rows, weights) in enumerate(_members(pool)):
-        old, positions = mixture.component(k), pool.points.positions[rows]
+        old, (positions, values, _) = mixture.component(k), pool.points.take(rows)
         scores = None if ratio_scores is None else ratio_scores[rows] + old.score(positions)
         if problem.is_large and scores is not None:
             weights = _without_strays(
                 weights, old.whiten(positions), old.whiten_score(positions, scores)
             )
         new = refit(old, positions, scores, weights, inertia)
-        if (
-            may_warp
-            and pool.masses[k] > _MIN_WARP_MASS
-            and scores is not None
-            and effective_size(weights) > _MIN_WARP_POINTS
-        ):
-            own = positions, pool.points.values[rows] + np.log(pool.shares[k, rows]), weights
-            if (misfit := _misfit(new, *own)) ** 2 > _GOOD_MISFIT and (
-                warp := learn_warp(positions, scores, weights)
-            ):
-                warped = fit_anew(positions, scores, weights, warp)
-                new = warped if _misfit(warped, *own) < _WARPED_MISFIT * misfit else new
+        if warping is not None and scores is not None:
+            own = Points(positions, values + np.log(pool.shares[k, rows]), scores)
+            new = warped_if_better(problem, warping, new, own, weights)
         fitted.append(new)
     return Reference.of(fitted, np.log(pool.masses), mixture.beta)
 

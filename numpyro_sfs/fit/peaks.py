@@ -42,6 +42,8 @@ _DROP_SHARE = 0.25
 _MAX_GRAININESS = 0.25
 # Points within two sds are at the same peak; noise in the fit adds a little for each dimension.
 _SAME_PEAK_RADIUS, _SLACK_PER_DIMENSION = 2.0, 0.1
+# A climb within this many sds of a peak, whose drop is as predicted to this share, is on its slope.
+_ARRIVED_RADIUS, _ARRIVED_MISMATCH = 6.0, 0.1
 
 
 def negligible_log_mass(dimension: int) -> float:
@@ -157,14 +159,15 @@ class Peaks:
         return bool(shares @ [peak.efficiency for peak in peaks] > _GOOD_EFFICIENCY)
 
     def arrived(self, points: Points) -> np.ndarray:
-        """Whether each point is at the top of a known peak, and as high as that predicts."""
+        """Whether each point is on the slope of a known peak, and as high as that predicts."""
         if self._near_gaussian is None:
             return np.zeros(points.size, bool)
         mixture, heights = self._near_gaussian
         radii = mixture.scales.squared_radii(points.positions.T - mixture.means[..., None])
-        limit = _SAME_PEAK_RADIUS**2 + _SLACK_PER_DIMENSION * self._problem.dimension
-        as_predicted = np.abs(heights[:, None] - radii / 2 - points.values) < 1 / 2
-        return ((radii < limit) & as_predicted).any(axis=0)
+        mismatch = np.abs(heights[:, None] - radii / 2 - points.values)
+        return (
+            (radii < _ARRIVED_RADIUS**2) & (mismatch < 1 / 2 + _ARRIVED_MISMATCH * radii / 2)
+        ).any(axis=0)
 
     def collect(self, rng: np.random.Generator, summits: Summits, scouts: np.ndarray) -> None:
         """Credit the known peaks with the summits on them, and probe the others.

@@ -11,6 +11,8 @@ Report = Callable[[str, float], None]
 
 # Up to here, a mixture of dozens of components fits a curved mode within seconds.
 _MAX_SMALL_DIMENSION = 24
+# The cost of an evaluation that takes about a microsecond in a batch.
+CHEAP = 20_000
 
 
 class Points(NamedTuple):

@@ -12,6 +12,7 @@ from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.finds import as_mixture
 from numpyro_sfs.fit.improve import reassigned, refitted, split
 from numpyro_sfs.fit.moves import Tuning
+from numpyro_sfs.fit.pace import NOISE_IN_GAIN, WARPING_GENERATIONS, Pace
 from numpyro_sfs.fit.peaks import Find, negligible_log_mass
 from numpyro_sfs.fit.pool import Batch, weigh
 from numpyro_sfs.fit.problem import Points, Problem
@@ -20,40 +21,24 @@ from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.wander import renewed, wander
 from numpyro_sfs.fit.weights import effective_size, resample
 from numpyro_sfs.mixture.reference import Reference, max_components
-from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, DenseScale
+from numpyro_sfs.mixture.scales import DenseScale
 
 # Half of the points are shared evenly, so that light components are fitted as well as heavy ones.
 _EVENNESS = 0.5
-# Below this inefficiency, a cheap draw already jumps nearly always.
-GOOD_INEFFICIENCY = 1.5
-# A curved mode gains a few components in each generation, and a funnel's neck a nat or so.
-_MAX_GENERATIONS = 20
 # Older generations came from mixtures so much worse that their points add little.
 _REMEMBERED = 3
-# Fresh points in a generation: enough to judge the mixture, and a few for each of its means.
-_FRESH_RANGE, _FRESH_PER_COORDINATE = (1024, 4096), 16
+# Fresh points in a generation: enough to judge the mixture, and a few for each of its means, as
+# long as their coordinates stay few enough for quick algebra.
+_FRESH_RANGE, _FRESH_PER_COORDINATE, _MAX_FRESH_COORDINATES = (1024, 4096), 16, 2**17
 # Few enough walkers to afford trajectories, and still a few for each component.
 _NUM_WALKERS = 256
-# In many dimensions it takes a long chain to cross a mode, and the algebra of one component is dear.
-_NUM_CHAINS, _MAX_LARGE_COMPONENTS, _MAX_LARGE_GENERATIONS = 64, 12, 7
-# There, the first generations try warps and split nothing. A warp is refitted as its tail is found.
-_WARPING_GENERATIONS = 3
+# Lighter components would not yield one draw in a long run.
+_MIN_WEIGHT = 1e-5
+# In many dimensions it takes a long chain to cross a mode, and one component's algebra is dear.
+_NUM_CHAINS, _MAX_LARGE_COMPONENTS = 64, 12
 # There, a component gets less than an even share below this weight, and is dropped below a tenth
 # of it unless several chains settled there: most are spikes, or chains that had not arrived.
 _LIGHT_WEIGHT = 0.01
-# Splitting has been seen to mend a fit with up to about this share of outliers.
-_HOPELESS_SHARE = 0.7
-# Fresh points in a generation are kept to this many coordinates.
-_MAX_FRESH_COORDINATES = 2**17
-# Lighter components would not yield one draw in a long run.
-_MIN_WEIGHT = 1e-5
-# A draw takes about this many evaluations for each unit of inefficiency, up to the plan's limit.
-_EVALUATIONS_PER_INEFFICIENCY, _MAX_USEFUL_INEFFICIENCY = 8, 16
-# An evaluation in the fit costs more than one in a draw: it has a gradient, and NumPy's algebra.
-_OVERHEAD = 3
-# A gain of this many nats is about the noise of one generation.
-_MIN_TAIL_GAIN = 0.05
-DEBUG = False
 
 
 class Refiner:
@@ -70,67 +55,93 @@ class Refiner:
         known: Points,
     ) -> None:
         """The annealed walkers serve as the first generation's. At `known` the density is finite."""
-        self._problem, self._rng, self._known = problem, rng, known
+        self._problem, self._rng, self._generations = problem, rng, 0
         self._batches: list[Batch] = []
         self.tuning = Tuning()
         self.local_lag = 1.0  # the autocorrelation of a local move, in the slowest coordinate
         self.has_tails = False  # the last generations still found mass that the mixture lacked
+        self.unweighed: set[Find] = set()  # modes where chains settled, and whose mass is unknown
         self.lost_mass = 0.0  # in components for which there was no room
         # A first estimate of mass can be far too low, where the first Gaussian is poor.
         self.min_weight = math.exp(-negligible_log_mass(problem.dimension))
         mixture = as_mixture(finds, problem.beta)
-        self._judge(mixture, finds, self._draw(mixture), annealed)
+        proposal = self._proposal(mixture, finds)
+        fresh = self._draw(proposal)
+        walkers = annealed or ([] if np.isfinite(fresh.values).any() else [known])
+        self._judge(mixture, finds, Batch(proposal, fresh, walkers))
 
-    def _proposal(self, mixture: Reference) -> Reference:
-        if not (self._problem.is_large and self._batches):
+    def _is_young(self) -> bool:
+        """Whether masses may still be far too low, since the components are poor."""
+        return self._generations <= (WARPING_GENERATIONS if self._problem.is_large else 1)
+
+    def _proposal(self, mixture: Reference, origins: list[Find]) -> Reference:
+        if not (self._problem.is_large and self._generations):
             return mixture.evened(_EVENNESS)
         # There are few chains, and those of a stray component would set the step size for all.
         weights = np.exp(mixture.log_weights)
-        claims = weights / (weights + _LIGHT_WEIGHT)
+        trusted = [(self._is_young() and not o.is_doubtful) or o in self.unweighed for o in origins]
+        claims = np.maximum(weights / (weights + _LIGHT_WEIGHT), trusted)
         return mixture.with_weights(
             np.log((1 - _EVENNESS) * weights + _EVENNESS * claims / claims.sum())
         )
 
-    def _draw(self, mixture: Reference) -> Points:
-        size = int(np.clip(_FRESH_PER_COORDINATE * mixture.means.size, *_FRESH_RANGE))
+    def _draw(self, proposal: Reference) -> Points:
+        size = int(np.clip(_FRESH_PER_COORDINATE * proposal.means.size, *_FRESH_RANGE))
         size = max(min(size, _MAX_FRESH_COORDINATES // self._problem.dimension), 4 * _NUM_CHAINS)
-        return self._problem.at(mixtures.draw(self._rng, self._proposal(mixture), size, True))
+        return self._problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
 
-    def _judge(
-        self, mixture: Reference, origins: list[Find], fresh: Points, walkers: list[Points]
-    ) -> None:
-        if not (walkers or np.isfinite(fresh.values).any()):
-            walkers = [self._known]
-        batch = Batch(self._proposal(mixture), fresh, walkers)
-        self._batches = [*self._batches, batch][-_REMEMBERED:]
+    def _judge(self, mixture: Reference, origins: list[Find], batch: Batch) -> None:
+        self._batches, self._generations = (
+            [*self._batches, batch][-_REMEMBERED:],
+            self._generations + 1,
+        )
         self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
+        if self._problem.is_large:
+            self.unweighed = {
+                o
+                for o, empty in zip(origins, self.trial.unweighed, strict=True)
+                if empty and not o.is_doubtful
+            }
+            self.unweighed -= {
+                o
+                for o, mass in zip(origins, self.trial.weighted.masses, strict=True)
+                if mass > _LIGHT_WEIGHT
+            }
+            # Older walkers carry their generation's masses, which can be off by many nats.
+            self.pool = self.pool._replace(
+                weights=self.pool.visits(self.trial.weighted.masses),
+                log_z=self.trial.weighted.log_z,
+            )
 
     def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
-        fresh, visited = self._draw(mixture), []
-        if walks:
-            last, count = (
-                reassigned(mixture, self.trial.weighted),
-                _NUM_CHAINS if self._problem.is_large else _NUM_WALKERS,
-            )
-            chosen = resample(
-                self._rng, last.visits(np.exp(self._proposal(mixture).log_weights)), count
-            )
+        problem, proposal = self._problem, self._proposal(mixture, origins)
+        fresh, visited = self._draw(proposal), list[Points]()
+        if walks or not np.isfinite(fresh.values).any():
+            last = reassigned(mixture, self.trial.weighted)
+            count = _NUM_CHAINS if problem.is_large else _NUM_WALKERS
+            chosen = resample(self._rng, last.visits(np.exp(proposal.log_weights)), count)
             # The mixture was fitted to these points, and would be flattered by them.
             starts = renewed(self._rng, mixture, last.points.take(chosen), fresh)
-            visited, self.local_lag = wander(self._problem, self._rng, mixture, starts, self.tuning)
-        self._judge(mixture, origins, fresh, visited)
+            across = problem.is_large and self.is_one_region
+            visited, self.local_lag = wander(
+                problem, self._rng, mixture, starts, self.tuning, across
+            )
+        self._judge(mixture, origins, Batch(proposal, fresh, visited))
 
     def _improved(self, generation: int) -> tuple[Reference, list[Find]]:
         """The next mixture, with the origins of its components."""
         problem, d, pool = self._problem, self._problem.dimension, self.pool
-        min_weight = self.min_weight if generation == 0 else _MIN_WEIGHT
-        may_warp = problem.is_large and generation < _WARPING_GENERATIONS
+        min_weight = self.min_weight if generation == 0 or self._is_young() else _MIN_WEIGHT
+        may_warp = problem.is_large and generation < WARPING_GENERATIONS
         may_split = generation > 0 and not may_warp
         # One component is left for what a chain's own scout may find.
         room, order = max_components(d) - 1, np.argsort(-pool.masses)
         stray = [origin.is_doubtful for origin in self.trial.origins]
         floors = np.where(np.array(stray) & (generation > 0), _LIGHT_WEIGHT / 10, min_weight)
-        kept = order[(pool.masses > floors)[order]][:room]
+        wanted = (pool.masses > floors) | [
+            origin in self.unweighed for origin in self.trial.origins
+        ]
+        kept = order[wanted[order]][:room]
         self.lost_mass += lost_mass(pool, kept) if len(kept) == room else 0
         mixture = self.trial.mixture.with_weights(np.log(pool.masses)).subset(kept)
         origins, pool = (
@@ -148,65 +159,26 @@ class Refiner:
             # The children need a further step to find their places.
             mixture = refitted(mixture, reassigned(mixture, pool), problem)
             pool = reassigned(mixture, pool)
-        return refitted(mixture, pool, problem, may_warp), origins
+        return refitted(mixture, pool, problem, self._rng if may_warp else None), origins
 
     def tune(self) -> None:
         """Tune the local moves, and leave the mixture as it is."""
         self._generation(self.trial.mixture, self.trial.origins, walks=True)
 
     def refine(self, num_draws: int) -> None:
-        """Go on while a generation saves more evaluations in the draws than it costs."""
-        problem, idle, outliers = self._problem, 0, []
-        limit = _MAX_LARGE_GENERATIONS if problem.is_large else _MAX_GENERATIONS
-        for generation in range(limit):
-            problem.report("refining", generation / limit)
-            spent, last, is_first = problem.evaluations, self.trial, generation == 0
+        """Add generations for as long as they pay."""
+        pace = Pace(self._problem, num_draws)
+        while True:
+            self._problem.report("refining", pace.fraction)
+            last, generation = self.trial, pace.generations
             mixture, origins = self._improved(generation)
-            # Only local moves can show how far a neck or a ridge goes on.
-            walks = not is_first or last.inefficiency > GOOD_INEFFICIENCY or last.has_outliers
-            self._generation(mixture, origins, walks)
-            inefficiency = self.trial.inefficiency
-            per_draw = _EVALUATIONS_PER_INEFFICIENCY * min(inefficiency, _MAX_USEFUL_INEFFICIENCY)
+            self._generation(mixture, origins, walks=generation > 0 or not last.is_good)
             gain = self.trial.gain_over(last.mixture)
-            pays = num_draws * per_draw * gain > _OVERHEAD * (problem.evaluations - spent)
-            outliers.append(self.trial.has_outliers)
-            # A tail that took long to cover has to stay covered for a while.
-            self.has_tails = any(outliers[-min(max(sum(outliers), 1), 3) :])
-            # A tail is followed for the sake of the answer, and not of the cost.
-            advances = self.has_tails and gain > _MIN_TAIL_GAIN
-            idle = (
-                0
-                if is_first
-                or pays
-                or advances
-                or (problem.is_large and generation < _WARPING_GENERATIONS and self.has_tails)
-                else idle + 1
-            )
-            if DEBUG:
-                t = self.trial
-                print(
-                    generation,
-                    "K",
-                    t.mixture.size,
-                    f"I {t.inefficiency:.3g} gain {t.gain_over(last.mixture):.3f} out {t.outlier_share:.3f} lz {t.weighted.log_z:.3f} len {self.tuning.length:.1f} w {np.round(np.log(self.pool.masses)[:8])} eps {self.tuning.step_size:.3f} lag {self.local_lag:.2f}",
-                    problem.evaluations,
-                )
-            good = inefficiency < GOOD_INEFFICIENCY and not self.has_tails
-            # Where most of one large mode is out of reach, no affordable mixture will give jumps.
-            hopeless = (
-                self.trial.outlier_share > _HOPELESS_SHARE
-                or problem.dimension > MAX_DENSE_DIMENSION
-            )
-            enough = (
-                problem.is_large
-                and generation + 1 >= _WARPING_GENERATIONS
-                and hopeless
-                and self.is_one_region
-            )
-            # In many dimensions generations are dear, and tails are left to the corrector.
-            if good or enough or idle >= (3 if self.has_tails and not problem.is_large else 1):
+            goes_on = pace.goes_on(self.trial, gain, self.is_one_region)
+            if not (goes_on or (self.unweighed and pace.fraction < 1)):
                 break
-        if gain < -_MIN_TAIL_GAIN:
+        self.has_tails = pace.has_tails
+        if gain < -NOISE_IN_GAIN:
             self._generation(last.mixture, last.origins, walks=True)
 
     @property

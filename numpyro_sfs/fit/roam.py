@@ -11,7 +11,7 @@ import numpy as np
 from numpyro_sfs.fit.problem import Points, Problem
 
 # A trajectory sheds up to half of the excess energy, so most of these are needed from a far start.
-_TRAJECTORIES, _RECORDED, _LEAPFROG_STEPS = 64, 16, 8
+_TRAJECTORIES, _RECORDED, _LEAPFROG_STEPS = 80, 24, 8
 # The metric remembers about this many trajectories: it must forget the way in.
 _MEMORY = 8
 # Lower than for draws, since getting there matters more than each step.
@@ -25,7 +25,7 @@ class Camp(NamedTuple):
     """Chains that ended in one mode."""
 
     chains: list[int]
-    points: Points
+    points: Points  # of the better half
 
 
 class _Metrics:
@@ -103,4 +103,12 @@ def camps(records: list[Points]) -> list[Camp]:
             others, apartness(moments[:, [stays]], moments), np.inf
         )
         apart[goes] = apart[:, goes] = np.inf
-    return [Camp(g, Points.joined([record.take(g) for record in records])) for g in groups if g]
+    # The log of the mass around each chain: its height, times the volume that its gradients show.
+    widths = np.mean([record.scores**2 for record in records], axis=0) ** -0.5
+    masses = np.mean([record.values for record in records], axis=0) + np.log(widths).sum(axis=1)
+    found = []
+    for group in filter(None, groups):
+        # Chains still on their way, as out of a funnel's neck, string along with those that arrived.
+        arrived = np.array(group)[np.argsort(-masses[group])[: (len(group) + 1) // 2]]
+        found.append(Camp(group, Points.joined([record.take(arrived) for record in records])))
+    return found

@@ -11,7 +11,7 @@ from numpyro_sfs.fit.anneal import Annealed, Effort, anneal
 from numpyro_sfs.fit.climb import climb
 from numpyro_sfs.fit.finds import add_camps, pool_finds
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
-from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.problem import CHEAP, Points, Problem
 from numpyro_sfs.fit.roam import camps, roam
 from numpyro_sfs.fit.starts import Starts
 from numpyro_sfs.mixture.reference import Reference
@@ -33,11 +33,11 @@ _SCREENED_PER_CLIMB = 16
 # A spike of a hundredth of a mode's width is hit by some of this many of its draws, in up to three
 # dimensions. In more, only a spike that is hardly one could be.
 _COMBED_PER_WALKER, _MAX_COMBED_DIMENSION = 128, 4
-# Past this cost of an evaluation, about a microsecond's, fewer draws are combed in proportion.
-_CHEAP = 20_000
 
 # When climbing has fitted the target well, annealing only looks for what gradients cannot see.
-_INSURANCE = Effort(max_rounds=20, max_clusters=8, moves=0.3, max_evaluations=2, kept_share=0.3)
+_INSURANCE = Effort(
+    max_rounds=20, max_clusters=8, moves=0.3, max_evaluations=2, kept_share=0.3, thins_out=True
+)
 _ASSISTING = Effort(max_rounds=100, max_clusters=16, moves=0.7, max_evaluations=6, kept_share=0.4)
 _ALONE = Effort(300, max_clusters=64, moves=1.5, max_evaluations=24, kept_share=0.5, final_rounds=4)
 # In few dimensions rounds are cheap, and small rises let clusters follow a mode that drifts, as
@@ -127,8 +127,8 @@ class Search:
         heights = np.where(np.isfinite(tried.scores).all(axis=1), tried.values, -np.inf)
         best = rng.permutation(np.argsort(-heights)[: len(scouts) * size])
         found = camps(roam(self._problem, rng, tried.take(best), self._starts.base.sd))
-        self.walkers += [camp.points for camp in found]
-        return add_camps(finds, found, np.repeat(scouts, size))
+        finds, self.walkers = add_camps(finds, found, np.repeat(scouts, size))
+        return finds
 
     def first_round(self, known: Points) -> list[Find]:
         """Send the scouts that every run gets. At `known` the density is finite."""
@@ -138,32 +138,32 @@ class Search:
             self.unfinished = 2 * len(self.walkers) < len(annealed)
             return pool_finds([], annealed)
 
-        self._climb(1, max(size // 4, _MIN_CLIMBS) if problem.is_large else size, known)
-        if self.peaks.fit_well:
-            annealed = self._anneal(known, _INSURANCE, self._num_walkers)
-        elif problem.is_large:
-            # Climbs that end on no usable peak take hundreds of steps each, and tell little.
-            annealed, size = {}, max(size // 8, _MIN_CLIMBS // 2)
-        else:
-            annealed = self._anneal(known, _ASSISTING, self._num_walkers)
-        self._climb(_CLIMBING_SCOUTS - 1, size)
-
-        peaks = self.peaks.heavy()
-        finished = {scout: result for scout, result in annealed.items() if result.finished}
         if problem.is_large:
-            # Even a peak that fits well may be a funnel's neck, far from the mass.
-            sound = [peak for peak in peaks if peak.efficiency > RIDGE_EFFICIENCY]
-            finds = self._roam(pool_finds(sound, finished), known)
-            self.unfinished = not finds
-            return (
-                finds
-                or pool_finds(peaks, annealed)
-                or pool_finds([], self._anneal(known, _ASSISTING, self._num_walkers))
-            )
+            return self._first_round_in_many_dimensions(known)
+
+        self._climb(1, size, known)
+        annealed = self._anneal(
+            known, _INSURANCE if self.peaks.fit_well else _ASSISTING, self._num_walkers
+        )
+        self._climb(_CLIMBING_SCOUTS - 1, size)
         if self.peaks.fit_well:
-            return pool_finds(peaks, finished)
-        self.unfinished = 2 * len(self.walkers) < len(annealed)
-        return pool_finds(peaks, annealed)
+            annealed = {scout: result for scout, result in annealed.items() if result.finished}
+        else:
+            self.unfinished = 2 * len(self.walkers) < len(annealed)
+        return pool_finds(self.peaks.heavy(), annealed)
+
+    def _first_round_in_many_dimensions(self, known: Points) -> list[Find]:
+        few = max(self._num_climbs // 8, _MIN_CLIMBS // 2)
+        self._climb(1, 2 * few, known)
+        # Climbs that end on no usable peak take hundreds of steps each, and tell little.
+        self._climb(_CLIMBING_SCOUTS - 1, self._num_climbs if self.peaks.fit_well else few)
+        # Chains are always sent: even a peak that fits well may be a funnel's neck.
+        sound: list[Find] = [p for p in self.peaks.heavy() if p.efficiency > RIDGE_EFFICIENCY]
+        if finds := self._roam(sound, known):
+            return finds
+        annealed = self._anneal(known, _ASSISTING, self._num_walkers)
+        self.unfinished = not self.walkers
+        return pool_finds(self.peaks.heavy(), annealed)
 
     @property
     def can_go_on(self) -> bool:
@@ -179,7 +179,8 @@ class Search:
         if not self.can_go_on or self._problem.dimension > _MAX_COMBED_DIMENSION:
             return []
         scouts, unit = self._enlist(2), self._starts.base.sd
-        size = int(_COMBED_PER_WALKER * self._num_walkers * min(1, _CHEAP / self._problem.cost))
+        # Few spikes are found for these evaluations, so a dearer model gets fewer.
+        size = int(_COMBED_PER_WALKER * self._num_walkers * min(1, CHEAP / self._problem.cost))
         drawn = (
             mixtures.draw(self._streams[s], mixture, max(size, _MIN_WALKERS), True) for s in scouts
         )

@@ -6,7 +6,11 @@ size shows which coordinates set that variance, and its value gives a regression
 
 import numpy as np
 
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refit import fit_anew
 from numpyro_sfs.fit.weights import effective_size
+from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
 
 # A driver must promise this many nats.
@@ -24,6 +28,10 @@ _SLOPE_SD, _SHIFT_SD, _CENTRE_SD = 0.1, 0.3, 2.0
 _MAX_SLOPE_STEP = 0.3
 # Coordinates whose regressions are held in memory at once.
 _CHUNK = 32
+# A warp needs this many effective points, and a misfit in nats that is worth mending.
+_MIN_POINTS, _MIN_MISFIT = 100, 0.4
+# It must leave at most this share of the misfit, and do no worse on this many draws of its own.
+_MISFIT_LEFT, _TRIAL_DRAWS = 0.85, 64
 
 
 def _shrunk(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -136,3 +144,35 @@ def learn_warp(positions: np.ndarray, scores: np.ndarray, weights: np.ndarray) -
     return Warp(
         mean + sds * warp.centre, warp.select / sds[:, None], warp.shifts * sds, warp.slopes
     )
+
+
+def warped_if_better(
+    problem: Problem,
+    rng: np.random.Generator,
+    current: Gaussian,
+    points: Points,
+    weights: np.ndarray,
+) -> Gaussian:
+    """A component with a new warp, if that fits these weighted points better than the current one."""
+
+    def log_ratios(gaussian: Gaussian, at: Points) -> np.ndarray:
+        return at.values - mixtures.log_density(Reference.of([gaussian], [0.0], 1.0), at.positions)
+
+    def misfit(gaussian: Gaussian) -> float:
+        ratios = log_ratios(gaussian, points)
+        return weights @ np.abs(ratios - weights @ ratios)
+
+    def at_own_draws(gaussian: Gaussian) -> float:
+        drawn = problem.at(gaussian.color(rng.standard_normal((_TRIAL_DRAWS, problem.dimension))))
+        return float(np.median(log_ratios(gaussian, drawn)))
+
+    if effective_size(weights) < _MIN_POINTS or (before := misfit(current)) < _MIN_MISFIT:
+        return current
+    if (warp := learn_warp(points.positions, points.scores, weights)) is None:
+        return current
+    warped = fit_anew(points.positions, points.scores, weights, warp)
+    # With few points for its many numbers, a warp can fit them and still draw nonsense.
+    is_better = (
+        misfit(warped) < _MISFIT_LEFT * before and at_own_draws(warped) > at_own_draws(current) - 1
+    )
+    return warped if is_better else current

@@ -12,6 +12,10 @@ from numpyro_sfs.mixture.reference import Reference
 # Where μ / q is e³ times its mean, a chain waits some twenty tries. If this share of the points
 # is there, the mixture has not caught up with a tail.
 _OUTLIER_NATS, _OUTLIER_SHARE = 3.0, 0.005
+# Below this inefficiency, a cheap draw already jumps nearly always.
+_GOOD_INEFFICIENCY = 1.5
+# A component looks empty this many nats below the whole; its walkers count from this many records.
+_EMPTY, _MIN_WALKERS = 7.0, 32
 # Ratios are capped at this many nats: far past hopeless, and short of overflow.
 MAX_LOG_RATIO = 100.0
 
@@ -52,6 +56,22 @@ class Trial(NamedTuple):
     def has_outliers(self) -> bool:
         """Whether some component, however light, has a tail that it does not cover."""
         return self.outlier_share > _OUTLIER_SHARE
+
+    @property
+    def is_good(self) -> bool:
+        """Whether a better fit would save next to nothing."""
+        return self.inefficiency < _GOOD_INEFFICIENCY and not self.has_outliers
+
+    @property
+    def unweighed(self) -> np.ndarray:
+        """Which components look empty to their fresh points, though not to their walkers."""
+        shares, ratios = (
+            x[..., self.batch.num_fresh :] for x in (self.weighted.shares, self.log_ratios)
+        )
+        # Under a component's own mass, the mean of log(μ / q) is at least the log of that mass.
+        members = shares.sum(axis=1)
+        bounds = shares @ ratios / np.maximum(members, 1) + self.mixture.log_weights
+        return (members >= _MIN_WALKERS) & (bounds > 0) & (self.mixture.log_weights < -_EMPTY)
 
     def gain_over(self, old: Reference) -> float:
         """How many nats nearer to the target this mixture is than an earlier one."""

@@ -33,16 +33,28 @@ def _stretch(
     """Lengthen the trajectories while the slowest coordinates still gain as a free flight does."""
     slowest = np.argsort(progress)[: len(progress) // 10 + 1]
     moves, last_steps = moves[:, slowest], last_steps[:, slowest]
+    last_steps = np.clip(last_steps, -_MAX_MOVE, _MAX_MOVE)
     elasticity = 2 * tuning.num_leapfrog * (moves * last_steps).sum() / ((moves**2).sum() + 1e-300)
     tuning.stretch(math.exp(np.clip(elasticity - _ELASTICITY, -1, 1) / 3))
 
 
 def wander(
-    problem: Problem, rng: np.random.Generator, mixture: Reference, starts: Points, tuning: Tuning
+    problem: Problem,
+    rng: np.random.Generator,
+    mixture: Reference,
+    starts: Points,
+    tuning: Tuning,
+    across: bool,
 ) -> tuple[list[Points], float]:
-    """Where the walkers were at several times, and the autocorrelation of one local move."""
+    """Where the walkers were at several times, and the autocorrelation of one local move.
+
+    That is measured within each component, or `across` them all.
+    """
     walkers = Walkers(problem, rng, Tempered(None, 1.0), mixture, starts)
     sds, records, squared_moves = mixtures.marginal_sds(rng, mixture), [], []
+    if across:
+        weights, centres = np.exp(mixture.log_weights), mixture.centres()
+        sds[:] = np.sqrt(weights @ (sds**2 + (centres - weights @ centres) ** 2))
     for _ in range(_RECORDED_POINTS // starts.size):
         budget = problem.evaluations + _EVALUATIONS_PER_RECORD * starts.size
         while problem.evaluations < budget:
@@ -58,5 +70,9 @@ def wander(
             if problem.is_large:
                 _stretch(tuning, moves, walkers.last_steps / unit, np.mean(squared_moves, axis=0))
         records.append(walkers.points)
+    # A chain that none of many trajectories has moved is no draw, and would hold the fit there.
+    moved = (records[len(records) // 2].positions != records[-1].positions).any(axis=1)
+    if problem.is_large and moved.mean() > 0.5:
+        records = [record.take(moved) for record in records]
     progress = np.mean(squared_moves[len(squared_moves) // 3 :], axis=0).min()
     return records, float(np.clip(1 - progress / 2, 0, 1))

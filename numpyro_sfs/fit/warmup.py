@@ -9,7 +9,7 @@ from numpyro_sfs.fit.finds import MARGIN
 from numpyro_sfs.fit.peaks import Find, Peak, Peaks
 from numpyro_sfs.fit.plan import Plan, plan
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.refine import GOOD_INEFFICIENCY, Refiner
+from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.starts import Starts, gradients_work, survey
 from numpyro_sfs.fit.trial import MAX_LOG_RATIO
@@ -39,7 +39,7 @@ class Coverage(NamedTuple):
 
     rare_mass: float = 0.0  # the share of the mass whose finding took luck
     crowded: bool = False  # there were more peaks than the reference has room for
-    unfinished: bool = False  # annealing fell short, and climbing did not make up for it
+    unfinished: bool = False  # a scout fell short of the mass, or a mode could not be weighed
     skipped: bool = False
     improper: bool = False  # the density does not fall off
 
@@ -96,9 +96,11 @@ def _coverage(problem: Problem, search: Search, refiner: Refiner) -> Coverage:
     rare_mass = tally.rare_mass(tally.regions_of(refiner.pool, refiner.trial.origins))
     lost_mass = refiner.lost_mass + (0 if search.peaks.has_room else rare_mass)
     # Peaks that refine into a good fit have made up for annealing after all.
-    well_fitted = problem.has_gradient and refiner.trial.inefficiency < GOOD_INEFFICIENCY
+    well_fitted = problem.has_gradient and refiner.trial.is_good
     return Coverage(
-        rare_mass, lost_mass > tally.NOTABLE_SHARE, search.unfinished and not well_fitted
+        rare_mass,
+        lost_mass > tally.NOTABLE_SHARE,
+        (search.unfinished and not well_fitted) or bool(refiner.unweighed),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
@@ -13,6 +14,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
 
+from numpyro_sfs.diffusion import noise
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.program import trace_program
 
@@ -31,17 +33,30 @@ class Sites(NamedTuple):
     plate_nesting: int = 0
 
 
-class _FixedKey(Messenger):
-    """Under NUTS, `numpyro.prng_key()` always gives this key, and the density may depend on it."""
+class _FixedKeys(Messenger):
+    """Like `handlers.seed`, with keys that are constants: each split would compile a loop."""
+
+    def __enter__(self) -> Any:
+        self._words = np.random.default_rng(0)
+        return super().__enter__()
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
+            # Under NUTS, `numpyro.prng_key()` always gives this key, and the density may use it.
             msg["value"] = jax.random.key(0)
+        elif (
+            msg["type"] in ("sample", "plate", "control_flow")
+            and msg["value"] is None
+            and msg["kwargs"]["rng_key"] is None
+        ):
+            msg["kwargs"]["rng_key"] = noise.key_of(
+                self._words.integers(2**32, size=2, dtype=np.uint32)
+            )
 
 
 def seeded(model: Callable[[], Any]) -> Callable[[], Any]:
     """The model with all the keys that it may ask for."""
-    return lambda: handlers.seed(_FixedKey(model), 0)()
+    return _FixedKeys(model)
 
 
 def is_latent(site: Site) -> bool:
@@ -180,11 +195,12 @@ def inspect(model: Callable[[], Any]) -> tuple[Sites, Layout]:
     def look_eagerly(coordinate: Array) -> None:
         # NUTS first calls a model eagerly, so a model may cache what it computes from its data.
         with jax.ensure_compile_time_eval():
-            trace_at(seeded(model), coordinate)
+            look(coordinate)
 
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
     # Not all of JAX can be evaluated ahead. A fault of the model's own shows in the second look.
     with contextlib.suppress(Exception):
         trace_program(look_eagerly, scalar)
-    trace_program(look, scalar)
+    if not found:
+        trace_program(look, scalar)
     return found[0]

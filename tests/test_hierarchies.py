@@ -1,0 +1,136 @@
+"""Hierarchical models, whose effects can be integrated out to give the right answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from models import flat_model
+from montecarlo import LIMIT, draws, evidence_matches, mean_matches, run
+from scipy import special, stats
+
+from numpyro_sfs import SFSWarning, diagnose, log_evidence, modes, to_inference_data
+from numpyro_sfs.fit import evidence
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.straighten import learn_warp
+from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.mixture.warp import Warp
+
+LOG_SCALES = np.linspace(-7, 2, 901)[:, None]
+
+
+def log_joint(y, centres):
+    """Of the log scale and the centre, on a grid, less the centre's prior."""
+    variances = 1 + np.exp(2 * LOG_SCALES)
+    squares = len(y) * (y.var() + (y.mean() - centres) ** 2)
+    likelihood = -(squares / variances + len(y) * np.log(2 * np.pi * variances)) / 2
+    return likelihood + stats.norm.logpdf(LOG_SCALES, -0.5, 1.0) + np.log(0.01)
+
+
+def observe_groups(centre, y):
+    scale = numpyro.sample("scale", dist.LogNormal(-0.5, 1.0))
+    with numpyro.plate("group", len(y)):
+        effect = numpyro.sample("effect", dist.Normal(centre, scale))
+        numpyro.sample("y", dist.Normal(effect, 1.0), obs=y)
+
+
+def test_a_centred_hierarchy_whose_scale_may_be_near_zero():
+    y, grid = np.random.default_rng(0).normal(1.0, 1.05, 60), np.linspace(-1, 3, 801)
+    mcmc = run(lambda: observe_groups(numpyro.sample("mean", dist.Normal()), y), num_chains=2)
+    logs = log_joint(y, grid) + stats.norm.logpdf(grid) + np.log(0.005)
+    of_scale, log_scale = special.softmax(logs).sum(axis=1), np.log(draws(mcmc, "scale"))
+    assert mean_matches(log_scale, of_scale @ LOG_SCALES[:, 0])
+    assert mean_matches(log_scale < -2.005, of_scale @ (LOG_SCALES[:, 0] < -2.005))
+    assert mean_matches(draws(mcmc, "mean"), special.softmax(logs).sum(axis=0) @ grid)
+    assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
+
+
+def test_two_unequal_modes_in_two_hundred_dimensions():
+    y, grid = np.random.default_rng(1).normal(3.0, 1.4, 198), np.linspace(-3, 3, 6001)
+
+    def model():
+        root = numpyro.sample("root", dist.Normal(0.3, 1.0))
+        observe_groups(root**2, y)
+
+    mcmc = run(model, num_chains=2, num_samples=1000)
+    logs = log_joint(y, grid**2) + stats.norm.logpdf(grid, 0.3) + np.log(0.001)
+    weights = special.softmax(logs)
+    assert mean_matches(draws(mcmc, "root") > 0, weights[:, grid > 0].sum())
+    assert not mean_matches(draws(mcmc, "root") > 0, 0.5) and len(modes(mcmc).weights) == 2
+    assert mean_matches(np.log(draws(mcmc, "scale")), weights.sum(axis=1) @ LOG_SCALES[:, 0])
+    assert evidence_matches(mcmc, special.logsumexp(logs))
+
+
+def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_asked():
+    mcmc = run(flat_model(lambda x: (x - jnp.exp(x)).sum() + 40, 80), num_chains=2)
+    assert mean_matches(draws(mcmc, "x").mean(axis=-1), -np.euler_gamma)
+    assert mcmc.get_extra_fields()["accept_prob"].mean() < 0.1, "jumps should fail here"
+    result = to_inference_data(mcmc)
+    assert not diagnose(result) and len(modes(result).weights) == 1
+    # A copy has no model to anneal on, so it can only doubt what the draws recorded.
+    with pytest.warns(SFSWarning, match="few_jumps|heavy_tails"):
+        log_evidence(result.copy())
+    assert evidence_matches(result, 40) and not diagnose(result, evidence=True)
+    assert log_evidence(result.copy()) == log_evidence(result) == log_evidence(mcmc)
+
+
+def gumbel_evidence(has_gradient):
+    """Of a normalised density in ten dimensions, from a reference that is far too narrow."""
+    rng = np.random.default_rng(0)
+    exact = -rng.gumbel(size=(4096, 10))
+    problem = Problem(
+        lambda x: ((x - np.exp(x)).sum(axis=1), 1 - np.exp(x)), exact, exact[0], 2.0, has_gradient
+    )
+    narrow = Reference.of([Gaussian(np.zeros(10), diagonal_scale(np.full(10, 0.8)))], [0.0], 2.0)
+    with np.errstate(all="ignore"):
+        return evidence.annealed_evidence(problem, rng, narrow, exact, 0.02, 2_000_000)
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_annealing_gives_the_evidence(has_gradient):
+    value, error = gumbel_evidence(has_gradient)
+    assert abs(value) < LIMIT * error < LIMIT * 0.025
+
+
+def test_annealing_with_moves_at_the_wrong_power_does_not(monkeypatch):
+    move = evidence._Paths.move
+    monkeypatch.setattr(evidence._Paths, "move", lambda p, power, size: move(p, power**2, size))
+    value, error = gumbel_evidence(True)
+    assert abs(value) > LIMIT * error
+
+
+@given(seed=st.integers(0, 2**31))
+def test_a_warp_has_its_inverse_its_volume_and_its_gradients(seed):
+    rng, is_driver = np.random.default_rng(seed), np.arange(5) < 2
+    parts = (0.5 * rng.normal(size=(2, 5)) * ~is_driver for _ in range(2))
+    warp, x = Warp(rng.normal(size=5), 2 * np.eye(5, 2), *parts), 2 * rng.normal(size=5)
+    straight, log_volume = warp.straighten(x)
+    np.testing.assert_allclose(warp.bend(straight), x, atol=1e-9)
+
+    def log_density(v):
+        """Of the straightened point, if the target is standard normal."""
+        return -(warp.bend(v) ** 2).sum() / 2 + warp.straighten(warp.bend(v))[1]
+
+    steps = 1e-7 * np.diag(np.maximum(np.abs(straight), 1))
+    jacobian = [(warp.bend(straight + h) - warp.bend(straight - h)) / (2 * h.sum()) for h in steps]
+    slope = [(log_density(straight + h) - log_density(straight - h)) / (2 * h.sum()) for h in steps]
+    np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], log_volume, atol=1e-3)
+    np.testing.assert_allclose(warp.straighten_score(x, -x), slope, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(warp.bend_score(x, warp.straighten_score(x, -x)), -x, atol=1e-6)
+
+
+def test_the_warp_of_a_funnel_is_its_non_centring_and_a_gaussian_needs_none():
+    normals, weights = np.random.default_rng(0).normal(size=(1000, 30)), np.full(1000, 1e-3)
+    x = np.c_[normals[:, :2], normals[:, :1] + np.exp(normals[:, 1:2] / 2) * normals[:, 2:]]
+
+    def log_density(x):
+        return -x[:2] @ x[:2] / 2 + dist.Normal(x[0], jnp.exp(x[1] / 2)).log_prob(x[2:]).sum()
+
+    warp = learn_warp(x, np.asarray(jax.jit(jax.vmap(jax.grad(log_density)))(x), float), weights)
+    straight, _ = warp.straighten(x)
+    assert all(np.corrcoef(straight[:, i], normals[:, i])[0, 1] > 0.999 for i in range(30))
+    assert learn_warp(normals, -normals, weights) is None
