@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from models import Y, flat_model, folded
 from montecarlo import make, run
-from numpyro.infer import HMCECS, NUTS, DiscreteHMCGibbs, Gibbs, HMCGibbs, MixedHMC
+from numpyro.infer import HMCECS, NUTS, DiscreteHMCGibbs, HMCGibbs, MixedHMC
 
 from numpyro_sfs import SFS, log_evidence, modes, sample
 
@@ -89,7 +89,10 @@ def test_potentials():
     "wrap",
     [
         lambda kernel: HMCGibbs(kernel, lambda **_: {}, ["x"]),
-        lambda kernel: Gibbs([(kernel, None)]),
+        pytest.param(
+            lambda kernel: numpyro.infer.Gibbs([(kernel, None)]),
+            marks=pytest.mark.skipif(not hasattr(numpyro.infer, "Gibbs"), reason="older NumPyro"),
+        ),
         DiscreteHMCGibbs,
         MixedHMC,
         HMCECS,

@@ -132,8 +132,9 @@ class Refiner:
         """The next mixture, with the origins of its components."""
         problem, d, pool = self._problem, self._problem.dimension, self.pool
         min_weight = self.min_weight if generation == 0 or self._is_young() else _MIN_WEIGHT
-        may_warp = problem.is_large and generation < WARPING_GENERATIONS
-        may_split = generation > 0 and not may_warp
+        may_split = generation >= (WARPING_GENERATIONS if problem.is_large else 1)
+        # Jumps between regions need a close fit in each, and a light one gets its warp late.
+        may_warp = problem.is_large and not (may_split and self.is_one_region)
         # One component is left for what a chain's own scout may find.
         room, order = max_components(d) - 1, np.argsort(-pool.masses)
         stray = [origin.is_doubtful for origin in self.trial.origins]

@@ -30,7 +30,8 @@ _MAX_SLOPE_STEP = 0.3
 _CHUNK = 32
 # A warp needs this many effective points, and a misfit in nats that is worth mending.
 _MIN_POINTS, _MIN_MISFIT = 100, 0.4
-# It must leave at most this share of the misfit, and do no worse on this many draws of its own.
+# It must be clearly better at those points, by this factor, or at this many draws of its own; and
+# not clearly worse at the others.
 _MISFIT_LEFT, _TRIAL_DRAWS = 0.85, 64
 
 
@@ -171,8 +172,7 @@ def warped_if_better(
     if (warp := learn_warp(points.positions, points.scores, weights)) is None:
         return current
     warped = fit_anew(points.positions, points.scores, weights, warp)
-    # With few points for its many numbers, a warp can fit them and still draw nonsense.
-    is_better = (
-        misfit(warped) < _MISFIT_LEFT * before and at_own_draws(warped) > at_own_draws(current) - 1
-    )
+    # With few points for their many numbers, either can fit them and still draw nonsense.
+    left, gain = misfit(warped) / before, at_own_draws(warped) - at_own_draws(current)
+    is_better = (left < _MISFIT_LEFT and gain > -1) or (left < 1 / _MISFIT_LEFT and gain > 1 / 2)
     return warped if is_better else current
