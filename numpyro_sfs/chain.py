@@ -22,13 +22,14 @@ _WARMUP_THINNING = 32
 
 def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
     """The state that follows warm-up. Its types are those of every later one, to compile once."""
-    zero, nothing = (np.zeros((), jnp.result_type(kind)) for kind in (float, int))
+    zeros: list[Any] = [np.zeros((), jnp.result_type(kind)) for kind in (float, int, bool)]
+    zero, nothing, no = zeros
     return GuidedState(
         i=nothing,
         z=layout.unflatten(outcome["position"]),
         potential_energy=outcome["potential_energy"],
         accept_prob=zero,
-        diverging=np.zeros((), bool),
+        diverging=no,
         num_steps=nothing,
         record={"position": outcome["position"], "log_ratio": zero, "bridge": zero},
         adapt_state=outcome["plan"],
@@ -56,7 +57,12 @@ def advance(
     before, stream = layout.flatten(state.z), noise.stream_of(state.rng_key)
     point = Point(before, -state.potential_energy, jnp.zeros(reference.size))
     path = diffuse(stream, density, reference, point, schedule, num_particles, log_offer)
-    stream, point, diverged, gradients = path.stream, path.point, jnp.zeros((), bool), 0
+    stream, point, diverged, gradients = (
+        path.stream,
+        path.point,
+        jnp.zeros((), bool),
+        jnp.zeros((), int),
+    )
     # `False` is a zero whose type says so, and spares us compiling the corrector.
     if density.differentiable and planned.num_gradients.dtype != bool:
         stream, point, diverged, gradients = correct(stream, density, reference, point, schedule)

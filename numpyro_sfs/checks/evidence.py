@@ -14,7 +14,7 @@ _MAX_ERROR = 0.1
 
 
 def judge_agreement(values: np.ndarray, errors: np.ndarray) -> list[Finding]:
-    """Chains that disagree on the evidence have seen different mass, so the draws are in doubt too."""
+    """Chains that disagree on it have seen different mass, so the draws are in doubt too."""
     deviance = ((values - values.mean()) ** 2).sum() / ((errors**2).mean() + 1e-300)
     if (
         np.ptp(values) > _TOLERANCE

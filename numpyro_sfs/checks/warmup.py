@@ -56,7 +56,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
     elif checks["rare_mass"] > _MAX_RARE_MASS:
         message = (
             f"Modes that hold {checks['rare_mass']:.0%} of the mass were each found by one scout "
-            f"or at most {FEW_HITS} climbs, so others like them were probably missed. {_SEARCH_HARDER}"
+            f"or at most {FEW_HITS} climbs, so others like them were probably missed. "
+            + _SEARCH_HARDER
         )
         found.append(Finding("rare_modes", message))
     if checks["stray_mass"] > _MAX_STRAY_MASS:
@@ -74,8 +75,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         found.append(Finding("unfinished_search", message))
     elif checks["unfinished"]:
         message = (
-            "The search did not reach the posterior, or could not weigh a mode, so modes may be missing. "
-            f"Check that the posterior is proper. {_SEARCH_HARDER}"
+            "The search did not reach the posterior, or could not weigh a mode, so modes may be "
+            f"missing. Check that the posterior is proper. {_SEARCH_HARDER}"
         )
         found.append(Finding("unfinished_search", message))
     elif not checks["has_gradient"] and checks["dimension"] > _MAX_BLIND_DIMENSION:

@@ -45,7 +45,7 @@ def label_log_prob(point: Point, label: Array) -> Array:
 def correct(
     stream: noise.Stream, density: Density, reference: Reference, start: Point, schedule: Schedule
 ) -> Corrected:
-    """Make `schedule.num_moves` moves, each of at least `schedule.num_gradients` - 1 leapfrog steps."""
+    """Make the schedule's moves, each of at least `num_gradients` - 1 leapfrog steps."""
 
     def move(_: Array, last: Corrected) -> Corrected:
         stream, uniforms = noise.uniforms(last.stream, (len(start.position) + 3,))

@@ -29,7 +29,7 @@ def stream_of(key: Array) -> Stream:
     return jax.random.key_data(key)[:_KEY_WORDS]
 
 
-def key_of(stream: Stream | np.ndarray) -> Array:
+def key_of(stream: Any) -> Array:
     """A key for `jax.random`."""
     return jax.random.wrap_key_data(stream, impl="threefry2x32")
 

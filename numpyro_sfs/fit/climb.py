@@ -101,7 +101,7 @@ class _Climbs:
 def climb(
     problem: Problem, starts: np.ndarray, unit: np.ndarray, arrived: Callable[[Points], np.ndarray]
 ) -> Summits:
-    """Ascend from each start. A climb also ends where `arrived` says that it has nothing to learn."""
+    """Ascend from each start. A climb also ends where `arrived` says that its end is known."""
     climbs, going = _Climbs(problem.at(starts), unit), np.arange(len(starts))
     summits = Summits(np.empty(starts.shape), np.empty(len(starts)), np.empty(starts.shape))
     for iteration in range(_MAX_ITERATIONS + 1):

@@ -26,7 +26,8 @@ def num_clusters(num_walkers: int, dimension: int) -> int:
 def _seed_shares(
     rng: np.random.Generator, columns: np.ndarray, weights: np.ndarray, count: int
 ) -> np.ndarray:
-    distances, chances, nearest = [], weights, np.full(len(weights), np.inf)
+    distances: list[np.ndarray] = []
+    chances, nearest = weights, np.full(len(weights), np.inf)
     while len(distances) < count and chances.any():
         distances.append(((columns - columns[:, resample(rng, chances, 1)]) ** 2).sum(axis=0))
         nearest = np.minimum(nearest, distances[-1])

@@ -26,10 +26,12 @@ _GOOD_SPREAD = 1.0
 _EVALUATIONS_PER_STEP = 4
 # The acceptance rates that the step size aims at, with gradients and without.
 _RATES = 0.8, 0.3
+# The first step size, in radians: four such steps make a fair part of a quarter turn.
+_FIRST_ANGLE = 0.3
 
 
 class _Paths:
-    """Walkers on the way from component k of the reference to μ(y) q(k | y), each with its own k."""
+    """Walkers between component k of the reference and μ(y) q(k | y), each with its own k."""
 
     def __init__(
         self,
@@ -120,7 +122,8 @@ def annealed_evidence(
     # Each draw starts one path, in sets that are spread over the whole run.
     sets = max(len(draws) // _NUM_PATHS, 1)
     order = itertools.cycle(np.arange(len(draws) // sets * sets).reshape(-1, sets).T)
-    num_steps, step_sizes, works = _FIRST_STEPS, np.full(2, 0.3), []
+    num_steps, step_sizes = _FIRST_STEPS, np.array([_FIRST_ANGLE])
+    works: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
         if not works:
             # The ratio's spread is largest at the ends, so the steps are shortest there.

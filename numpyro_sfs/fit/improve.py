@@ -60,7 +60,7 @@ def _without_strays(weights: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
 def refitted(
     mixture: Reference, pool: Weighted, problem: Problem, warping: np.random.Generator | None = None
 ) -> Reference:
-    """One step of EM, in which component k is fitted to μ(y) q(k | y). `warping` tries warps too."""
+    """One step of EM, in which component k is fitted to μ(y) q(k | y). `warping` tries warps."""
     ratio_scores = _ratio_scores(mixture, pool) if problem.has_gradient else None
     inertia, fitted = usual_inertia(mixture.means.shape[1]), []
     for k, (rows, weights) in enumerate(_members(pool)):

@@ -18,7 +18,7 @@ from numpyro_sfs.fit.warmup import Fit
 from numpyro_sfs.fit.weights import log_mean
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 
-# Enough for a few climbs, or one chain, from around the chain's own guess; and the fewest walkers that anneal.
+# A few climbs, or one roaming chain, start at the chain's guess. Fewer walkers cannot anneal.
 _NUM_CLIMBS, _NUM_CHAINS, _NUM_WALKERS = 32, 4, 256
 # A lighter find would yield no draw in a usual run.
 _MIN_STRAY_SHARE = 1e-4

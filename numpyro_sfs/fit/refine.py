@@ -54,7 +54,7 @@ class Refiner:
         annealed: list[Points],
         known: Points,
     ) -> None:
-        """The annealed walkers serve as the first generation's. At `known` the density is finite."""
+        """The scouts' walkers serve as the first generation's. At `known` the density is finite."""
         self._problem, self._rng, self._generations = problem, rng, 0
         self._batches: list[Batch] = []
         self.tuning = Tuning()

@@ -137,7 +137,7 @@ def refit(
     inertia: float,
     use_moments: bool = True,
 ) -> Gaussian:
-    """The old Gaussian counts as `inertia` points. Probes are no draws, and have no moments to use."""
+    """The old Gaussian counts as `inertia` points. Probes are no draws, and have no moments."""
     used, size = weights > 0, effective_size(weights)
     if size <= 1:
         return old

@@ -108,7 +108,7 @@ def camps(records: list[Points]) -> list[Camp]:
     masses = np.mean([record.values for record in records], axis=0) + np.log(widths).sum(axis=1)
     found = []
     for group in filter(None, groups):
-        # Chains still on their way, as out of a funnel's neck, string along with those that arrived.
+        # Chains still on their way, as out of a funnel's neck, string along with the others.
         arrived = np.array(group)[np.argsort(-masses[group])[: (len(group) + 1) // 2]]
         found.append(Camp(group, Points.joined([record.take(arrived) for record in records])))
     return found

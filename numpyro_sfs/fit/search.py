@@ -25,7 +25,7 @@ _CLIMBING_SCOUTS, _ANNEALING_SCOUTS = 8, 4
 _ROAMING_SCOUTS, _MIN_CHAINS = 4, 8
 # Fewer walkers cannot fit a mixture, and fewer climbs would not have each kind of start.
 _MIN_WALKERS, _MIN_CLIMBS = 256, 32
-# A scout holds this many coordinates for each warm-up iteration, or its algebra outweighs the model.
+# A scout holds this many coordinates for each warm-up iteration, to keep its algebra quick.
 _COORDINATES_PER_ITERATION = 32
 # Screening a point costs one evaluation where climbing from it costs dozens.
 _SCREENED_PER_CLIMB = 16
@@ -42,7 +42,7 @@ _ASSISTING = Effort(max_rounds=100, max_clusters=16, moves=0.7, max_evaluations=
 _ALONE = Effort(300, max_clusters=64, moves=1.5, max_evaluations=24, kept_share=0.5, final_rounds=4)
 # In few dimensions rounds are cheap, and small rises let clusters follow a mode that drifts, as
 # one against a bound does.
-_GENTLE, _MAX_GENTLE_DIMENSION = _ALONE._replace(kept_share=0.8), 5
+_GENTLE, _MAX_GENTLE_DIMENSION = _ALONE._replace(kept_share=0.85), 5
 
 
 def blind_effort(dimension: int) -> Effort:

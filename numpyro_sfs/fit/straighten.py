@@ -154,7 +154,7 @@ def warped_if_better(
     points: Points,
     weights: np.ndarray,
 ) -> Gaussian:
-    """A component with a new warp, if that fits these weighted points better than the current one."""
+    """A component with a new warp, if that fits these points better than the current one."""
 
     def log_ratios(gaussian: Gaussian, at: Points) -> np.ndarray:
         return at.values - mixtures.log_density(Reference.of([gaussian], [0.0], 1.0), at.positions)

@@ -18,7 +18,7 @@ _TEMPERATURE_POWERS = 0, 1, 4
 _TEMPERATURE_WEIGHTS = 0.9, 0.08, 0.02
 # A squared radius is capped here, so that a point far beyond every component gives no NaN.
 _FAR_AWAY = 1e30
-# A term this many nats below another adds nothing, and an `exp` that underflows is many times slower.
+# A term this many nats below another adds nothing, and an `exp` that underflows is slow.
 LOG_NOTHING = 80.0
 
 
@@ -37,7 +37,7 @@ def log_sum(terms: Any) -> Any:
 
 
 class Gaussian(NamedTuple):
-    """One component: a Gaussian in the target's coordinates, or in those that a warp straightens."""
+    """A Gaussian in the target's coordinates, or in those that a warp straightens."""
 
     mean: Any
     scale: Scale

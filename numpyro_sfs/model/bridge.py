@@ -1,7 +1,7 @@
 """Run host code under `jit`, `vmap` or `pmap`, by turning it inside out.
 
 A compiled loop evaluates a block, hands the values to a callback, and gets the next block back.
-The host code waits in a thread between calls. No JAX runs inside a callback, where it could deadlock.
+The host code waits in a thread between calls. No JAX runs in a callback, where it could deadlock.
 """
 
 import contextlib
@@ -118,7 +118,7 @@ class _Exchange:
 
 
 def run_on_host(job: Job, density: Density, dimension: int, inputs: Any, like: Any) -> Any:
-    """`job(evaluate, inputs)` on NumPy arrays. Its result must have the shapes and types of `like`."""
+    """`job(evaluate, inputs)` on NumPy arrays. Its result has the shapes and types of `like`."""
     shape, dtype = block_shape(density, dimension), jnp.result_type(float)
     exchange = _Exchange(job, shape, dtype)
     number = jax.ShapeDtypeStruct((), np.int32)

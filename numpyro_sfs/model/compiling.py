@@ -11,7 +11,7 @@ import numpy as np
 try:
     from jax import enable_x64
 except ImportError:  # before JAX 0.8
-    from jax.experimental import enable_x64  # type: ignore[no-redef]
+    from jax.experimental import enable_x64  # type: ignore[no-redef, attr-defined]
 
 _probe = jax.jit(lambda: 0)
 

@@ -11,6 +11,7 @@ import functools
 import hashlib
 import math
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -44,7 +45,7 @@ def _has_callback(jaxpr: Jaxpr) -> bool:
 
 
 class Code:
-    """A jaxpr, equal to another if they lower to the same program."""
+    """A jaxpr. Those that lower to the same program are one object."""
 
     def __init__(self, jaxpr: Jaxpr, output_structure: Any) -> None:
         self.jaxpr, self.output_structure = jaxpr, output_structure
@@ -67,21 +68,30 @@ class Code:
         return _has_callback(self.jaxpr)
 
     @functools.cached_property
-    def fingerprint(self) -> tuple:
-        """What decides equality."""
-        if self.has_callback:
-            # The lowered text would not show what the callback does.
-            return (id(self),)
+    def fingerprint(self) -> bytes:
+        """A hash of the lowered program."""
         constants, inputs = self.shapes()
         lowered = jax.jit(self.evaluate, keep_unused=True).lower(constants, *inputs).as_text()
-        return hashlib.sha256(lowered.encode()).digest(), self.output_structure
+        return hashlib.sha256(lowered.encode()).digest()
 
-    def __hash__(self) -> int:
-        # Cheap, so that a program is lowered for its fingerprint only if another is much like it.
-        return hash((len(self.jaxpr.eqns), self.output_structure))
+    def is_same_as(self, other: "Code") -> bool:
+        """Whether they lower to the same program. Only those that are much alike are lowered."""
+        outlines = [(len(c.jaxpr.eqns), c.output_structure, c.shapes()) for c in (self, other)]
+        # The lowered text would not show what a callback does.
+        comparable = outlines[0] == outlines[1] and not (self.has_callback or other.has_callback)
+        return comparable and self.fingerprint == other.fingerprint
 
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and self.fingerprint == other.fingerprint)
+
+# JAX's caches keep these alive, and know them by identity: lowering a program to compare it during
+# a look-up would deadlock.
+_codes: weakref.WeakSet[Code] = weakref.WeakSet()
+
+
+def _interned(code: Code) -> Code:
+    with _ONE_MODEL_AT_A_TIME:
+        known = next((other for other in list(_codes) if code.is_same_as(other)), code)
+        _codes.add(known)
+    return known
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +136,7 @@ def trace_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, 
         c if isinstance(c, jax.Array) else np.array(c, v.aval.dtype)  # type: ignore[attr-defined]
         for c, v in zip(closed.consts, jaxpr.constvars, strict=True)
     )
-    return Program(constants, Code(jaxpr, jax.tree.structure(shapes))), shapes
+    return Program(constants, _interned(Code(jaxpr, jax.tree.structure(shapes)))), shapes
 
 
 def _bytes_of(value: Any) -> int:

@@ -36,11 +36,15 @@ def _dataset(arrays: dict[str, np.ndarray], dims: dict[str, list[str]], coords: 
     )
 
 
-def add_mode_labels(container: Any, labels: np.ndarray) -> None:
-    """Put the mode of each draw among the sample statistics."""
+def _set_statistic(container: Any, name: str, values: np.ndarray) -> None:
     import xarray
 
-    container.sample_stats["mode"] = xarray.DataArray(labels, dims=("chain", "draw"))
+    container.sample_stats[name] = xarray.DataArray(values, dims=("chain", "draw"))
+
+
+def add_mode_labels(container: Any, labels: np.ndarray) -> None:
+    """Put the mode of each draw among the sample statistics."""
+    _set_statistic(container, "mode", labels)
 
 
 def _add_log_likelihood(container: Any, run: Run) -> None:
@@ -134,6 +138,9 @@ def to_inference_data(
     """
     check_finished(mcmc)
     container = container_of(mcmc, coords, dims)
+    # Some versions of ArviZ give `lp` the sign of the potential.
+    energies = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["potential_energy"])
+    _set_statistic(container, "lp", -energies)
     if log_likelihood and mcmc.sampler.model is not None:
         with _optional("the log likelihood"):
             _add_log_likelihood(container, read(mcmc))

@@ -35,8 +35,7 @@ class Modes:
     def __repr__(self) -> str:
         columns = scalar_columns(self.locations, leading_axes=1)
         names = most_telling(self.locations, _MAX_COLUMNS)
-        counted = self.scouts if self.scouts is not None else []
-        found_by = [f"{count}/{self.num_scouts}" for count in counted]
+        found_by = [] if self.scouts is None else [f"{n}/{self.num_scouts}" for n in self.scouts]
         rows = [
             [
                 str(mode),
