@@ -43,7 +43,7 @@ def network():
 
 
 def main():
-    # The modes are long, thin arcs. At the default effort SFS often warns, and asks for more.
+    # The modes are long, thin arcs, which get twice the usual effort.
     return compare(network, num_warmup=2000)
 
 

@@ -1,6 +1,8 @@
 """SFS beside NUTS on one model."""
 
+import contextlib
 import dataclasses
+import importlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -102,6 +104,7 @@ def compare(
         mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
         return Side(mcmc, time.perf_counter() - start)
 
+    importlib.import_module("arviz")  # outside the timings
     kernel = make_kernel(bound, progress_bar, sfs_options)
     # NUTS goes first: if it cannot run this model, no SFS run is thrown away.
     try:
@@ -118,5 +121,7 @@ def compare(
         failure = f"The runs could not be compared, because of {error!r}"
         warn_caller(f"{failure}. Their draws are in `.sfs` and `.nuts`.")
         result = Comparison(*containers, (), (), failure, "")
-    print(result)
+    # A console that cannot show a site's name is no reason to lose two runs.
+    with contextlib.suppress(UnicodeError, OSError):
+        print(result)
     return result

@@ -172,6 +172,9 @@ class SFS(MCMCKernel):
                 "Pass them, as in `mcmc.run(key, init_params=jnp.zeros(3))`."
             )
 
+        # The chains of one call must share this object, to share a fit.
+        model_kwargs = {} if model_kwargs is None else model_kwargs
+
         def start(one: Chain) -> State:
             return self._start(one, num_warmup, model_args, model_kwargs)
 
@@ -185,7 +188,7 @@ class SFS(MCMCKernel):
 
     def _start(self, one: Chain, num_warmup: int, args: tuple, kwargs: dict | None) -> State:
         _, data, target, starter = run = self._run(args, kwargs, one.init_params)
-        self._started = run if run is self._latest else None
+        self._started = run if run is self._latest or run is self._started else None
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (

@@ -1,5 +1,6 @@
 """A model in, ArviZ's container out."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -69,6 +70,8 @@ def run_chains(
     progress_bar: bool,
 ) -> MCMC:
     """Run a kernel on as many devices as there are, and wait for its draws."""
+    # The draws will go to ArviZ. If it is broken, that should show before they are made.
+    importlib.import_module("arviz")
     chain_method: Any = "sequential"
     spreads = jax.device_count() > 1 and count("num_chains", num_chains) > 1
     # With its progress bar, NumPyro itself compiles only once.

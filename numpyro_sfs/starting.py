@@ -75,25 +75,25 @@ class Starter:
         streams = _generator(stream, _PRIOR).integers(2**32, size=shape, dtype=np.uint32)
         return blocks.draw_beside_compiling(self._target, streams)
 
+    def _fit_for(
+        self, first: Chain, request: Request, evaluate: Evaluate, report: Report
+    ) -> tuple[Fit, np.ndarray]:
+        stream = _host_stream(first.key)
+        guess, prior_draws = self._guess(first), self._prior_draws(stream)
+        problem = self._problem(evaluate, prior_draws, guess)
+        problem.report = report
+        try:
+            return fit(problem, _generator(stream, _FIT), request), prior_draws
+        except NoMassError:
+            raise ValueError(NO_MASS) from None
+
     def on_host(self, chain: Chain, request: Request, report: Report) -> dict[str, Any]:
         """One chain's outcome. The first to come makes the fit."""
         evaluate = blocks.evaluator(self._target.density, self._target.layout.dimension)
         guess, first = self._guess(chain), first_chain.get() or chain
         with self._lock, np.errstate(all="ignore"):
             if request not in self._fits:
-                stream = _host_stream(first.key)
-                prior_draws = self._prior_draws(stream)
-                problem = self._problem(
-                    evaluate, prior_draws, guess if first is chain else self._guess(first)
-                )
-                problem.report = report
-                try:
-                    self._fits[request] = (
-                        fit(problem, _generator(stream, _FIT), request),
-                        prior_draws,
-                    )
-                except NoMassError:
-                    raise ValueError(NO_MASS) from None
+                self._fits[request] = self._fit_for(first, request, evaluate, report)
             shared, prior_draws = self._fits[request]
             problem = self._problem(evaluate, prior_draws, guess)
             own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)

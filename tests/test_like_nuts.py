@@ -73,6 +73,19 @@ def test_a_random_key_in_the_model_is_the_one_that_nuts_gives():
     np.testing.assert_allclose(found, stats.norm.logpdf(jax.random.normal(jax.random.key(0))), 1e-6)
 
 
+def test_a_param_with_a_random_initialiser_has_one_value():
+    rng = np.random.default_rng(0)
+
+    def model():
+        centre = numpyro.deterministic("centre", jnp.asarray(numpyro.param("c", rng.normal())))
+        numpyro.sample("x", dist.Normal(centre))
+
+    target = target_of(model)
+    centre = target.constrain({"x": np.float32(0)})["centre"]
+    found = jax.jit(target.density.values)(np.zeros((1, 1)))
+    np.testing.assert_allclose(found, stats.norm.logpdf(centre), rtol=1e-6)
+
+
 class Careless(dist.Laplace):
     def sample(self, key, sample_shape=()):
         return jax.random.laplace(key, sample_shape)

@@ -156,6 +156,11 @@ def test_a_second_run_on_the_same_arrays_makes_one_fit_of_its_own(fits):
     assert is_right(mcmc) and len(fits) == 2
 
 
+def test_a_batch_of_keys_with_no_keyword_arguments_makes_one_fit(fits):
+    state = SFS(folded).init(jax.random.split(jax.random.key(0), 3), 1000, None, (Y,))
+    assert state.z["x"].shape == (3,) and len(fits) == 1
+
+
 def test_new_data_is_fitted_anew_but_not_compiled_anew(caplog):
     mcmc = run(folded, Y)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):

@@ -63,7 +63,7 @@ def _by_climbing(
         np.zeros(_NUM_CLIMBS, int),
     )
     return [
-        (peak.gaussian, peak.log_mass)
+        _weighed(problem, rng, fit, peak.gaussian)
         for peak in peaks.probed[num_known:]
         if _excess(fit, peak.gaussian.mean[None], np.array([peak.height])) > MARGIN
     ]

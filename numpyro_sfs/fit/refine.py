@@ -5,6 +5,7 @@ first judge the mixture, which has not seen them, and then join the points that 
 """
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -57,6 +58,8 @@ class Refiner:
         """The scouts' walkers serve as the first generation's. At `known` the density is finite."""
         self._problem, self._rng, self._generations = problem, rng, 0
         self._batches: list[Batch] = []
+        # One component is left for what a chain's own scout may find.
+        self._room = max_components(problem.dimension) - 1
         self.tuning = Tuning()
         self.local_lag = 1.0  # the autocorrelation of a local move, in the slowest coordinate
         self.has_tails = False  # the last generations still found mass that the mixture lacked
@@ -91,27 +94,16 @@ class Refiner:
         return self._problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
 
     def _judge(self, mixture: Reference, origins: list[Find], batch: Batch) -> None:
-        self._batches, self._generations = (
-            [*self._batches, batch][-_REMEMBERED:],
-            self._generations + 1,
-        )
+        self._batches = [*self._batches, batch][-_REMEMBERED:]
+        self._generations += 1
         self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
         if self._problem.is_large:
-            self.unweighed = {
-                o
-                for o, empty in zip(origins, self.trial.unweighed, strict=True)
-                if empty and not o.is_doubtful
-            }
-            self.unweighed -= {
-                o
-                for o, mass in zip(origins, self.trial.weighted.masses, strict=True)
-                if mass > _LIGHT_WEIGHT
-            }
+            masses, log_z = self.trial.weighted.masses, self.trial.weighted.log_z
+            weighed = set(compress(origins, masses > _LIGHT_WEIGHT))
+            empty = compress(origins, self.trial.unweighed)
+            self.unweighed = {origin for origin in empty if not origin.is_doubtful} - weighed
             # Older walkers carry their generation's masses, which can be off by many nats.
-            self.pool = self.pool._replace(
-                weights=self.pool.visits(self.trial.weighted.masses),
-                log_z=self.trial.weighted.log_z,
-            )
+            self.pool = self.pool._replace(weights=self.pool.visits(masses), log_z=log_z)
 
     def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
         problem, proposal = self._problem, self._proposal(mixture, origins)
@@ -128,30 +120,29 @@ class Refiner:
             )
         self._judge(mixture, origins, Batch(proposal, fresh, visited))
 
+    def _survivors(self, generation: int) -> np.ndarray:
+        """The components that are worth their place, heaviest first."""
+        masses, origins = self.pool.masses, self.trial.origins
+        min_weight = self.min_weight if generation == 0 or self._is_young() else _MIN_WEIGHT
+        stray = [origin.is_doubtful and generation > 0 for origin in origins]
+        wanted = masses > np.where(stray, _LIGHT_WEIGHT / 10, min_weight)
+        wanted |= [origin in self.unweighed for origin in origins]
+        order = np.argsort(-masses)
+        return order[wanted[order]][: self._room]
+
     def _improved(self, generation: int) -> tuple[Reference, list[Find]]:
         """The next mixture, with the origins of its components."""
-        problem, d, pool = self._problem, self._problem.dimension, self.pool
-        min_weight = self.min_weight if generation == 0 or self._is_young() else _MIN_WEIGHT
+        problem, d, kept = self._problem, self._problem.dimension, self._survivors(generation)
         may_split = generation >= (WARPING_GENERATIONS if problem.is_large else 1)
         # Jumps between regions need a close fit in each, and a light one gets its warp late.
         may_warp = problem.is_large and not (may_split and self.is_one_region)
-        # One component is left for what a chain's own scout may find.
-        room, order = max_components(d) - 1, np.argsort(-pool.masses)
-        stray = [origin.is_doubtful for origin in self.trial.origins]
-        floors = np.where(np.array(stray) & (generation > 0), _LIGHT_WEIGHT / 10, min_weight)
-        wanted = (pool.masses > floors) | [
-            origin in self.unweighed for origin in self.trial.origins
-        ]
-        kept = order[wanted[order]][:room]
-        self.lost_mass += lost_mass(pool, kept) if len(kept) == room else 0
-        mixture = self.trial.mixture.with_weights(np.log(pool.masses)).subset(kept)
-        origins, pool = (
-            [self.trial.origins[k] for k in kept],
-            reassigned(mixture, pool.thinned(self._rng, kept)),
-        )
+        self.lost_mass += lost_mass(self.pool, kept) if len(kept) == self._room else 0
+        mixture = self.trial.mixture.with_weights(np.log(self.pool.masses)).subset(kept)
+        origins = [self.trial.origins[k] for k in kept]
+        pool = reassigned(mixture, self.pool.thinned(self._rng, kept))
         # A component takes a few times d points with gradients, and about d² without.
         needed = 4 * (d + 8) if problem.has_gradient else d * (d + 3) + 32
-        limit = min(room, int(effective_size(pool.weights) / needed))
+        limit = min(self._room, int(effective_size(pool.weights) / needed))
         limit = min(limit, _MAX_LARGE_COMPONENTS) if problem.is_large else limit
         if may_split and mixture.size < limit and isinstance(mixture.scales, DenseScale):
             count = min(limit - mixture.size, 2 + mixture.size // 2)
@@ -179,7 +170,7 @@ class Refiner:
             if not (goes_on or (self.unweighed and pace.fraction < 1)):
                 break
         self.has_tails = pace.has_tails
-        if gain < -NOISE_IN_GAIN:
+        if gain < -NOISE_IN_GAIN and last.mixture.size <= self._room:
             self._generation(last.mixture, last.origins, walks=True)
 
     @property

@@ -16,9 +16,14 @@ except ImportError:  # before JAX 0.8
 _probe = jax.jit(lambda: 0)
 
 
+def has_tracer(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_traced(*values: Any) -> bool:
     """Whether a JAX transformation is recording, or any of `values` belongs to one."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((_probe(), values)))
+    return has_tracer((_probe(), values))
 
 
 # For code that runs only briefly, compiling is all the wait.

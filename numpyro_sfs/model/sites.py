@@ -15,6 +15,7 @@ from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
 
 from numpyro_sfs.diffusion import noise
+from numpyro_sfs.model.compiling import has_tracer
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.program import trace_program
 
@@ -36,27 +37,30 @@ class Sites(NamedTuple):
 class _FixedKeys(Messenger):
     """Like `handlers.seed`, with keys that are constants: each split would compile a loop."""
 
+    def __init__(self, model: Callable[[], Any], kinds: tuple[str, ...]) -> None:
+        super().__init__(model)
+        self._kinds = kinds
+
     def __enter__(self) -> Any:
         self._words = np.random.default_rng(0)
         return super().__enter__()
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
-            # Under NUTS, `numpyro.prng_key()` always gives this key, and the density may use it.
             msg["value"] = jax.random.key(0)
-        elif (
-            msg["type"] in ("sample", "plate", "control_flow")
-            and msg["value"] is None
-            and msg["kwargs"]["rng_key"] is None
-        ):
-            msg["kwargs"]["rng_key"] = noise.key_of(
-                self._words.integers(2**32, size=2, dtype=np.uint32)
-            )
+        elif msg["type"] in self._kinds and msg["kwargs"].get("rng_key") is None:
+            words = self._words.integers(2**32, size=2, dtype=np.uint32)
+            msg["kwargs"]["rng_key"] = noise.key_of(words)
 
 
 def seeded(model: Callable[[], Any]) -> Callable[[], Any]:
     """The model with all the keys that it may ask for."""
-    return _FixedKeys(model)
+    return _FixedKeys(model, ("sample", "plate", "control_flow"))
+
+
+def with_default_key(model: Callable[[], Any]) -> Callable[[], Any]:
+    """The model as NUTS evaluates it, where `numpyro.prng_key()` always gives one key."""
+    return _FixedKeys(model, ())
 
 
 def is_latent(site: Site) -> bool:
@@ -184,13 +188,15 @@ def unconstrained_values(trace: Trace) -> dict[str, Array]:
     return {name: unconstrain(site) for name, site in trace.items() if is_continuous(site)}
 
 
-def inspect(model: Callable[[], Any]) -> tuple[Sites, Layout]:
-    """The facts and the layout of a model. Raises `ValueError` if SFS cannot sample it."""
+def inspect(model: Callable[[], Any]) -> tuple[Sites, Layout, dict[str, Any]]:
+    """A model's facts, layout and `param` values. Raises `ValueError` if SFS cannot sample it."""
     found = []
 
     def look(coordinate: Array) -> None:
         trace = trace_at(seeded(model), coordinate)
-        found.append((_describe(trace), Layout.of(unconstrained_values(trace))))
+        params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
+        known = {name: value for name, value in params.items() if not has_tracer(value)}
+        found.append((_describe(trace), Layout.of(unconstrained_values(trace)), known))
 
     def look_eagerly(coordinate: Array) -> None:
         # NUTS first calls a model eagerly, so a model may cache what it computes from its data.

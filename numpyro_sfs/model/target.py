@@ -18,7 +18,7 @@ from numpyro_sfs.model import proper, starts
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
-from numpyro_sfs.model.sites import Sites, inspect, seeded
+from numpyro_sfs.model.sites import Sites, inspect, seeded, with_default_key
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
 MAX_DIMENSION = 5000
@@ -125,9 +125,11 @@ def from_model(
     model: Callable[[], Any], beta: float, use_gradient: bool | None, max_memory_mb: float
 ) -> Target:
     """The posterior of a model whose arguments are bound."""
-    sites, layout = inspect(model)
+    sites, layout, params = inspect(model)
+    # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
+    model = handlers.substitute(model, data=params) if params else model
     dimension = _checked(layout).dimension
-    marginal_model = seeded(_enumerated(model, sites) if sites.discrete else model)
+    marginal_model = with_default_key(_enumerated(model, sites) if sites.discrete else model)
 
     def log_density(values: dict[str, Array]) -> Array:
         energy = potential_energy(marginal_model, (), {}, values, bool(sites.discrete))

@@ -9,6 +9,7 @@ from numpyro.infer import MCMC
 from numpyro_sfs.checks.record import Run, of_chain
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.kernel import SFS, target_of
+from numpyro_sfs.model.compiling import has_tracer
 from numpyro_sfs.state import EulerState
 
 
@@ -34,7 +35,7 @@ def check_finished(mcmc: MCMC) -> None:
         )
     if state is None:
         raise ValueError("This `MCMC` has no draws yet. Call `mcmc.run` first.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+    if has_tracer(state):
         raise ValueError(
             "This `MCMC` ran inside `jit` or `vmap`, so its draws are not available here. Return "
             "`mcmc.get_samples()` from the transformed function, or run it outside."
