@@ -21,7 +21,7 @@ SEVERAL_MODES = {
     "blobs_20d": ("blobs", [20, 6]),
 }
 POSTERIORS = ONE_MODE | SEVERAL_MODES
-LOCAL, GLOBAL = ["sfs", "nuts", "nuts_dense"], ["sample", "nuts", "smc", "nested"]
+LOCAL, GLOBAL = ["sfs", "nuts"], ["sample", "nuts", "smc", "nested"]
 # A peer that is wrong tries again with these multiples of its work.
 BUDGETS = [1, 4, 16]
 COLUMNS = {
@@ -66,9 +66,9 @@ def cells(runs):
 def main():
     parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
     parser.add_argument("--posteriors", nargs="+", choices=POSTERIORS, default=list(POSTERIORS))
-    parser.add_argument("--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL, "nautilus"}))
-    parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--timeout", type=float, default=75, help="seconds for one run")
+    parser.add_argument("--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL, "nuts_dense", "nautilus"}))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--timeout", type=float, default=60, help="seconds for one run")
     options = parser.parse_args()
     print("| posterior | sampler |", " | ".join(COLUMNS), "| right |")
     print("| --- " * (len(COLUMNS) + 3) + "|")

@@ -8,7 +8,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# Compiling is most of the time that tests take. Stages that do real work set their own level.
+# Compiling is most of the time that tests take.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 matplotlib.use("Agg")
 # Examples are seeded, and compiling makes the first one slow.

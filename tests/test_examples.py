@@ -1,6 +1,7 @@
 """The examples give the right answers, and the code in the README and the manual runs."""
 
 import importlib
+import os
 import re
 
 import numpy as np
@@ -76,7 +77,9 @@ def test_example_sensors(example):
 
 
 def test_script_of_the_papers_experiments(tmp_path):
-    table = python(ROOT / "examples" / "paper", "--quick", "--out", tmp_path)
+    # It computes more than it compiles.
+    optimised = os.environ | {"XLA_FLAGS": ""}
+    table = python(ROOT / "examples" / "paper", "--quick", "--out", tmp_path, env=optimised)
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
     assert {int(row[0]) for row in rows} == set(range(1, 11))
     assert len(list(tmp_path.glob("*.png"))) == 10
