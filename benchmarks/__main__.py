@@ -66,7 +66,9 @@ def cells(runs):
 def main():
     parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
     parser.add_argument("--posteriors", nargs="+", choices=POSTERIORS, default=list(POSTERIORS))
-    parser.add_argument("--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL, "nuts_dense", "nautilus"}))
+    parser.add_argument(
+        "--samplers", nargs="+", choices=sorted({*LOCAL, *GLOBAL, "nuts_dense", "nautilus"})
+    )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--timeout", type=float, default=60, help="seconds for one run")
     options = parser.parse_args()

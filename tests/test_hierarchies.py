@@ -66,8 +66,8 @@ def test_two_unequal_modes_in_two_hundred_dimensions():
 
 
 def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_asked():
-    mcmc = run(flat_model(lambda x: (x - jnp.exp(x)).sum() + 40, 80), num_chains=2)
-    assert mean_matches(draws(mcmc, "x").mean(axis=-1), -np.euler_gamma)
+    mcmc = run(flat_model(lambda x: (2 * x - jnp.exp(x)).sum() + 40, 140), num_chains=2)
+    assert mean_matches(draws(mcmc, "x").mean(axis=-1), special.digamma(2))
     assert mcmc.get_extra_fields()["accept_prob"].mean() < 0.1, "jumps should fail here"
     result = to_inference_data(mcmc)
     assert not diagnose(result) and len(modes(result).weights) == 1

@@ -166,7 +166,8 @@ def test_new_data_is_fitted_anew_but_not_compiled_anew(caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         mcmc.run(jax.random.key(0), 1.5 * Y)
     compiled = [r.getMessage() for r in caplog.records if "XLA compilation" in r.getMessage()]
-    assert compiled and all("_fori_collect_loop" in line for line in compiled)
+    # The two names are those of NumPyro's own loop, in its newer and older releases.
+    assert compiled and all("_fori_collect_loop" in line or "loop_fn" in line for line in compiled)
     assert is_right(mcmc, 1.5 * Y) and not is_right(mcmc, Y)
 
 

@@ -21,6 +21,8 @@ _ROUNDS = 8
 _ENOUGH_POINTS = 64
 # Walkers that no fresh point comes near may just be stuck, so they raise a mass by this at most.
 _MAX_UNSEEN = 300.0
+# The records of a few chains: fewer points than this cannot carry a fit in many dimensions.
+_MIN_CARRIERS = 64
 # Stands for zero under a logarithm or a division.
 _TINY = 1e-290
 
@@ -42,6 +44,15 @@ class Weighted(NamedTuple):
         """The points' weights, were the components visited in these proportions."""
         visits = self.weights * ((allocation / self.masses) @ self.shares)
         return visits / visits.sum()
+
+    def truncated(self) -> "Weighted":
+        """Cap the weights in each component, so that no handful of points carries its fit."""
+        weights, owners = self.weights.copy(), self.shares.argmax(axis=0)
+        for k in np.unique(owners):
+            rows = np.flatnonzero((owners == k) & (weights > 0))
+            if len(rows) > _MIN_CARRIERS:
+                weights[rows] = np.minimum(weights[rows], np.sort(weights[rows])[-_MIN_CARRIERS])
+        return self._replace(weights=weights / weights.sum())
 
     def thinned(self, rng: np.random.Generator, components: np.ndarray) -> "Weighted":
         """Fewer points that say as much of these components: the light ones play roulette."""

@@ -94,7 +94,9 @@ class Refiner:
         return self._problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
 
     def _judge(self, mixture: Reference, origins: list[Find], batch: Batch) -> None:
-        self._batches = [*self._batches, batch][-_REMEMBERED:]
+        # In many dimensions, the first generations' masses are too far off to weigh later points.
+        forgets = self._problem.is_large and self._generations < WARPING_GENERATIONS
+        self._batches = [batch] if forgets else [*self._batches, batch][-_REMEMBERED:]
         self._generations += 1
         self.trial, self.pool = Trial.of(mixture, origins, batch), weigh(self._batches, mixture)
         if self._problem.is_large:
@@ -103,7 +105,8 @@ class Refiner:
             empty = compress(origins, self.trial.unweighed)
             self.unweighed = {origin for origin in empty if not origin.is_doubtful} - weighed
             # Older walkers carry their generation's masses, which can be off by many nats.
-            self.pool = self.pool._replace(weights=self.pool.visits(masses), log_z=log_z)
+            weights = self.pool.truncated().visits(masses)
+            self.pool = self.pool._replace(weights=weights, log_z=log_z)
 
     def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
         problem, proposal = self._problem, self._proposal(mixture, origins)
