@@ -14,6 +14,7 @@ from numpyro.infer import init_to_value
 from scipy import special, stats
 
 from numpyro_sfs import SFS, SFSWarning, log_evidence, to_inference_data
+from numpyro_sfs.model.compiling import enable_x64
 
 
 def test_a_vague_gamma_and_a_bound_that_depends_on_it():
@@ -168,7 +169,7 @@ def test_a_posterior_narrower_than_float32_says_so_and_float64_gets_it():
     with pytest.warns(SFSWarning) as caught:
         run(model)
     assert any("enable_x64" in str(warning.message) for warning in caught)
-    with jax.enable_x64():
+    with enable_x64():
         mcmc = run(model)
         assert mcmc.get_samples()["x"].dtype == np.float64
         assert moments_match(draws(mcmc, "x"), 3e6, 0.01)
