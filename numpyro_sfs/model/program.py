@@ -49,6 +49,8 @@ class Code:
 
     def __init__(self, jaxpr: Jaxpr, output_structure: Any) -> None:
         self.jaxpr, self.output_structure = jaxpr, output_structure
+        # It can be lowered only at the precision that it was traced at.
+        self.float_type = jax.dtypes.canonicalize_dtype(float)
 
     def evaluate(self, constants: Any, *inputs: Any) -> list:
         """The flat outputs."""
@@ -76,7 +78,9 @@ class Code:
 
     def is_same_as(self, other: "Code") -> bool:
         """Whether they lower to the same program. Only those that are much alike are lowered."""
-        outlines = [(len(c.jaxpr.eqns), c.output_structure, c.shapes()) for c in (self, other)]
+        outlines = [
+            (len(c.jaxpr.eqns), c.output_structure, c.float_type, c.shapes()) for c in (self, other)
+        ]
         # The lowered text would not show what a callback does.
         comparable = outlines[0] == outlines[1] and not (self.has_callback or other.has_callback)
         return comparable and self.fingerprint == other.fingerprint

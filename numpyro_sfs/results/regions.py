@@ -23,6 +23,8 @@ _FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
 _MIN_DEPTH = 1.0
 # Links tried from each tree in one round. Rounds go on while they join anything.
 _LINKS_PER_TREE = 24
+# A tree of this few draws may just lie far out in a tail, so it also tries every other summit.
+_MAX_STRAYS = 3
 # The seam itself lies at infinity in unconstrained coordinates.
 _OFF_THE_SEAM = 1 - 1e-4
 
@@ -108,6 +110,8 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
     if (roots == roots[0]).all():
         return False
     starts, ends, summit = [], [], {}
+    highest_first = np.argsort(-heights)
+    tops = highest_first[np.unique(roots[highest_first], return_index=True)[1]]
     for root in np.unique(roots):
         inside, outside = np.flatnonzero(roots == root), np.flatnonzero(roots != root)
         summit[root] = heights[inside].max()
@@ -121,6 +125,11 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         )
         starts.append(inside[rows])
         ends.append(outside[columns])
+        if len(inside) <= _MAX_STRAYS:
+            # The component of a stray draw can be so broad that its nearest links cross valleys.
+            others = tops[roots[tops] != root]
+            starts.append(np.full(len(others), inside[heights[inside].argmax()]))
+            ends.append(others)
     start, end = np.concatenate(starts), np.concatenate(ends)
     distances[start, end] = np.inf
     levels, joined = landscape.passes(start, end), False
