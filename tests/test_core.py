@@ -14,6 +14,8 @@ from scipy.special import logsumexp
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density, map_in_batches
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.pool import Batch, weigh
+from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.refit import refit
 from numpyro_sfs.fit.weights import resample
 from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
@@ -132,3 +134,14 @@ def test_noise_has_the_right_laws_and_does_not_repeat():
     categories = noise.to_category(jnp.array([0.0, 1.0, 0.0, 3.0, 0.0]), second)
     assert set(np.unique(categories)) == {1, 3}
     assert independent_mean_matches(categories == 3, 0.75)
+
+
+def test_a_walker_far_below_all_fresh_points_changes_no_mass():
+    proposal = Reference.of([Gaussian(np.zeros(1), diagonal_scale(np.ones(1)))], [0.0], 2.0)
+    x = mixtures.draw(np.random.default_rng(0), proposal, 100, tempered=True)
+    # The target is the proposal times e³.
+    fresh = Points(x, 3 + mixtures.log_density(proposal, x, tempered=True), x)
+    stranded = Points(x[:1], np.array([-5000.0]), x[:1])
+    with np.errstate(all="ignore"):
+        log_z = weigh([Batch(proposal, fresh, [fresh, stranded])], proposal).log_z
+    assert log_z == pytest.approx(3, abs=0.01)

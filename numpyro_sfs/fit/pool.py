@@ -86,7 +86,7 @@ class Batch:
         fresh = np.arange(self.points.size) < self.num_fresh
         log_ratios = self.points.values - self.log_proposal - np.log(self.num_fresh)
         shift = log_ratios[fresh if np.isfinite(log_ratios[fresh]).any() else ...].max()
-        inverse_ratios = np.maximum(np.exp(shift - log_ratios), _TINY)
+        inverse_ratios = np.clip(np.exp(shift - log_ratios), _TINY, 1 / _TINY)
         masses = shares @ (fresh / inverse_ratios) + _TINY
         ceiling = _MAX_UNSEEN * masses
         for _ in range(_ROUNDS):
