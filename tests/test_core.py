@@ -136,7 +136,7 @@ def test_noise_has_the_right_laws_and_does_not_repeat():
     assert independent_mean_matches(categories == 3, 0.75)
 
 
-def test_a_walker_far_below_all_fresh_points_changes_no_mass():
+def test_a_walker_far_below_all_fresh_points_costs_only_its_share():
     proposal = Reference.of([Gaussian(np.zeros(1), diagonal_scale(np.ones(1)))], [0.0], 2.0)
     x = mixtures.draw(np.random.default_rng(0), proposal, 100, tempered=True)
     # The target is the proposal times e³.
@@ -144,4 +144,5 @@ def test_a_walker_far_below_all_fresh_points_changes_no_mass():
     stranded = Points(x[:1], np.array([-5000.0]), x[:1])
     with np.errstate(all="ignore"):
         log_z = weigh([Batch(proposal, fresh, [fresh, stranded])], proposal).log_z
-    assert log_z == pytest.approx(3, abs=0.01)
+    # It is one in 101 walkers, and has no mass.
+    assert log_z == pytest.approx(3 + np.log(100 / 101), abs=1e-3)
