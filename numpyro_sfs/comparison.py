@@ -114,7 +114,10 @@ def compare(
         raise
     ours = timed(kernel)
 
-    containers = to_inference_data(ours.mcmc, log_likelihood=False), container_of(theirs.mcmc)
+    containers = (
+        to_inference_data(ours.mcmc, log_likelihood=False),
+        container_of(theirs.mcmc, read(ours.mcmc).target.sites),
+    )
     try:
         result = _contrast(ours, theirs, *containers)
     except Exception as error:  # the caller has no other way to the draws

@@ -31,16 +31,8 @@ class _OneRunSFS(SFS):
 
     _ARGUMENTS: tuple[tuple, dict] = (), {}
 
-    def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any = None, *_: Any, **__: Any
-    ) -> Any:
-        return super().init(rng_key, num_warmup, init_params, *self._ARGUMENTS)
-
-    def sample(self, state: Any, *_: Any) -> Any:
-        return super().sample(state, *self._ARGUMENTS)
-
-    def postprocess_fn(self, *_: Any) -> Callable[[Any], Any]:
-        return super().postprocess_fn(*self._ARGUMENTS)
+    def _run(self, args: tuple, kwargs: dict | None, example: Any = None) -> Any:
+        return super()._run(*self._ARGUMENTS, example)
 
 
 def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> SFS:

@@ -1,7 +1,7 @@
 """What the sites of a model are, and which of them we refuse."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,8 @@ class Sites(NamedTuple):
     imputed: tuple[str, ...] = ()  # the latent halves of sites with an `obs_mask`
     improper: bool = False
     plate_nesting: int = 0
+    axis_names: Mapping[str, list[str]] = {}  # of each site, from its plates
+    observed: Mapping[str, np.ndarray] = {}  # those observations that depend on no latent site
 
 
 class _FixedKeys(Messenger):
@@ -136,6 +138,14 @@ def _refuse_unsupported(name: str, site: Site) -> None:
         )
 
 
+def _axis_names(site: Site) -> list[str]:
+    plates = sorted(site.get("cond_indep_stack", ()), key=lambda frame: frame.dim)
+    names = [frame.name for frame in plates] + list(site.get("infer", {}).get("event_dims", ()))
+    shape = getattr(site["value"], "shape", ())
+    fits = len(names) <= len(shape) and shape[: len(plates)] == tuple(p.size for p in plates)
+    return names if fits else []
+
+
 def _describe(trace: Trace) -> Sites:
     for name, site in trace.items():
         _refuse_unsupported(name, site)
@@ -158,6 +168,16 @@ def _describe(trace: Trace) -> Sites:
         imputed,
         bool({*flat, *masked} - {*unwrapped, *imputed}),
         max((-dim for dim in dims if dim is not None), default=0),
+        {
+            name: _axis_names(site)
+            for name, site in trace.items()
+            if site["type"] in ("sample", "deterministic")
+        },
+        {
+            site["name"]: np.asarray(site["value"])
+            for site in samples
+            if site["is_observed"] and not has_tracer(site["value"])
+        },
     )
 
 

@@ -1,6 +1,8 @@
 """ArviZ's container: `InferenceData` on ArviZ 0.x, `DataTree` on 1.x."""
 
 import contextlib
+import copy
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpyro.infer import MCMC
 from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.checks.findings import Finding, warn
 from numpyro_sfs.checks.record import Run
+from numpyro_sfs.model.sites import Sites
 from numpyro_sfs.results.analysis import analyze, finding_attributes
 from numpyro_sfs.results.likelihood import log_likelihoods
 from numpyro_sfs.results.run import check_finished, named_sites, read
@@ -96,23 +99,35 @@ def _optional(what: str) -> Iterator[None]:
         warn_caller(f"The draws are returned without {what}, because of {error!r}")
 
 
-def container_of(mcmc: MCMC, coords: dict | None = None, dims: dict | None = None) -> Any:
-    """ArviZ's usual groups for a run of any kernel, or as many of them as can be made."""
+def _converted(mcmc: MCMC, sites: Sites, coords: dict | None, dims: dict | None) -> Any:
     # ArviZ takes seconds to import, which a user of the kernel alone should not pay.
     import arviz
 
-    def convert(coords: dict | None, dims: dict | None) -> Any:
-        # ArviZ mishandles some pytrees of parameters, which only a potential function has.
-        if mcmc.sampler.model is None:
-            return _of_draws(mcmc, coords or {}, dims or {})
-        return arviz.from_numpyro(mcmc, log_likelihood=False, coords=coords, dims=dims)
+    # ArviZ mishandles some pytrees of parameters, which only a potential function has.
+    if mcmc.sampler.model is None:
+        return _of_draws(mcmc, coords or {}, dims or {})
+    # It would run the model operation by operation, at a prior draw where it need not be valid.
+    without_model = copy.copy(mcmc)
+    without_model.sampler = types.SimpleNamespace(model=None)
+    labels = {"coords": coords, "dims": dict(sites.axis_names) if dims is None else dims}
+    container = arviz.from_numpyro(without_model, log_likelihood=False, **labels)
+    if sites.observed:
+        group = {"observed_data": dict(sites.observed)}
+        is_old = arviz.__version__.startswith("0.")
+        alone = arviz.from_dict(**group, **labels) if is_old else arviz.from_dict(group, **labels)
+        _set_group(container, "observed_data", alone["observed_data"])
+    return container
 
+
+def container_of(
+    mcmc: MCMC, sites: Sites, coords: dict | None = None, dims: dict | None = None
+) -> Any:
+    """ArviZ's usual groups for a run of any kernel, or as many of them as can be made."""
     if coords or dims:
         with _optional("labels, as `coords` and `dims` do not fit or ArviZ failed"):
-            return convert(coords, dims)
-    # ArviZ runs the model at a draw from the prior, where it need not be valid.
+            return _converted(mcmc, sites, coords, dims)
     with _optional("`observed_data` and the names of their plates"):
-        return convert(None, None)
+        return _converted(mcmc, sites, None, None)
     return _of_draws(mcmc, {}, {})
 
 
@@ -137,7 +152,10 @@ def to_inference_data(
         dims: The dimensions of each site. By default, the names of its plates.
     """
     check_finished(mcmc)
-    container = container_of(mcmc, coords, dims)
+    sites = Sites()
+    with _optional("`observed_data`"):
+        sites = read(mcmc).target.sites
+    container = container_of(mcmc, sites, coords, dims)
     # Some versions of ArviZ give `lp` the sign of the potential.
     energies = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["potential_energy"])
     _set_statistic(container, "lp", -energies)

@@ -10,6 +10,7 @@ from jax import Array
 from numpyro import handlers
 
 from numpyro_sfs.checks.record import Run
+from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import map_in_batches
 from numpyro_sfs.model.program import batch_size_for, trace_program
 from numpyro_sfs.model.sites import has_layer, seeded
@@ -24,13 +25,13 @@ def _with_discrete_sites(model: Callable[[], Any], target: Target, key: Array) -
     return infer_discrete(config_enumerate(model), first_available_dim=first_dim, rng_key=key)
 
 
-def _pointwise(target: Target, position: Array, key: Array) -> dict[str, Array]:
+def _pointwise(target: Target, position: Array, stream: noise.Stream) -> dict[str, Array]:
     assert target.model is not None
     values = target.layout.unflatten(position)
     latent = {name: x for name, x in target.constrain(values).items() if name in values}
     model = handlers.substitute(seeded(target.model), data=latent)
     if target.sites.discrete:
-        model = _with_discrete_sites(model, target, key)
+        model = _with_discrete_sites(model, target, noise.key_of(stream))
     trace = handlers.trace(model).get_trace()
     observed = {
         name: site
@@ -46,7 +47,8 @@ def _pointwise(target: Target, position: Array, key: Array) -> dict[str, Array]:
 def log_likelihoods(run: Run) -> dict[str, np.ndarray]:
     """For each observed site, an array of shape (chain, draw, ...)."""
     chains, draws, d = run.positions.shape
-    inputs = run.positions.reshape(-1, d), jax.random.split(jax.random.key(0), chains * draws)
+    streams = np.random.default_rng(0).integers(2**32, size=(chains * draws, 2), dtype=np.uint32)
+    inputs = run.positions.reshape(-1, d), streams
     program, _ = trace_program(lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0])
     size = (
         1 if program.code.has_callback else batch_size_for(program.code, run.target.max_memory_mb)
