@@ -17,6 +17,7 @@ from evaluations import counting
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.util import initialize_model
 from samplers import CHAINS, DRAWS, WARMUP, run_mcmc, run_nuts
+from scipy import special
 
 from numpyro_sfs import SFS, diagnose
 
@@ -24,12 +25,17 @@ SIZES = (100, 10_000), (1000, 10_000), (100, 100_000)  # dimensions and rows
 COVARIATES = 3
 
 
-def model_of(dimension, rows):
+def data_of(dimension, rows):
     rng, groups = np.random.default_rng(0), dimension - COVARIATES - 3
     # Some groups are far larger than others, and the covariates differ between groups.
     group = rng.choice(groups, rows, p=rng.dirichlet(np.ones(groups)))
     x = rng.normal(size=(rows, COVARIATES)) + rng.normal(size=(groups, COVARIATES))[group]
     y = rng.normal(1, 0.3, groups)[group] + x @ [0.5, -1.0, 0.2] + rng.normal(size=rows)
+    return groups, group, x, y
+
+
+def model_of(dimension, rows):
+    groups, group, x, y = data_of(dimension, rows)
 
     def model():
         mean = numpyro.sample("mean", dist.Normal(0.0, 5.0))
@@ -39,6 +45,29 @@ def model_of(dimension, rows):
         numpyro.sample("y", dist.Normal(effect[group] + x @ slope, noise), obs=y)
 
     return model
+
+
+def exact_means(dimension, rows):
+    """By algebra given the two scales, and quadrature over those. In the order of sites' names."""
+    groups, group, x, y = data_of(dimension, rows)
+    design, sizes = np.c_[np.ones(rows), x], np.bincount(group, minlength=groups)
+    sums = np.stack([np.bincount(group, column, groups) for column in (*design.T, y)], axis=1)
+    products, logs, means = np.c_[design, y].T @ np.c_[design, y], [], []
+    for spread in np.linspace(0.15, 0.5, 71):
+        for noise in np.linspace(0.95, 1.05, 101):
+            shrinking = 1 / (sizes + (noise / spread) ** 2)
+            left = (products - sums.T * shrinking @ sums) / noise**2
+            precision, shift = (
+                left[:-1, :-1] + np.diag([1 / 25] + [1 / 4] * COVARIATES),
+                left[-1, :-1],
+            )
+            fixed = np.linalg.solve(precision, shift)
+            volume = np.linalg.slogdet(precision)[1] + np.log1p(sizes * (spread / noise) ** 2).sum()
+            squares = left[-1, -1] - shift @ fixed + spread**2 + noise**2
+            logs.append(-(squares + volume) / 2 - rows * np.log(noise))
+            effects = fixed[0] + shrinking * (sums[:, -1] - sums[:, :-1] @ fixed)
+            means.append(np.r_[effects, fixed[0], noise, fixed[1:], spread])
+    return special.softmax(logs) @ np.array(means)
 
 
 def sfs(model):
@@ -94,6 +123,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--size", nargs=2, type=int, metavar=("DIMENSIONS", "ROWS"))
+    parser.add_argument("--exact", action="store_true", help="judge means against quadrature")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -102,13 +132,13 @@ def main():
     columns = "dimensions,rows,sampler,seconds,evaluations,smallest ESS,peak MB,largest z,warnings"
     print("|", columns.replace(",", " | "), "|\n" + "| --- " * 9 + "|")
     for size in [options.size] if options.size else SIZES:
-        first = None
+        first = (exact_means(*size), 0) if options.exact else None
         for sampler in options.samplers:
             arguments = "--child", "--samplers", sampler, "--size", *map(str, size)
             done = subprocess.run([sys.executable, __file__, *arguments], capture_output=True)
             assert done.returncode == 0, done.stderr.decode()[-2000:]
             figures, means, errors, warnings = pickle.loads(done.stdout)
-            # The largest difference from the first sampler's means, in standard errors.
+            # The largest difference from those means or the first sampler's, in standard errors.
             z = first and f"{np.max(np.abs(means - first[0]) / np.hypot(errors, first[1])):.1f}"
             first = first or (means, errors)
             cells = map(format, figures, (".1f", ".1e", ".0f", ".0f"))

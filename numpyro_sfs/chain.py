@@ -12,12 +12,15 @@ from numpyro_sfs.diffusion.corrector import correct
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.guided import Schedule, diffuse
 from numpyro_sfs.diffusion.point import Point
+from numpyro_sfs.fit.problem import is_large
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.state import FORMAT_VERSION, GuidedState
 
 # The chain starts at a draw of the fit, so of the warm-up iterations only one in this many moves.
 _WARMUP_THINNING = 32
+# In few dimensions a stiff tail has components of its own. In many, it gets steps down to a ninth.
+_NUM_RETRIES = 2
 
 
 def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
@@ -65,7 +68,9 @@ def advance(
     )
     # `False` is a zero whose type says so, and spares us compiling the corrector.
     if density.differentiable and planned.num_gradients.dtype != bool:
-        stream, point, diverged, gradients = correct(stream, density, reference, point, schedule)
+        retries = _NUM_RETRIES * is_large(layout.dimension)
+        corrected = correct(stream, density, reference, point, schedule, retries)
+        stream, point, diverged, gradients = corrected
     return state._replace(
         i=state.i + 1,
         z=layout.unflatten(point.position),

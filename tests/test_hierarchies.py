@@ -78,6 +78,16 @@ def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_ask
     assert log_evidence(result.copy()) == log_evidence(result) == log_evidence(mcmc)
 
 
+def test_a_tail_that_is_far_stiffer_than_the_bulk_is_reached():
+    def log_density(x):
+        # Past about 1.5 sds of x[0], x[1] narrows to a twentieth, around a bend.
+        turn = jax.nn.sigmoid(6 * (x[0] - 1.5))
+        return dist.Normal(turn, 20.0**-turn).log_prob(x[1]) - (x @ x - x[1] ** 2) / 2
+
+    x = draws(run(flat_model(log_density, 26)), "x")[..., 0]
+    assert mean_matches(x > 1.5, stats.norm.sf(1.5)) and mean_matches(x**2, 1)
+
+
 def gumbel_evidence(has_gradient):
     """Of a normalised density in ten dimensions, from a reference that is far too narrow."""
     rng = np.random.default_rng(0)

@@ -64,8 +64,8 @@ def follows_target(x):
     return min(stats.kstest(u, "uniform").pvalue for u in uniforms) > FALSE_ALARM_RATE
 
 
-def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR):
-    schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, 0.5)
+def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, retries=0, step=0.5):
+    schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, step)
     reference = jax.tree.map(jnp.asarray, reference)
 
     def draw(stream, position):
@@ -73,7 +73,7 @@ def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR):
         stale = Point(position, jnp.zeros(()), jnp.zeros(2))
         path = guided.diffuse(stream, DENSITY, reference, stale, schedule, num_particles, 0.0)
         if num_moves:
-            path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule)
+            path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule, retries)
         return path.point.position
 
     streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
@@ -100,14 +100,33 @@ def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
     assert independent_mean_matches(choice > 0, flows.sum())
 
 
-def test_warped_components_keep_the_law():
-    assert follows_target(drawn(2, 3, 3, 4, WARPED))
+def test_warped_components_and_retries_keep_the_law():
+    assert follows_target(drawn(2, 3, 3, 4, WARPED, retries=2, step=1.2))
 
 
 def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
     straighten = Gaussian.straighten
     monkeypatch.setattr(Gaussian, "straighten", lambda part, x: (straighten(part, x)[0], 0.0))
     assert not follows_target(drawn(2, 3, 3, 4, WARPED))
+
+
+@pytest.mark.parametrize("checks_the_way_back", [True, False])
+def test_retries_keep_the_law_if_they_check_the_way_back(checks_the_way_back):
+    def drift(start, refinement):
+        """A trajectory with no force, which is often inaccurate and so tries the rule hard."""
+        end = start.straight + 5 * start.velocity / refinement
+        return start._replace(straight=end, log_target=log_density(end)), 1
+
+    def move(x, random):
+        start = corrector._End(x, random[:2], log_density(x), 0.0)
+        tries = corrector.with_retries(drift, start, 2)
+        passes = jax.scipy.stats.norm.logcdf(random[2]) < tries.end.log_target - start.log_target
+        accepted = passes & (tries.is_reversible | (not checks_the_way_back))
+        return jnp.where(accepted, tries.end.straight, x), None
+
+    normals = np.random.default_rng(1).normal(size=(CHAINS, 10, 3))
+    ends = jax.vmap(lambda x, own: jax.lax.scan(move, x, own)[0])(exact_draws(), normals)
+    assert follows_target(ends) == checks_the_way_back
 
 
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):

@@ -1,6 +1,7 @@
 """Check the kept draws: each chain again, and the chains against each other."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
@@ -135,8 +136,12 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
     return [Finding("modes_disagree", message)]
 
 
-def _judge_tails(positions: np.ndarray) -> list[Finding]:
-    """Rare and long visits to a tail are the only sign that the corrector can hardly enter it."""
+def judge_tails(sites: Iterable[np.ndarray]) -> list[Finding]:
+    """Rare and long visits to a tail are the only sign that the corrector can hardly enter it.
+
+    Sites are judged as the user sees them: a scale near zero has a long tail only in its logarithm.
+    """
+    positions = np.dstack([x.reshape(*x.shape[:2], -1) for x in sites])
     total, errors = positions.shape[0] * positions.shape[1], []
     for part in np.array_split(positions, positions.shape[2] // _CHUNK + 1, axis=2):
         squares = (part - part.mean(axis=(0, 1), dtype=float)) ** 2
@@ -147,7 +152,7 @@ def _judge_tails(positions: np.ndarray) -> list[Finding]:
         return []
     message = (
         f"The chains visit a tail seldom and stay long: a standard deviation is uncertain by "
-        f"{error:.0%}, and is probably too small. Reparameterise the model, or raise `num_samples`."
+        f"{error:.0%}, and may be too small. Reparameterise the model, or raise `num_samples`."
     )
     return [Finding("heavy_tails", message)]
 
@@ -195,6 +200,4 @@ def judge(run: Run, labels: np.ndarray) -> list[Finding]:
         found += paths.judge_modes(run.fields["log_weight"].ravel(), labels.ravel())
     if draws >= MIN_DRAWS:
         found += _judge_rhat(run.positions)
-        if not run.warmup_checks["relies_on_jumps"].all():
-            found += _judge_tails(run.positions)
     return found

@@ -8,8 +8,8 @@ from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
 _MAX_GENERATIONS, _MAX_LARGE_GENERATIONS = 20, 6
 # In many dimensions the first generations try warps, each on the tail that the last one found.
 WARPING_GENERATIONS = 3
-# Splitting has been seen to mend a fit with up to about this share of outliers.
-_HOPELESS_SHARE = 0.7
+# With more outliers than this, splitting gives few jumps, and pens trajectories into components.
+_HOPELESS_SHARE = 0.3
 # A draw takes about this many evaluations for each unit of inefficiency, up to the plan's limit.
 _EVALUATIONS_PER_INEFFICIENCY, _MAX_USEFUL_INEFFICIENCY = 8, 16
 # An evaluation in the fit costs about this many in a draw: it has a gradient, and NumPy's algebra.

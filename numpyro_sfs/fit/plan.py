@@ -26,6 +26,12 @@ _LOCAL_FRESH, _LOCAL_TIME = 32, 1.6
 _MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 80, 0.3
 # Where tails are left to the corrector, a draw gives it this many evaluations: a few step sizes.
 _MIN_LOCAL_EVALUATIONS = 12
+# Where the stiffness is even, one or two trajectories in a hundred are unstable. This share
+# shows tails that are stiffer and longer than the bulk, and that walkers seldom enter. They get
+# shorter steps, trajectories long enough to cross them, and about this many gradients a draw.
+_UNSTABLE_SHARE, _CAUTION, _STEPS_IN_A_TAIL, _GRADIENTS_IN_A_TAIL = 0.04, 0.6, 30, 150
+# That is needless if the mixture covers all but this share of the mass, since jumps then serve.
+_UNCOVERED_SHARE = 0.1
 # A value in a batch, with the mixture's own, costs about half of a lone gradient.
 _VALUES_PER_GRADIENT = 2
 # Without gradients, a pass through the diffusion takes this many times.
@@ -166,7 +172,13 @@ def plan(
     local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
     relies_on_jumps = not (local and problem.is_large and refiner.is_one_region)
 
-    if not relies_on_jumps:
+    step_size = tuning.step_size
+    is_uneven = tuning.unstable_share > _UNSTABLE_SHARE and trial.outlier_share > _UNCOVERED_SHARE
+    if not relies_on_jumps and is_uneven:
+        step_size, move_cost = _CAUTION * step_size, max(move_cost, _STEPS_IN_A_TAIL + 1)
+        size, count = num_particles or _PARTICLE_CHOICES[0], 1
+        moves = max(round(_GRADIENTS_IN_A_TAIL / move_cost), 1)
+    elif not relies_on_jumps:
         size, count, moves = _work_inside_one_mode(picks, num_particles, lag, move_cost)
     elif local and problem.has_gradient:
         size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
@@ -189,7 +201,7 @@ def plan(
         gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
         gradients = move_cost if moves else 0
         schedule, lag = (
-            Schedule(1, count, num_steps or 2, gap, moves, gradients, tuning.step_size),
+            Schedule(1, count, num_steps or 2, gap, moves, gradients, step_size),
             lag**moves,
         )
     forecast = _forecast(problem, refiner, picks, picks.chances(size, count), lag)

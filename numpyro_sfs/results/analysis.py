@@ -83,8 +83,9 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     if run.target.model is not None:
         sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z}
     recorded, found = evidence.combine(run, *by_chain), draws.judge(run, labels)
-    if labels.shape[1] >= draws.MIN_DRAWS and run.warmup_checks["relies_on_jumps"].all():
-        found += judge_agreement(*by_chain)
+    if labels.shape[1] >= draws.MIN_DRAWS:
+        jumps = run.warmup_checks["relies_on_jumps"].all()
+        found += judge_agreement(*by_chain) if jumps else draws.judge_tails(sites.values())
     raised = {finding.code for finding in found}
     analysis = Analysis(
         summarize(labels, sites, *count_scouts(run, labels)),
