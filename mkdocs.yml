@@ -4,6 +4,7 @@ theme:
 nav:
   - Getting started: index.md
   - Coming from NUTS: from-nuts.md
+  - Mixtures and symmetries: structure.md
   - How it works: method.md
   - Warnings: warnings.md
   - Limits: limits.md

@@ -9,6 +9,8 @@ from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.modes import Modes
+from numpyro_sfs.results.ranking import compare_evidence
+from numpyro_sfs.results.selection import fold, select_mode, summarize_modes
 from numpyro_sfs.sampling import sample
 from numpyro_sfs.spread import spread_chains
 
@@ -21,12 +23,16 @@ __all__ = [
     "Modes",
     "SFSWarning",
     "compare",
+    "compare_evidence",
     "diagnose",
     "euler_paths",
+    "fold",
     "log_evidence",
     "modes",
     "sample",
+    "select_mode",
     "spread_chains",
     "stein_drift",
+    "summarize_modes",
     "to_inference_data",
 ]

@@ -8,14 +8,18 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.corrector import correct
+from numpyro_sfs.diffusion.blockwise import pick_blocks
+from numpyro_sfs.diffusion.corrector import Corrected, correct
 from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.guided import Schedule, diffuse
+from numpyro_sfs.diffusion.folded import Folded
+from numpyro_sfs.diffusion.guided import Schedule, diffuse, num_picks
 from numpyro_sfs.diffusion.point import Point
 from numpyro_sfs.fit.problem import is_large
+from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.state import FORMAT_VERSION, GuidedState
+from numpyro_sfs.structure.symmetry import Symmetry
 
 # The chain starts at a draw of the fit, so of the warm-up iterations only one in this many moves.
 _WARMUP_THINNING = 32
@@ -42,6 +46,19 @@ def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
     )
 
 
+def _fold(stream: noise.Stream, symmetry: Symmetry, point: Point) -> tuple[noise.Stream, Point]:
+    stream, uniforms = noise.uniforms(stream, (1, symmetry.size))
+    folded, copies = symmetry.fold(point.position[None], uniforms)
+    log_target = point.log_target + symmetry.log_factor(folded, copies)[0]
+    return stream, Point(folded[0], log_target, point.log_terms, copies[0].astype(int))
+
+
+def _unfold(symmetry: Symmetry, point: Point) -> Point:
+    folded, copies = point.position[None], point.copy[None]
+    log_target = point.log_target - symmetry.log_factor(folded, copies)[0]
+    return Point(symmetry.unfold(folded, copies)[0], log_target, point.log_terms)
+
+
 def advance(
     state: GuidedState, density: Density, layout: Layout, num_particles: int | None
 ) -> GuidedState:
@@ -57,31 +74,36 @@ def advance(
     # Ratios are kept relative to the total that a draw's fresh points are expected to offer.
     log_offer = plan["log_z"] + jnp.log(planned.num_fresh(num_particles))
 
-    before, stream = layout.flatten(state.z), noise.stream_of(state.rng_key)
-    point = Point(before, -state.potential_energy, jnp.zeros(reference.size))
-    path = diffuse(stream, density, reference, point, schedule, num_particles, log_offer)
-    stream, point, diverged, gradients = (
-        path.stream,
-        path.point,
-        jnp.zeros((), bool),
-        jnp.zeros((), int),
-    )
+    position, stream = layout.flatten(state.z), noise.stream_of(state.rng_key)
+    before = Point(position, -state.potential_energy, jnp.zeros(reference.size))
+    if symmetry := Symmetry.from_dict(plan.get("symmetry", {})):
+        stream, before = _fold(stream, symmetry, before)
+    if "product" in plan:
+        product = Product(**plan["product"])
+        path = pick_blocks(stream, density, product, before, schedule, num_particles, log_offer)
+    else:
+        path = diffuse(
+            stream, density, reference, before, schedule, num_particles, log_offer, symmetry
+        )
+    moved = Corrected(path.stream, path.point, jnp.zeros((), bool), jnp.zeros((), int))
     # `False` is a zero whose type says so, and spares us compiling the corrector.
     if density.differentiable and planned.num_gradients.dtype != bool:
+        local = Folded(density, symmetry, path.point.copy[None]) if symmetry else density
         retries = _NUM_RETRIES * is_large(layout.dimension)
-        corrected = correct(stream, density, reference, point, schedule, retries)
-        stream, point, diverged, gradients = corrected
+        moved = correct(path.stream, local, reference, path.point, schedule, retries)
+    log_ratio = moved.point.log_ratio - log_offer
+    point = _unfold(symmetry, moved.point) if symmetry else moved.point
     return state._replace(
         i=state.i + 1,
         z=layout.unflatten(point.position),
         potential_energy=-point.log_target,
         accept_prob=path.jumps / (planned.num_sweeps * planned.num_picks),
-        diverging=diverged & (point.position == before).all(),
-        num_steps=schedule.num_sweeps * schedule.picks_per_sweep * (num_particles + 1) + gradients,
+        diverging=moved.diverged & (moved.point.position == before.position).all(),
+        num_steps=num_picks(schedule, symmetry) * (num_particles + 1) + moved.evaluations,
         record={
             "position": point.position,
-            "log_ratio": jnp.where(works, point.log_ratio - log_offer, state.record["log_ratio"]),
+            "log_ratio": jnp.where(works, log_ratio, state.record["log_ratio"]),
             "bridge": jnp.where(works, path.bridge, state.record["bridge"]),
         },
-        rng_key=noise.key_like(stream, state.rng_key),
+        rng_key=noise.key_like(moved.stream, state.rng_key),
     )

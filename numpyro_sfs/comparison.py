@@ -14,12 +14,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
 from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.checks.record import Run
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.contrast import Side, differing_parameters, side_by_side, verdict
 from numpyro_sfs.results.inference_data import add_mode_labels, container_of, to_inference_data
-from numpyro_sfs.results.regions import label_visitors
+from numpyro_sfs.results.readable import readable_sites
 from numpyro_sfs.results.run import read
+from numpyro_sfs.results.table import as_html
 from numpyro_sfs.sampling import bind, make_kernel, run_chains
 
 # NUTS missed a mode if it has no draw there and, at SFS's weight, was due this many.
@@ -35,45 +37,60 @@ class Comparison:
     nuts: Any
     """The NUTS run. Its `sample_stats.mode` is SFS's mode of each draw, or -1 for none."""
     missed_modes: tuple[int, ...]
-    """The modes in which NUTS has no draw."""
+    """The modes in which NUTS has no draw, nor in any exact copy."""
     differing: tuple[str, ...]
-    """The parameters whose means or spreads differ by more than Monte Carlo error."""
+    """The parameters whose means or spreads, once folded, differ by more than Monte Carlo error."""
     verdict: str
     """The conclusion, in a sentence."""
     _table: str
+    _html: str = ""
 
     def __repr__(self) -> str:
         return f"{self._table}\n\n{self.verdict}"
 
+    def _repr_html_(self) -> str:
+        return (self._html or as_html(self._table)) + as_html(self.verdict)
 
-def _label_nuts(ours: MCMC, labels: np.ndarray, theirs: MCMC) -> np.ndarray:
-    run = read(ours)
+
+def _positions_of(run: Run, theirs: MCMC) -> np.ndarray:
     samples = theirs.get_samples()
     latent = {name: samples[name] for name in theirs.last_state.z}
 
     def flatten(values: dict[str, jax.Array]) -> jax.Array:
         return run.target.layout.flatten(unconstrain_fn(run.target.marginal_model, (), {}, values))
 
-    positions = np.nan_to_num(jax.lax.map(flatten, latent))
-    return label_visitors(run, labels, positions.reshape(run.positions.shape))
+    return np.nan_to_num(jax.lax.map(flatten, latent)).reshape(run.positions.shape)
 
 
 def _contrast(ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
-    analysis = analyze(ours.mcmc)
-    modes, findings = analysis.modes, analysis.findings
-    labels = _label_nuts(ours.mcmc, modes.labels, theirs.mcmc)
-    shares = np.bincount(labels[labels >= 0], minlength=len(modes.weights)) / labels.size
-    due = modes.weights * labels.size >= _MISSED_DRAWS
-    missed = tuple(np.flatnonzero((shares == 0) & due).tolist())
+    analysis, run = analyze(ours.mcmc), read(ours.mcmc)
+    grouping, weights = analysis.grouping, analysis.modes.distinct.weights
+    assert grouping is not None
+    positions, up_to = _positions_of(run, theirs.mcmc), ""
+    with np.errstate(all="ignore"):
+        labels, distinct = grouping.label(positions)
+        if grouping.has_copies:
+            # Together, so that an angle is cut at one place in both.
+            both = readable_sites(run, grouping, np.concatenate([run.positions, positions]))
+            ours, theirs = (
+                side._replace(folded={name: np.split(x, 2)[i] for name, x in both.items()})
+                for i, side in enumerate((ours, theirs))
+            )
+            up_to = "relabelling" if any("be relabelled" in x for x in grouping.words) else "signs"
+    shares = np.bincount(distinct[distinct >= 0], minlength=len(weights)) / labels.size
+    missed = np.flatnonzero((shares == 0) & (weights * labels.size >= _MISSED_DRAWS)).tolist()
     differing = differing_parameters(ours.columns(), theirs.columns())
     add_mode_labels(nuts, labels)
+    doubts = [finding.code for finding in analysis.findings]
+    table = side_by_side((ours, theirs), weights, shares, differing)
     return Comparison(
         sfs,
         nuts,
-        missed,
+        tuple(np.unique(grouping.labels[np.isin(grouping.distinct, missed)]).tolist()),
         differing,
-        verdict([f.code for f in findings], modes.weights, shares, missed, differing),
-        side_by_side((ours, theirs), modes.weights, shares, differing),
+        verdict(doubts, weights, shares, tuple(missed), differing, up_to, labels.size),
+        str(table),
+        as_html(table),
     )
 
 

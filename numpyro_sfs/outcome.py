@@ -40,6 +40,10 @@ def outcome_of(
         "log_z": own.log_z,
         "num_warmup": num_warmup,
     }
+    if fit.plan.symmetry:
+        plan["symmetry"] = fit.plan.symmetry.to_dict()
+    if fit.plan.product is not None:
+        plan["product"] = fit.plan.product._asdict()
     figures = {
         **fit.coverage._asdict(),
         **fit.plan.forecast._asdict(),
@@ -48,6 +52,7 @@ def outcome_of(
         "dimension": len(own.point.positions),
         "relies_on_jumps": fit.plan.relies_on_jumps,
         "stray_mass": own.stray_mass,
+        "breaks_symmetry": own.breaks_symmetry,
         "num_scouts": fit.num_scouts,
     }
     checks = {name: float(value) for name, value in figures.items()} | {

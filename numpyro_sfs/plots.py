@@ -12,14 +12,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from numpyro_sfs.checks.record import indicators
 from numpyro_sfs.comparison import Comparison
 from numpyro_sfs.fit.mixtures import marginal_sds
 from numpyro_sfs.mixture.gaussian import GaussianMixture
+from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.paper.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze
-from numpyro_sfs.results.modes import most_telling, scalar_columns, share_errors
-from numpyro_sfs.results.run import named_sites, read
+from numpyro_sfs.results.modes import most_telling, scalar_columns, shares_of
+from numpyro_sfs.results.run import read
 
 __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
 
@@ -29,9 +29,15 @@ _MARKERS = ("o", "^", "s", "D", "v", "<")
 # A longer legend would hide the plot, so past this the modes are numbered where they lie.
 _MAX_LEGEND = 7
 _PATH_STEPS = 200
+# Lighter modes than these would look like heavier ones, so they share one grey.
+_MAX_STYLES = len(_COLORS) * len(_MARKERS)
+# A marginal's height beside that of a panel, and its bins.
+_MARGINAL_HEIGHT, _BINS = 0.35, 60
 
 
 def _style(index: int) -> dict[str, Any]:
+    if index >= _MAX_STYLES:
+        return {"color": "0.6", "marker": "."}
     return {"color": _COLORS[index % len(_COLORS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
@@ -67,17 +73,40 @@ def _grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.n
     return np.reshape(np.asarray(axes, object), (rows, columns))
 
 
-def _legend(ax: Axes) -> None:
+def _legend(ax: Axes, height: float = 1) -> None:
     """Above the axes, where it can hide no mode."""
-    above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+    above: dict[str, Any] = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, height),
+        "frameon": False,
+    }
     legend = ax.legend(fontsize="small", markerscale=1.5, ncols=2, **above)
     for handle in legend.legend_handles:
         if handle is not None:
             handle.set_alpha(1)
 
 
+def _marginal(ax: Axes, values: np.ndarray, groups: list[np.ndarray], is_above: bool) -> None:
+    """A histogram above or beside a panel, stacked by mode."""
+    if is_above:
+        inset = ax.inset_axes((0, 1.03, 1, _MARGINAL_HEIGHT), sharex=ax)
+    else:
+        inset = ax.inset_axes((1.03, 0, _MARGINAL_HEIGHT, 1), sharey=ax)
+    inset.hist(
+        [values[inside] for inside in groups],
+        _BINS,
+        stacked=True,
+        histtype="stepfilled",
+        orientation="vertical" if is_above else "horizontal",
+        color=[_style(mode)["color"] for mode in range(len(groups))],
+    )
+    inset.set_axis_off()
+
+
 def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
-    """Scatter pairs of parameters, coloured by mode. A single one is shown against its draw.
+    """A corner plot, coloured by mode. A single parameter is shown against its draw.
+
+    To see a symmetric model's components apart, pass `fold(result)`.
 
     Args:
         result: A finished `MCMC`, or the container that `sample` returned.
@@ -85,28 +114,36 @@ def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any
         axes: For n parameters, an (n - 1) × (n - 1) grid.
 
     Returns:
-        The grid of axes.
+        The grid of axes. The marginals are among the `child_axes` of those at its edge.
     """
     found, columns, names = analyze(result).modes, _columns(result), _choose(result, var_names, 3)
-    if len(names) == 1:
+    if is_single := len(names) == 1:
         columns = {"draw": np.indices(found.labels.shape)[1]} | columns
         names = ["draw", *names]
-    size = len(names) - 1
-    grid = _grid(axes, size, size, (5.5, 4.5) if size == 1 else (3.4, 3.0))
+    size, labels = len(names) - 1, np.minimum(found.labels, _MAX_STYLES)
+    groups = [labels == mode for mode in range(labels.max() + 1)]
+    grid = _grid(axes, size, size, (6.5, 5.5) if size == 1 else (3.4, 3.2))
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
             ax.set_axis_off()
             continue
         x, y = columns[names[column]], columns[names[row + 1]]
-        for mode, weight in enumerate(found.weights):
-            inside, label = found.labels == mode, f"mode {mode} ({weight:.1%})"
+        for mode, inside in enumerate(groups):
+            label = f"mode {mode} ({inside.mean():.1%})"
             ax.scatter(x[inside], y[inside], s=8, alpha=0.5, lw=0, label=label, **_style(mode))
-            if len(found.weights) > _MAX_LEGEND:
+            if _MAX_LEGEND < len(groups) <= _MAX_STYLES:
                 centre = np.median(x[inside]), np.median(y[inside])
-                ax.annotate(mode, centre, (5, 5), textcoords="offset points", fontsize="x-small")
+                ax.annotate(
+                    str(mode), centre, (5, 5), textcoords="offset points", fontsize="x-small"
+                )
         ax.set(xlabel=names[column], ylabel=names[row + 1])
-    if len(found.weights) <= _MAX_LEGEND:
-        _legend(grid[0, 0])
+        if row == column and not is_single:
+            _marginal(ax, x, groups, is_above=True)
+            # Below the first row a marginal has an empty cell, and needs no room made for it.
+            ax.child_axes[-1].set_in_layout(row == 0)
+    _marginal(grid[-1, -1], columns[names[-1]], groups, is_above=False)
+    if len(groups) <= _MAX_LEGEND:
+        _legend(grid[0, 0], 1 if is_single else 1.03 + _MARGINAL_HEIGHT)
     return grid
 
 
@@ -117,8 +154,8 @@ def plot_mode_weights(result: Any, *, ax: Axes | None = None) -> Axes:
     ax = _grid(ax, 1, 1, (min(4.5 + 0.2 * count, 13), 3.6))[0, 0]
     assert ax is not None
     ax.bar(np.arange(count), found.weights, 0.85, color="0.85", label="all chains")
-    for chain, inside in enumerate(indicators(found.labels)):
-        weights, errors = found.chain_weights[chain], share_errors(inside[None])
+    for chain, labels in enumerate(found.labels):
+        weights, errors = shares_of(labels[None], count)
         x = np.arange(count) + 0.7 * ((chain + 0.5) / chains - 0.5)
         style = _style(chain) | {"ls": "", "ms": 4, "lw": 1, "label": f"chain {chain}"}
         ax.errorbar(x, weights, 2 * errors, **style)

@@ -68,7 +68,7 @@ class Settings:
     def request(self, num_warmup: int) -> Request:
         """What is asked of the fit."""
         if self.scheme == "euler":
-            return Request(_EULER_SEARCH_EFFORT)
+            return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False)
         return Request(num_warmup, self.num_particles, self.num_steps)
 
     @property

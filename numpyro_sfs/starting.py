@@ -59,10 +59,8 @@ class Starter:
 
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
         target = self._target
-        guess = np.asarray(guess, float)
-        return Problem(
-            evaluate, prior_draws, guess, target.beta, target.density.differentiable, target.cost
-        )
+        facts = target.beta, target.density.differentiable, target.cost, target.site_shapes
+        return Problem(evaluate, prior_draws, np.asarray(guess, float), *facts)
 
     def _guess(self, chain: Chain) -> Any:
         return self._target.guess(chain.key, chain.init_params, self._init_strategy)
@@ -105,7 +103,8 @@ class Starter:
         request = request._replace(num_particles=request.num_particles or _TRACED_PARTICLES)
         assert request.num_particles is not None
         failure = failed_outcome(d, request.num_particles, dtype, max_components(d))
-        # The job outlives the trace, so it must hold none of its values.
+        # The job outlives the trace, so it must hold none of its values. It is told of no sites,
+        # since a state's shape cannot wait for the structure that a look would find.
         facts = target.beta, target.density.differentiable, target.cost
 
         def job(evaluate: Evaluate, inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:

@@ -57,6 +57,11 @@ def test_pairs_show_each_modes_draws(missed):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "rate")
     right, left = (points.get_offsets() for points in ax.collections)
     assert (right[:, 0] > 0).all() and (left[:, 0] < 0).all() and len(right) + len(left) == 2000
+    above, beside = (inset.dataLim for inset in ax.child_axes)
+    x, rate = (missed.sfs.posterior[name].values for name in ("x", "rate"))
+    np.testing.assert_allclose(
+        [above.x0, above.x1, beside.y1], [x.min(), x.max(), rate.max()], 1e-5
+    )
     with pytest.raises(ValueError, match="no parameter 'z'"):
         plots.plot_pairs(missed.sfs, ["z"])
 

@@ -65,6 +65,18 @@ def test_example_black_box(example):
     assert len(modes(result).weights) == 2
 
 
+def test_example_regimes(example, tmp_path):
+    regimes = example("regimes")
+    table, best = regimes.main((1, 2), tmp_path / "pairs.png", num_chains=2)
+    y, log_sd = regimes.load()[:, None], np.linspace(-1, 1, 2001)
+    variance, n, centred = np.exp(2 * log_sd), len(y), y - 0.75
+    squares = ((centred**2).sum() - centred.sum() ** 2 / (variance + n)) / variance
+    logs = -(squares + n * np.log(2 * np.pi * variance) + np.log1p(n / variance)) / 2
+    exact = special.logsumexp(logs + stats.norm.logpdf(log_sd, -0.3, 0.5)) + np.log(0.001)
+    assert abs(table.loc[1, "log_evidence"] - exact) < LIMIT * table.loc[1, "log_evidence_se"]
+    assert table.index[0] == 2 and "2 copies" in modes(best).structure[0]
+
+
 def test_example_sensors(example):
     result = example("sensors").main()
     assert result.missed_modes and result.verdict.startswith("NUTS missed")

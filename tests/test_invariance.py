@@ -8,15 +8,24 @@ from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import stats
 
-from numpyro_sfs.diffusion import corrector, guided
+from numpyro_sfs import chain
+from numpyro_sfs.diffusion import blockwise, corrector, guided
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.point import Point
+from numpyro_sfs.fit.choices import renew
 from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
 from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.mixture.product import Block, Product
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import Warp
 from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.structure.flips import Flips
+from numpyro_sfs.structure.relabelling import Relabelling
+from numpyro_sfs.structure.seams import Seams
+from numpyro_sfs.structure.shapes import Axis, SiteShape
+from numpyro_sfs.structure.symmetry import Symmetry
 
 CHAINS, WEIGHT, CENTRES = 30_000, 0.3, (-2.0, 2.5)
 FALSE_ALARM_RATE = 1e-4
@@ -160,3 +169,80 @@ def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sou
         for _ in range(12):
             move(walkers)
     assert follows_target(walkers.points.positions) == is_sound
+
+
+# The target has none of these symmetries, and no angle.
+SWAP = Relabelling.of([Axis(SiteShape("x", np.arange(2)), 0)], np.arange(2), 2)
+FALSE_SYMMETRY = Symmetry(
+    (
+        SWAP._replace(key=np.array([1.5]), unsigned=np.array([True])),
+        Flips(np.array([0, 1]), np.array([2.0, -1.0]), np.array([-1.0, 0.5])),
+    ),
+    Seams(np.array([0.3, 0.0])),
+)
+
+
+def drawn_folded():
+    plan = guided.Schedule(2, 2, 2, 0.1, 2, 4, 0.4)._asdict() | {
+        "reference": POOR.to_dict(),
+        "symmetry": FALSE_SYMMETRY.to_dict(),
+        "log_z": 0.0,
+        "num_warmup": 0,
+    }
+    layout = Layout.of(np.zeros(2))
+
+    def draw(key, position):
+        outcome = {"position": position, "potential_energy": 0.0, "plan": plan, "checks": {}}
+        return chain.advance(chain.start(outcome, layout, key), DENSITY, layout, 3).z
+
+    keys = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    return jax.jit(jax.vmap(draw))(keys, exact_draws())
+
+
+def test_folded_draws_keep_the_law_even_if_the_symmetry_is_false():
+    assert follows_target(drawn_folded())
+
+
+@pytest.mark.parametrize(
+    ("part", "term"), [(Relabelling, "log_share"), (Flips, "log_chance"), (Seams, "log_slopes")]
+)
+def test_forgetting_a_term_of_the_folded_density_breaks_it(part, term, monkeypatch):
+    right = getattr(part, term)
+    monkeypatch.setattr(part, term, lambda *x: 0 * right(*x))
+    assert not follows_target(drawn_folded())
+
+
+POOR_PRODUCT = Product.of(
+    [
+        Block(
+            np.array([axis]),
+            np.log([0.7, 0.3]),
+            POOR.means[:, [axis]],
+            np.array([[[1.0]], [[3.0]]]),
+        )
+        for axis in (1, 0)
+    ]
+)
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+@pytest.mark.parametrize("in_the_fit", [True, False])
+def test_picks_of_blocks_keep_the_law_but_not_with_a_wrong_proposal(in_the_fit, is_sound):
+    product = POOR_PRODUCT._replace(factors=POOR_PRODUCT.factors * (1 if is_sound else 0.8))
+    if in_the_fit:
+        problem = Problem(evaluator(DENSITY, 2), exact_draws(), np.zeros(2), 2.0, True)
+        walkers, rng = problem.at(exact_draws()), np.random.default_rng(2)
+        for _ in range(8):
+            walkers, _ = renew(problem, rng, product, walkers, 0.7)
+        assert follows_target(walkers.positions) == is_sound
+        return
+    product, schedule = jax.tree.map(jnp.asarray, product), guided.Schedule(1, 1, 5, 0.5, 0, 0, 0)
+
+    def draw(stream, position):
+        stale = Point(position, jnp.zeros(()), None)
+        return blockwise.pick_blocks(
+            stream, DENSITY, product, stale, schedule, 2, 0.0
+        ).point.position
+
+    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    assert follows_target(jax.jit(jax.vmap(draw))(streams, exact_draws())) == is_sound

@@ -198,7 +198,7 @@ def test_what_arviz_cannot_convert_keeps_its_draws_and_its_analysis(monkeypatch)
 
 def test_a_failed_log_likelihood_and_a_failed_analysis_keep_the_draws(monkeypatch):
     monkeypatch.setattr("numpyro_sfs.results.inference_data.log_likelihoods", lambda _: [][0])
-    monkeypatch.setattr(analysis, "label_regions", lambda _: 1 / 0)
+    monkeypatch.setattr(analysis, "Grouping", lambda _: 1 / 0)
     with pytest.warns(UserWarning) as caught:
         result = sample(folded, Y, num_chains=1)
     assert any("without the log likelihood" in str(w.message) for w in caught)
@@ -210,7 +210,7 @@ def test_a_failed_log_likelihood_and_a_failed_analysis_keep_the_draws(monkeypatc
 
 
 def test_a_failed_comparison_keeps_both_runs(monkeypatch):
-    monkeypatch.setattr(comparison, "label_visitors", lambda *_: 1 / 0)
+    monkeypatch.setattr(comparison, "_positions_of", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="could not be compared"):
         result = compare(folded, Y, num_chains=1, num_samples=200)
     assert result.sfs.posterior["x"].shape == result.nuts.posterior["x"].shape == (1, 200)

@@ -75,10 +75,11 @@ def judge_jumps(run: Run, chain: int) -> list[Finding]:
     """Whether one chain's moves at t = 0 reached all of its mass."""
     fields = of_chain(run.fields, chain)
     picks = (run.adapt_state["num_sweeps"] * run.adapt_state["num_picks"])[chain]
-    return mixing.judge_jumps(
-        float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean()),
-        float((fields["log_ratio"] > np.log(STICKY_WAIT)).mean()),
-    )
+    rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean())
+    if run.product is not None and run.adapt_state["num_steps"][chain] > 1:
+        # Picks of a few blocks change mode too, so only a chain that stands still is stuck.
+        return mixing.judge_jumps(rate, _held_share(fields["position"]))
+    return mixing.judge_jumps(rate, float((fields["log_ratio"] > np.log(STICKY_WAIT)).mean()))
 
 
 def _held_share(positions: np.ndarray) -> float:
@@ -92,14 +93,13 @@ def _has_several_modes(labels: np.ndarray) -> bool:
     return bool((labels > 0).mean() > _NOTABLE_MODES)
 
 
-def _judge_draws(run: Run, chain: int, labels: np.ndarray) -> list[Finding]:
-    fields = of_chain(run.fields, chain)
-    scores = _normal_scores(fields["position"])
+def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray) -> list[Finding]:
+    scores = _normal_scores(positions)
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
     found = mixing.judge_movement(float(lags.max()))
     if run.warmup_checks["relies_on_jumps"][chain] or _has_several_modes(labels):
         found += judge_jumps(run, chain)
-    elif (share := _held_share(fields["position"])) > _MAX_HELD:
+    elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
         message = (
             f"For {share:.0%} of the draws the chain stood still, where neither jumps nor the "
             "corrector work. Tails may be off. Reparameterise the model, or raise `num_warmup`."
@@ -180,9 +180,11 @@ def _judge_data(run: Run) -> list[Finding]:
     return [] if same.mean() >= 0.5 else [warmup.CHANGED_MODEL]
 
 
-def judge(run: Run, labels: np.ndarray) -> list[Finding]:
-    """Every doubt about the draws of a run, given their modes."""
-    chains, draws = labels.shape
+def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
+    """Every doubt about the draws of a run, given their regions once they are folded."""
+    run, (chains, draws) = whole.folded(), labels.shape
+    # Copies would hide how a chain moves within one, and folding how it moves between them.
+    positions = np.dstack([run.positions, whole.positions]) if run.is_folded else run.positions
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
     def of_one(chain: int) -> list[Finding]:
@@ -191,13 +193,13 @@ def judge(run: Run, labels: np.ndarray) -> list[Finding]:
             return found
         if run.is_euler:
             return _judge_paths(run, chain, pareto_k) + found
-        return _judge_draws(run, chain, labels) + found
+        return _judge_draws(run, chain, positions[chain], labels) + found
 
-    found = merge(map(of_one, range(chains))) + _judge_data(run)
+    found = merge(map(of_one, range(chains))) + _judge_data(whole)
     if chains > 1:
         found += _judge_modes(labels)
     if draws >= MIN_DRAWS and run.is_euler:
         found += paths.judge_modes(run.fields["log_weight"].ravel(), labels.ravel())
     if draws >= MIN_DRAWS:
-        found += _judge_rhat(run.positions)
+        found += _judge_rhat(positions)
     return found

@@ -50,7 +50,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
     if checks["crowded"]:
         message = (
             "The search found more peaks than the reference has room for, so some modes are "
-            "missing. Remove symmetries from the model, for example by ordering its components."
+            "missing. Symmetries are looked for only if one fit serves all chains, as under "
+            '`chain_method="sequential"`. If it did, simplify the model or narrow its priors.'
         )
         found.append(Finding("too_many_modes", message))
     elif checks["rare_mass"] > _MAX_RARE_MASS:
@@ -65,6 +66,13 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
             f"This chain's own scout found {checks['stray_mass']:.0%} of the mass where the search "
             "that all chains share found none, so other chains lack that mode, and there may be "
             f"more. {_SEARCH_HARDER} If its `init_params` led there, give them to the first chain."
+        )
+        found.append(Finding("modes_disagree", message))
+    if checks["breaks_symmetry"]:
+        message = (
+            "This chain's own scout found mass that lacks the symmetry of all that the shared "
+            f"search found, so the draws may miss a mode. {_SEARCH_HARDER} If its `init_params` "
+            "led there, give them to the first chain."
         )
         found.append(Finding("modes_disagree", message))
     if checks["improper"]:

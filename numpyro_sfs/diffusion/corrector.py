@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.folded import Folded
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.diffusion.point import Point
 from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
@@ -81,7 +82,9 @@ def _gain(start: _End, end: _End) -> Array:
     return end.log_target - start.log_target + start.energy - end.energy
 
 
-def _leapfrog(density: Density, frame: Gaussian, start: _End, step: Array, leaps: Array) -> _End:
+def _leapfrog(
+    density: Density | Folded, frame: Gaussian, start: _End, step: Array, leaps: Array
+) -> _End:
     def leap(i: Array, trajectory: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         straight, velocity, _ = trajectory
         straight += jnp.where(i == 0, 0, step) * frame.scale.color(velocity)
@@ -127,7 +130,7 @@ def with_retries(
 
 def correct(
     stream: noise.Stream,
-    density: Density,
+    density: Density | Folded,
     reference: Reference,
     start: Point,
     schedule: Schedule,
@@ -154,7 +157,8 @@ def correct(
         )
         tries = with_retries(run, first, num_retries)
         position, gain = frame.bend(tries.end.straight), _gain(first, tries.end)
-        end = Point(position, tries.end.log_target, reference.log_terms(position[None])[:, 0])
+        log_terms = reference.log_terms(position[None])[:, 0]
+        end = Point(position, tries.end.log_target, log_terms, last.point.copy)
         relabelling = label_log_prob(end, label) - label_log_prob(last.point, label)
         accepted = tries.is_reversible & (jnp.log(for_test) < gain + relabelling)
         return Corrected(

@@ -14,13 +14,20 @@ from jax import Array, lax
 
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.folded import Folded
 from numpyro_sfs.diffusion.point import Point
-from numpyro_sfs.mixture.reference import Reference, log_sum
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.structure.flips import Flips
+from numpyro_sfs.structure.symmetry import Symmetry
 
 # Beside a ratio this large the kept point has no chance, and sums of them still fit in float32.
 _MAX_LOG_RATIO = 60.0
 # Up to this dimension, fetching one matrix for each particle beats applying every component's.
 _MAX_GATHER_DIMENSION = 32
+# A pick among copies renews about this many flips: more would seldom all suit the point.
+_FLIPS_PER_PICK = 8
+# Each is renewed this often in a draw, since a copy that is only nearly alike may be turned down.
+_PICKS_PER_FLIP = 2
 
 
 class Schedule(NamedTuple):
@@ -58,6 +65,14 @@ class Path(NamedTuple):
     jumps: Array  # picks at t = 0 that moved
     bridge: Array  # Σ g / (g + offer) over the fresh points at t = 0, for the evidence
 
+    @classmethod
+    def starting(cls, stream: noise.Stream, point: Point) -> "Path":
+        """Before the first pick."""
+        zero = jnp.zeros(())
+        return cls(
+            stream, point, jnp.zeros((), int), zero + 1, jnp.zeros_like(point.position), zero, zero
+        )
+
 
 def pick(log_ratios: Array, uniforms: Array, eager: Any) -> Array:
     """Choose an entry in proportion to its ratio. Entry 0 is the kept point.
@@ -83,6 +98,24 @@ def _color(reference: Reference, labels: Array, whitened: Array) -> Array:
     return by_all[labels, jnp.arange(len(labels))]
 
 
+def _num_copy_picks(symmetry: Symmetry) -> int:
+    sizes = [group.size for group in symmetry.groups if isinstance(group, Flips)]
+    return _PICKS_PER_FLIP * bool(symmetry.groups) * -(-max(sizes, default=1) // _FLIPS_PER_PICK)
+
+
+def _renewed_copies(symmetry: Symmetry, uniforms: Array) -> Array:
+    """The parts of a code that a pick among copies renews. A permutation is renewed whole."""
+    share = _PICKS_PER_FLIP / max(_num_copy_picks(symmetry), 1)
+    parts = [(u < share) | (not isinstance(g, Flips)) for g, u in symmetry.by_group(uniforms)]
+    return jnp.hstack([jnp.zeros(0, bool), *parts])
+
+
+def num_picks(schedule: Schedule, symmetry: Symmetry | None) -> Any:
+    """Of all kinds, in one draw."""
+    among_copies = _num_copy_picks(symmetry) * (schedule.num_sweeps > 0) if symmetry else 0
+    return schedule.num_sweeps * schedule.picks_per_sweep + among_copies
+
+
 def diffuse(
     stream: noise.Stream,
     density: Density,
@@ -91,24 +124,29 @@ def diffuse(
     schedule: Schedule,
     num_particles: int,
     log_offer: Array,
+    symmetry: Symmetry | None = None,
 ) -> Path:
     """Make the sweeps of one draw.
 
     The first pick evaluates the kept point anew, so that a state stays valid when the data change.
     Later picks use that place for one more particle.
+
+    With a `symmetry` the point is folded. A fresh particle at t = 0 is then in a fresh copy, and
+    some last picks are among copies of the kept point.
     """
-    d = len(start.position)
+    d, codes = len(start.position), symmetry.size if symmetry else 0
 
     def gap_at(step: Array) -> Array:
         return schedule.last_gap ** (jnp.maximum(step, 0) / jnp.maximum(schedule.num_steps - 1, 1))
 
     def advance(i: Array, path: Path) -> Path:
         # Row 0 serves the kept point, and the others the particles.
-        stream, uniforms = noise.uniforms(path.stream, (num_particles + 2, d + 3))
+        stream, uniforms = noise.uniforms(path.stream, (num_particles + 2, d + 3 + codes))
         normals = noise.to_normal(uniforms[:, :d])
-        for_pick, for_label, for_width = uniforms[:, d:].T
+        for_pick, for_label, for_width = uniforms[:, d : d + 3].T
         step = i % schedule.picks_per_sweep - schedule.num_picks + 1
-        at_origin, gap = step <= 0, gap_at(step)
+        among_copies = i >= schedule.num_sweeps * schedule.picks_per_sweep if symmetry else False
+        at_origin, gap = (step <= 0) & ~jnp.asarray(among_copies), gap_at(step)
 
         # On leaving t = 0, draw the component and the temperature given the kept point.
         label = jnp.where(step == 1, path.point.draw_label(for_label[0]), path.label)
@@ -125,25 +163,28 @@ def diffuse(
         ends = widths[:, None] * (location + jnp.sqrt(gap) * normals[1:])
         particles = _color(reference, jnp.where(at_origin, fresh_labels, label), ends)
         is_kept = (jnp.arange(num_particles + 1) == 0) & (i == 0)
-        particles = jnp.where(is_kept[:, None], path.point.position, particles)
-        values, log_terms = density.values(particles), reference.log_terms(particles)
-
-        def particle(index: Any) -> Point:
-            return Point(particles[index], values[index], log_terms[:, index])
-
-        kept = particle(0).or_else(i == 0, path.point)
-        log_ratios = jnp.where(is_kept, -jnp.inf, values - log_sum(log_terms))
-        choice = pick(jnp.append(kept.log_ratio, log_ratios), for_pick, eager=at_origin)
+        stays = (is_kept | among_copies)[:, None]
+        particles = jnp.where(stays, path.point.position, particles)
+        if symmetry:
+            for_copies = uniforms[:, d + 3 :]
+            renewed = at_origin | (among_copies & _renewed_copies(symmetry, for_copies[0]))
+            fresh = symmetry.draw(for_copies[1:])
+            copies = jnp.where(renewed & ~is_kept[:, None], fresh, path.point.copy)
+            values = Folded(density, symmetry, copies).values(particles)
+        else:
+            copies, values = None, density.values(particles)
+        offered = Point(particles, values, reference.log_terms(particles), copies)
+        point, moved, log_ratios = offered.pick(
+            path.point, is_kept, lambda ratios: pick(ratios, for_pick, at_origin | among_copies)
+        )
         return Path(
             stream,
-            kept.or_else(choice == 0, particle(choice - 1)),
+            point,
             label,
             width,
             location,
-            path.jumps + (at_origin & (choice > 0)),
+            path.jumps + (at_origin & moved),
             path.bridge + at_origin * jax.nn.sigmoid(log_ratios - log_offer).sum(),
         )
 
-    zero = jnp.zeros(())
-    path = Path(stream, start, jnp.zeros((), int), zero + 1, jnp.zeros(d), zero, zero)
-    return lax.fori_loop(0, schedule.num_sweeps * schedule.picks_per_sweep, advance, path)
+    return lax.fori_loop(0, num_picks(schedule, symmetry), advance, Path.starting(stream, start))

@@ -1,6 +1,7 @@
 """Where a chain is."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ class Point(NamedTuple):
     position: Array
     log_target: Array
     log_terms: Array
+    copy: Any = None  # if the position is folded, the code of its copy
 
     @property
     def log_ratio(self) -> Array:
@@ -29,3 +31,22 @@ class Point(NamedTuple):
     def or_else(self, condition: Array, other: "Point") -> "Point":
         """This point if the condition holds, and otherwise the other."""
         return jax.tree.map(lambda own, theirs: jnp.where(condition, own, theirs), self, other)
+
+    def pick(
+        self, last: "Point", is_kept: Array, choose: Callable[[Array], Array]
+    ) -> tuple["Point", Array, Array]:
+        """One of a batch, or the `last` point, which the batch's first may be a new evaluation of.
+
+        Also returns whether it is another point, and the ratios of those that were offered.
+        """
+
+        def particle(index: Any) -> Point:
+            copy = None if self.copy is None else self.copy[index]
+            return Point(
+                self.position[index], self.log_target[index], self.log_terms[:, index], copy
+            )
+
+        kept = particle(0).or_else(is_kept[0], last)
+        log_ratios = jnp.where(is_kept, -jnp.inf, self.log_ratio)
+        choice = choose(jnp.append(kept.log_ratio, log_ratios))
+        return kept.or_else(choice == 0, particle(choice - 1)), choice > 0, log_ratios

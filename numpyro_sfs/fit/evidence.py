@@ -5,14 +5,17 @@ estimate joins the work of the two kinds (Neal, 2001; Shirts et al., 2003). Path
 so its error is honest.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.mixture.reference import Reference, log_sum
 
@@ -38,11 +41,25 @@ class _Paths:
         problem: Problem,
         rng: np.random.Generator,
         reference: Reference,
-        positions: np.ndarray,
+        positions: np.ndarray | int,
     ) -> None:
+        """At some of the model's draws, or at this many of the reference's."""
         self._problem, self._rng, self._reference = problem, rng, reference
+        self._at: Callable[[np.ndarray], Points] = problem.at
+        if is_fresh := isinstance(positions, int):
+            positions = mixtures.draw(rng, reference, positions)
+        assert isinstance(positions, np.ndarray)
+        if isinstance(problem, FoldedProblem):
+            # A path stays in the copy where it starts.
+            symmetry = problem.symmetry
+            uniforms = rng.random((len(positions), symmetry.size))
+            if is_fresh:
+                copies = symmetry.draw(uniforms)
+            else:
+                positions, copies = symmetry.fold(positions, uniforms)
+            self._at = functools.partial(problem.at, copies=copies)
         labels = mixtures.draw_labels(rng, mixtures.log_terms(reference, positions))
-        self._frames, self._here = mixtures.Frames(reference, labels), problem.at(positions)
+        self._frames, self._here = mixtures.Frames(reference, labels), self._at(positions)
         self._whitened, self.log_ratios = self._frames.whiten(positions), self._ratios(self._here)
 
     def _ratios(self, points: Points) -> np.ndarray:
@@ -64,7 +81,7 @@ class _Paths:
             velocity = velocity + kicks * self._force(end, whitened)
             cos, sin = np.cos(angles), np.sin(angles)
             whitened, velocity = cos * whitened + sin * velocity, cos * velocity - sin * whitened
-            end = self._problem.at(self._frames.color(whitened))
+            end = self._at(self._frames.color(whitened))
             velocity += kicks * self._force(end, whitened)
         log_ratios = self._ratios(end)
         gain = (self._whitened**2 + momenta**2 - whitened**2 - velocity**2).sum(axis=1) / 2
@@ -133,9 +150,7 @@ def annealed_evidence(
             pilot = _Paths(problem, rng, reference, rng.choice(draws, _NUM_PATHS // 4))
             _work(pilot, powers[::-1], step_sizes, _RATES[not problem.has_gradient])
         spent, backward = problem.evaluations, from_draws()
-        forward = _Paths(
-            problem, rng, reference, mixtures.draw(rng, reference, len(backward.log_ratios))
-        )
+        forward = _Paths(problem, rng, reference, len(backward.log_ratios))
         works.append(
             (_work(forward, powers, step_sizes[::-1]), _work(backward, powers[::-1], step_sizes))
         )

@@ -9,6 +9,13 @@ from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import anneal
 from numpyro_sfs.fit.climb import climb
 from numpyro_sfs.fit.finds import MARGIN
+from numpyro_sfs.fit.folding import (
+    FoldedProblem,
+    fold_annealed,
+    fold_records,
+    fold_summits,
+    whole_of,
+)
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refit import fit_anew
 from numpyro_sfs.fit.roam import camps, roam
@@ -30,13 +37,20 @@ class ChainStart(NamedTuple):
     reference: Reference
     log_z: float
     stray_mass: float  # that component's share of the mass: zero, if the shared fit is whole
-    point: Points
+    point: Points  # unfolded
+    breaks_symmetry: bool = False  # its scout found mass that has no like in the fitted copy
 
 
 def _excess(fit: Fit, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Nats by which the target is above what the fit expects."""
     density = mixtures.log_density(fit.plan.reference, positions, tempered=True)
     return values - fit.plan.log_z - density
+
+
+def _unfolded(problem: Problem, points: Points) -> Points:
+    if not isinstance(problem, FoldedProblem):
+        return points
+    return problem.whole.at(problem.symmetry.canonical(points.positions))
 
 
 def _weighed(
@@ -55,7 +69,8 @@ def _by_climbing(
     assert fit.peaks is not None
     peaks = fit.peaks.copy_for(problem)
     num_known = len(peaks.probed)
-    summits = climb(problem, starts.draw(rng, _NUM_CLIMBS), starts.base.sd, peaks.arrived)
+    summits = climb(whole_of(problem), starts.draw(rng, _NUM_CLIMBS), starts.base.sd, peaks.arrived)
+    summits = fold_summits(problem, rng, summits)
     surprising = _excess(fit, summits.positions, summits.values) > MARGIN
     peaks.collect(
         rng,
@@ -73,10 +88,9 @@ def _by_roaming(
     problem: Problem, rng: np.random.Generator, fit: Fit, starts: Starts
 ) -> list[tuple[Gaussian, float]]:
     usual = _excess(fit, fit.draws.positions, fit.draws.values).max()
-    strays = []
-    for camp in camps(
-        roam(problem, rng, problem.at(starts.draw(rng, _NUM_CHAINS)), starts.base.sd)
-    ):
+    whole, strays = whole_of(problem), []
+    records = roam(whole, rng, whole.at(starts.draw(rng, _NUM_CHAINS)), starts.base.sd)
+    for camp in camps(fold_records(problem, rng, records)):
         positions, values, scores = camp.points
         if np.median(_excess(fit, positions, values)) > usual + MARGIN:
             gaussian = fit_anew(positions, scores, np.full(len(values), 1 / len(values)))
@@ -88,7 +102,9 @@ def _by_annealing(
     problem: Problem, rng: np.random.Generator, fit: Fit, starts: Starts
 ) -> list[tuple[Gaussian, float]]:
     effort = blind_effort(problem.dimension)._replace(kept_share=0.4, final_rounds=1)
-    annealed = anneal(problem, rng, starts.base, fit.draws, _NUM_WALKERS, effort)
+    known = _unfolded(problem, fit.draws)
+    annealed = anneal(whole_of(problem), rng, starts.base, known, _NUM_WALKERS, effort)
+    annealed = fold_annealed(problem, rng, annealed)
     positions, values, _ = annealed.walkers
     lost = annealed.finished & (_excess(fit, positions, values) > 3 * MARGIN)
     if not lost.any():
@@ -101,7 +117,10 @@ def _by_annealing(
 def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainStart:
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, shared, strays = fit.has_gradient, fit.plan.reference, []
-    if not fit.coverage.skipped:
+    if fit.plan.symmetry:
+        problem = FoldedProblem.of(problem, fit.plan.symmetry, fit.floor)
+    # A product has no place for one more mode.
+    if not fit.coverage.skipped and fit.plan.product is None:
         scout = _by_annealing
         if fit.peaks is not None:
             scout = _by_roaming if problem.is_large and not fit.peaks_suffice else _by_climbing
@@ -111,5 +130,6 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     log_masses = np.append(shared.log_weights + fit.plan.log_z, log_mass)
     reference = Reference.of([*shared.components(), gaussian], log_masses, shared.beta)
     log_z = float(np.logaddexp(fit.plan.log_z, log_mass))
-    point = fit.draws.take(rng.integers(fit.draws.size))
-    return ChainStart(reference, log_z, float(np.exp(log_mass - log_z)), point)
+    point = _unfolded(problem, fit.draws.take([rng.integers(fit.draws.size)])).take(0)
+    is_broken = isinstance(problem, FoldedProblem) and problem.is_broken
+    return ChainStart(reference, log_z, float(np.exp(log_mass - log_z)), point, is_broken)

@@ -7,12 +7,15 @@ import numpy as np
 
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.choices import Choices
 from numpyro_sfs.fit.moves import GAP_RANGE
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refine import Refiner
-from numpyro_sfs.fit.trial import MAX_LOG_RATIO, Trial
+from numpyro_sfs.fit.trial import MAX_LOG_RATIO
 from numpyro_sfs.fit.weights import normalized, resample
+from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.structure.symmetry import Symmetry
 
 # This much of the final weight is spread evenly, in case a light component was underestimated.
 _EVENNESS = 0.03
@@ -48,6 +51,12 @@ _NOTABLE_SHARE = 0.02
 _COARSE = 0.5
 # Kept points and sets of particles that are simulated: they give a rate to within a few per cent.
 _SIMULATED = 512
+# A pick has many particles, so it can renew this many times the blocks that one proposal could.
+_BOLDER = 2
+# Where jumps fall short, picks renew the average block this often in a draw, within this many.
+_RENEWALS, _MAX_BLOCK_PICKS = 4, 16
+# They fall short if this share of the walkers would wait long for a single proposal.
+_DEPENDENT_SHARE = 0.005
 
 
 class Forecast(NamedTuple):
@@ -68,21 +77,20 @@ class Plan(NamedTuple):
     log_z: float  # a rough estimate, which centres the bridge estimate of the evidence
     forecast: Forecast
     relies_on_jumps: bool = True  # if not, they matter only for the evidence
+    symmetry: Symmetry = Symmetry()  # if any, the reference is for folded points
+    product: Product | None = None  # if any, the draws use it in place of the reference
 
 
 class _Picks:
     """Simulates the picks at t = 0, from ratios that are already known."""
 
-    def __init__(self, rng: np.random.Generator, trial: Trial, reference: Reference) -> None:
-        batch, self._rng = trial.batch, rng
-        density = mixtures.log_density(reference, batch.points.positions, tempered=True)
-        ratios = np.exp(
-            np.minimum(batch.points.values - trial.weighted.log_z - density, MAX_LOG_RATIO)
-        )
-        self.rows = resample(rng, trial.weighted.weights, _SIMULATED)
-        self.kept = ratios[self.rows] + 1e-300
-        self._fresh = ratios[: batch.num_fresh]
-        self._odds = normalized((density - batch.log_proposal)[: batch.num_fresh])
+    def __init__(
+        self, rng: np.random.Generator, kept: np.ndarray, fresh: np.ndarray, log_odds: np.ndarray
+    ) -> None:
+        """From log(μ / q) at draws from μ, and at points that `log_odds` weigh toward q."""
+        self._rng, self._odds = rng, normalized(log_odds)
+        self.kept, self._fresh = (np.exp(np.minimum(x, MAX_LOG_RATIO)) for x in (kept, fresh))
+        self.kept += 1e-300
 
     def chances(self, num_particles: int, num_picks: int) -> np.ndarray:
         """Each kept point's chance to be left."""
@@ -142,9 +150,9 @@ def _fewest_moves(move_cost: int) -> int:
 
 
 def _forecast(
-    problem: Problem, refiner: Refiner, picks: _Picks, chances: np.ndarray, lag: float
+    problem: Problem, refiner: Refiner, rows: np.ndarray, chances: np.ndarray, lag: float
 ) -> Forecast:
-    shares = refiner.trial.weighted.shares[:, picks.rows]
+    shares = refiner.trial.weighted.shares[:, rows]
     rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > _NOTABLE_SHARE]
     components = refiner.trial.mixture.components()
     grainy = [mixtures.graininess(part, problem.epsilon) > _COARSE for part in components]
@@ -166,7 +174,10 @@ def plan(
     """The plan for the refined mixture. The user may have fixed the last two arguments."""
     trial, tuning = refiner.trial, refiner.tuning
     reference = trial.mixture.with_weights(np.log(refiner.pool.masses)).evened(_EVENNESS)
-    picks = _Picks(rng, trial, reference)
+    batch, rows = trial.batch, resample(rng, trial.weighted.weights, _SIMULATED)
+    density = mixtures.log_density(reference, batch.points.positions, tempered=True)
+    ratios, fresh = batch.points.values - trial.weighted.log_z - density, slice(batch.num_fresh)
+    picks = _Picks(rng, ratios[rows], ratios[fresh], (density - batch.log_proposal)[fresh])
     # A lag of 0 or 1 would only show that it was measured on few moves.
     lag, move_cost = float(np.clip(refiner.local_lag, 0.01, 0.99)), tuning.num_leapfrog + 1
     local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
@@ -204,5 +215,21 @@ def plan(
             Schedule(1, count, num_steps or 2, gap, moves, gradients, step_size),
             lag**moves,
         )
-    forecast = _forecast(problem, refiner, picks, picks.chances(size, count), lag)
+    forecast = _forecast(problem, refiner, rows, picks.chances(size, count), lag)
     return Plan(reference, size, schedule, trial.weighted.log_z, forecast, relies_on_jumps)
+
+
+def plan_choices(
+    rng: np.random.Generator, found: Choices, mixture: Reference, num_particles: int | None
+) -> Plan:
+    """The plan for a product. The mixture is kept only because every state has one."""
+    picks = _Picks(rng, rng.choice(found.kept, _SIMULATED), found.fresh, np.zeros(len(found.fresh)))
+    size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
+    share, chances = min(_BOLDER * found.share, 1 / 2), picks.chances(size, count)
+    later = min(math.ceil(_RENEWALS / share), _MAX_BLOCK_PICKS)
+    # What the blocks share shows in a few large ratios, and leads to many that were not seen.
+    later *= (found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE
+    rate, sticky = float(chances.mean()), float((chances < 1 / STICKY_WAIT).mean()) * (not later)
+    forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, 0.0)
+    schedule = Schedule(1, count, 1 + later, share, 0, 0, 0.0)
+    return Plan(mixture, size, schedule, found.log_z, forecast, product=found.product)

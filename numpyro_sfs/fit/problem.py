@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.structure.shapes import SiteShape
+
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 Report = Callable[[str, float], None]
 
@@ -64,6 +66,7 @@ class Problem:
     beta: float
     has_gradient: bool
     cost: float = 1.0  # of one evaluation, in bytes of intermediate values
+    sites: tuple[SiteShape, ...] = ()  # if there are none, no structure is looked for
     report: Report = silently
     evaluations: int = 0
 

@@ -81,6 +81,16 @@ def apartness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.maximum(squares.max(axis=-1) / _APART**2, squares.mean(axis=-1))
 
 
+def arrived(records: list[Points], chains: list[int]) -> Points:
+    """The records of the better half of some chains. Others may be on their way out of a neck."""
+    own = [record.take(chains) for record in records]
+    # The log of the mass around each chain: its height, times the volume that its gradients show.
+    widths = np.mean([record.scores**2 for record in own], axis=0) ** -0.5
+    masses = np.mean([record.values for record in own], axis=0) + np.log(widths).sum(axis=1)
+    better = np.argsort(-masses)[: (len(chains) + 1) // 2]
+    return Points.joined([record.take(better) for record in own])
+
+
 def camps(records: list[Points]) -> list[Camp]:
     """Group the chains, closest first. Those that never moved are left out."""
     positions = np.stack([record.positions for record in records])
@@ -103,12 +113,4 @@ def camps(records: list[Points]) -> list[Camp]:
             others, apartness(moments[:, [stays]], moments), np.inf
         )
         apart[goes] = apart[:, goes] = np.inf
-    # The log of the mass around each chain: its height, times the volume that its gradients show.
-    widths = np.mean([record.scores**2 for record in records], axis=0) ** -0.5
-    masses = np.mean([record.values for record in records], axis=0) + np.log(widths).sum(axis=1)
-    found = []
-    for group in filter(None, groups):
-        # Chains still on their way, as out of a funnel's neck, string along with the others.
-        arrived = np.array(group)[np.argsort(-masses[group])[: (len(group) + 1) // 2]]
-        found.append(Camp(group, Points.joined([record.take(arrived) for record in records])))
-    return found
+    return [Camp(group, arrived(records, group)) for group in groups if group]

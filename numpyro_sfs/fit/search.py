@@ -4,15 +4,18 @@ A scout is a block of climbs or an annealed population, with its own random stre
 fails on rings, steps and funnels; annealing alone loses light and narrow modes.
 """
 
+import copy
+
 import numpy as np
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import Annealed, Effort, anneal
-from numpyro_sfs.fit.climb import climb
+from numpyro_sfs.fit.climb import Summits, climb
 from numpyro_sfs.fit.finds import add_camps, pool_finds
+from numpyro_sfs.fit.folding import FoldedProblem, fold_annealed, fold_records, fold_summits
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
 from numpyro_sfs.fit.problem import CHEAP, Points, Problem
-from numpyro_sfs.fit.roam import camps, roam
+from numpyro_sfs.fit.roam import arrived, camps, roam
 from numpyro_sfs.fit.starts import Starts
 from numpyro_sfs.mixture.reference import Reference
 
@@ -71,7 +74,13 @@ class Search:
         self._num_climbs = max(min(num_warmup // 4, affordable), _MIN_CLIMBS)
         self._num_walkers = max(min(num_warmup, affordable), _MIN_WALKERS)
         self._history = np.empty((0, problem.dimension))
+        # What the scouts of the first round brought back from the whole posterior.
+        self._summits: list[tuple[Summits, np.ndarray]] = []
+        self._annealed: dict[int, Annealed] = {}
+        self._roamed: tuple[list[Points], np.ndarray] | None = None
+        self._fitted = problem  # which is one copy, once the search is folded
         self.peaks = Peaks(problem, starts.base)
+        self.num_camps = 0
         self.num_scouts = 0
         self.walkers: list[Points] = []  # of the annealing scouts that reached the target
         self.unfinished = False  # annealing fell short, and the peaks do not make up for it
@@ -100,25 +109,24 @@ class Search:
     def _climb_from(self, starts: np.ndarray, scouts: np.ndarray) -> list[Peak]:
         """Returns the new peaks."""
         self._problem.report("climbing", self.num_scouts / MAX_SCOUTS)
-        summits, num_known = (
-            climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived),
-            len(self.peaks.probed),
-        )
-        self.peaks.collect(self._streams[scouts[0]], summits, scouts)
+        summits = climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived)
+        self._summits = [*self._summits, (summits, scouts)]
+        return self._collect(summits, scouts)
+
+    def _collect(self, summits: Summits, scouts: np.ndarray) -> list[Peak]:
+        rng, num_known = self._streams[scouts[0]], len(self.peaks.probed)
+        self.peaks.collect(rng, fold_summits(self._fitted, rng, summits), scouts)
         return self.peaks.probed[num_known:]
 
-    def _anneal(self, known: Points, effort: Effort, size: int) -> dict[int, Annealed]:
-        annealed = {
-            scout: anneal(
-                self._problem, self._streams[scout], self._starts.base, known, size, effort
-            )
+    def _anneal(self, known: Points, effort: Effort, size: int) -> None:
+        problem, base = self._problem, self._starts.base
+        self._annealed = {
+            scout: anneal(problem, self._streams[scout], base, known, size, effort)
             for scout in self._enlist(_ANNEALING_SCOUTS)
         }
-        self._history = np.concatenate([result.history for result in annealed.values()])
-        self.walkers += [result.walkers for result in annealed.values() if result.finished]
-        return annealed
+        self._history = np.concatenate([result.history for result in self._annealed.values()])
 
-    def _roam(self, finds: list[Find], known: Points) -> list[Find]:
+    def _roam(self, known: Points) -> None:
         scouts, size = self._enlist(_ROAMING_SCOUTS), max(self._num_climbs // 8, _MIN_CHAINS)
         rng = self._streams[scouts[0]]
         tried = self._problem.at(self._starts.draw(rng, 2 * len(scouts) * size))
@@ -126,44 +134,62 @@ class Search:
         tried = Points.joined([tried, known.take([0])])
         heights = np.where(np.isfinite(tried.scores).all(axis=1), tried.values, -np.inf)
         best = rng.permutation(np.argsort(-heights)[: len(scouts) * size])
-        found = camps(roam(self._problem, rng, tried.take(best), self._starts.base.sd))
-        finds, self.walkers = add_camps(finds, found, np.repeat(scouts, size))
-        return finds
+        records = roam(self._problem, rng, tried.take(best), self._starts.base.sd)
+        self._roamed = records, np.repeat(scouts, size)
+
+    def _pooled(self) -> list[Find]:
+        """The finds of all the scouts so far."""
+        if self._roamed is not None and not self._annealed:
+            records, scouts = self._roamed
+            found = camps(fold_records(self._fitted, self._streams[scouts[0]], records))
+            sound: list[Find] = [p for p in self.peaks.heavy() if p.efficiency > RIDGE_EFFICIENCY]
+            (finds, self.walkers), self.num_camps = add_camps(sound, found, scouts), len(found)
+            return finds
+        annealed = {
+            scout: fold_annealed(self._fitted, self._streams[scout], result)
+            for scout, result in self._annealed.items()
+        }
+        finished = {scout: result for scout, result in annealed.items() if result.finished}
+        self.walkers = [result.walkers for result in finished.values()]
+        self.unfinished = 2 * len(finished) < len(annealed) and not self.peaks.fit_well
+        return pool_finds(self.peaks.heavy(), finished if self.peaks.fit_well else annealed)
 
     def first_round(self, known: Points) -> list[Find]:
         """Send the scouts that every run gets. At `known` the density is finite."""
         problem, size = self._problem, self._num_climbs
         if not problem.has_gradient:
-            annealed = self._anneal(known, blind_effort(problem.dimension), 2 * self._num_walkers)
-            self.unfinished = 2 * len(self.walkers) < len(annealed)
-            return pool_finds([], annealed)
-
-        if problem.is_large:
-            return self._first_round_in_many_dimensions(known)
-
-        self._climb(1, size, known)
-        annealed = self._anneal(
-            known, _INSURANCE if self.peaks.fit_well else _ASSISTING, self._num_walkers
-        )
-        self._climb(_CLIMBING_SCOUTS - 1, size)
-        if self.peaks.fit_well:
-            annealed = {scout: result for scout, result in annealed.items() if result.finished}
+            self._anneal(known, blind_effort(problem.dimension), 2 * self._num_walkers)
+        elif not problem.is_large:
+            self._climb(1, size, known)
+            effort = _INSURANCE if self.peaks.fit_well else _ASSISTING
+            self._anneal(known, effort, self._num_walkers)
+            self._climb(_CLIMBING_SCOUTS - 1, size)
         else:
-            self.unfinished = 2 * len(self.walkers) < len(annealed)
-        return pool_finds(self.peaks.heavy(), annealed)
+            few = max(size // 8, _MIN_CLIMBS // 2)
+            self._climb(1, 2 * few, known)
+            # Climbs that end on no usable peak take hundreds of steps each, and tell little.
+            self._climb(_CLIMBING_SCOUTS - 1, size if self.peaks.fit_well else few)
+            # Chains are always sent: even a peak that fits well may be a funnel's neck.
+            self._roam(known)
+            if finds := self._pooled():
+                return finds
+            self._anneal(known, _ASSISTING, self._num_walkers)
+        return self._pooled()
 
-    def _first_round_in_many_dimensions(self, known: Points) -> list[Find]:
-        few = max(self._num_climbs // 8, _MIN_CLIMBS // 2)
-        self._climb(1, 2 * few, known)
-        # Climbs that end on no usable peak take hundreds of steps each, and tell little.
-        self._climb(_CLIMBING_SCOUTS - 1, self._num_climbs if self.peaks.fit_well else few)
-        # Chains are always sent: even a peak that fits well may be a funnel's neck.
-        sound: list[Find] = [p for p in self.peaks.heavy() if p.efficiency > RIDGE_EFFICIENCY]
-        if finds := self._roam(sound, known):
-            return finds
-        annealed = self._anneal(known, _ASSISTING, self._num_walkers)
-        self.unfinished = not self.walkers
-        return pool_finds(self.peaks.heavy(), annealed)
+    def settled_chains(self) -> Points | None:
+        """Rough draws from every mode that roaming chains reached, if they were relied on."""
+        if self._roamed is None or self._annealed:
+            return None
+        records, scouts = self._roamed
+        return arrived(records, list(range(len(scouts))))
+
+    def folded(self, problem: FoldedProblem) -> tuple["Search", list[Find]]:
+        """The same search, and its finds, in one copy of the posterior."""
+        other = copy.copy(self)
+        other._fitted, other.peaks = problem, Peaks(problem, self._starts.base)
+        for summits, scouts in self._summits:
+            other._collect(summits, scouts)
+        return other, other._pooled()
 
     @property
     def can_go_on(self) -> bool:

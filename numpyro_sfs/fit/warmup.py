@@ -1,21 +1,25 @@
-"""The fit from end to end: survey, search, refine, search on if that seems lucky, and plan."""
+"""The fit from end to end: search, look for structure, refine, search on if need be, and plan."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.fit import tally
+from numpyro_sfs.fit import mixtures, tally
+from numpyro_sfs.fit.choices import fit_choices
+from numpyro_sfs.fit.factorize import seem_independent
 from numpyro_sfs.fit.finds import MARGIN
+from numpyro_sfs.fit.folding import fold_if_symmetric
 from numpyro_sfs.fit.peaks import Find, Peak, Peaks
-from numpyro_sfs.fit.plan import Plan, plan
+from numpyro_sfs.fit.plan import Plan, plan, plan_choices
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.starts import Starts, gradients_work, survey
 from numpyro_sfs.fit.trial import MAX_LOG_RATIO
 from numpyro_sfs.fit.weights import resample
-from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.structure.look import NUM_SURVEYED
 
 # A kernel is told neither the number of chains nor of draws, so we assume the usual: four chains,
 # with as many draws as warm-up iterations.
@@ -24,6 +28,17 @@ _ASSUMED_CHAINS = 4
 _NUM_STARTS = 256
 # At this many times the range of the draws, any proper density has fallen by many nats.
 _FAR_BEYOND = 1e3
+# Up to this dimension, a mixture fits all the copies of a mode sooner than folding would compile.
+_MAX_PLAIN_DIMENSION = 4
+# So it does with a few copies in more, if the search's own Gaussians have this inefficiency.
+_PLAIN_INEFFICIENCY = 2.5
+# With this many finds, the search may not have seen them all. A product is tried then.
+_MANY_FINDS = 12
+# Its walkers take a step for each block, at a cost that grows with the dimension too.
+_MAX_PRODUCT_DIMENSION = 256
+# It is taken at once if a draw would jump this often; or at the lower rate, if the refined mixture
+# has more than this inefficiency.
+_GOOD_PRODUCT_JUMP_RATE, _MIN_PRODUCT_JUMP_RATE, _POOR_INEFFICIENCY = 0.8, 0.2, 10.0
 
 
 class Request(NamedTuple):
@@ -32,6 +47,12 @@ class Request(NamedTuple):
     num_warmup: int
     num_particles: int | None = None
     num_steps: int | None = None
+    looks_for_structure: bool = True
+
+    @property
+    def num_draws(self) -> int:
+        """How many the fit is assumed to serve."""
+        return _ASSUMED_CHAINS * self.num_warmup
 
 
 class Coverage(NamedTuple):
@@ -56,6 +77,7 @@ class Fit(NamedTuple):
     draws: Points  # from the target, as nearly as the fit knows it
     peaks: Peaks | None  # if there were climbs
     peaks_suffice: bool = False  # the heaviest component descends from one
+    floor: float = 0.0  # see `FoldedProblem`
 
 
 def _search_on(search: Search, refiner: Refiner) -> list[Find]:
@@ -104,32 +126,14 @@ def _coverage(problem: Problem, search: Search, refiner: Refiner) -> Coverage:
     )
 
 
-def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
-    """Fit a reference and plan the draws. Raises `NoMassError` if the density is nowhere finite."""
-    problem.report("surveying", 0.0)
-    starts = Starts(problem, rng)
-    known = survey(problem, rng, starts)
-    problem.has_gradient = problem.has_gradient and gradients_work(known)
-    search, num_draws = (
-        Search(problem, rng, starts, request.num_warmup),
-        _ASSUMED_CHAINS * request.num_warmup,
-    )
-
-    if request.num_warmup == 0:
-        # The paper's reference, N(0, βI).
-        scale = diagonal_scale(np.full(problem.dimension, problem.beta**0.5))
-        standard = Find(Gaussian(np.zeros(problem.dimension), scale), 0.0)
-        refiner, coverage = Refiner(problem, rng, [standard], [], known), Coverage(skipped=True)
-        refiner.tune()
-    else:
-        finds = search.first_round(known)
-        refiner = Refiner(problem, rng, finds, search.walkers, known)
-        refiner.refine(num_draws)
-        if late := _search_on(search, refiner):
-            refiner.add(late)
-            refiner.refine(num_draws)
-        coverage = _coverage(problem, search, refiner)
-
+def _fit_of(
+    problem: Problem,
+    rng: np.random.Generator,
+    search: Search,
+    refiner: Refiner,
+    coverage: Coverage,
+    request: Request,
+) -> Fit:
     trial = refiner.trial
     draws = trial.batch.points.take(resample(rng, trial.weighted.weights, _NUM_STARTS))
     return Fit(
@@ -143,3 +147,128 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
         search.peaks if problem.has_gradient else None,
         isinstance(trial.origins[refiner.pool.masses.argmax()], Peak),
     )
+
+
+def _finished(
+    problem: Problem, rng: np.random.Generator, search: Search, refiner: Refiner, request: Request
+) -> Fit:
+    """The fit of a mixture that has been refined once."""
+    if late := _search_on(search, refiner):
+        refiner.add(late)
+        refiner.refine(request.num_draws)
+    return _fit_of(problem, rng, search, refiner, _coverage(problem, search, refiner), request)
+
+
+def _rough_draws(rng: np.random.Generator, search: Search, refiner: Refiner, size: int) -> Points:
+    if (chains := search.settled_chains()) is not None:
+        return chains.take(rng.integers(chains.size, size=size))
+    # A few points can carry all the weight of a poor mixture.
+    pool = refiner.pool.truncated()
+    return pool.points.take(rng.permutation(resample(rng, pool.weights, size)))
+
+
+def _has_many_finds(problem: Problem, search: Search, finds: list[Find]) -> bool:
+    count = len(search.peaks.heavy() if problem.has_gradient else finds)
+    return (search.num_camps if problem.is_large else count) >= _MANY_FINDS
+
+
+def _fits_plainly(search: Search, refiner: Refiner) -> bool:
+    return search.peaks.has_room and refiner.trial.inefficiency < _PLAIN_INEFFICIENCY
+
+
+def _may_gain_by_folding(problem: Problem, search: Search, refiner: Refiner) -> bool:
+    if problem.is_large:
+        return search.num_camps > 1
+    if problem.dimension <= _MAX_PLAIN_DIMENSION:
+        return not search.peaks.has_room
+    return len(search.peaks.heavy()) >= _MANY_FINDS or not _fits_plainly(search, refiner)
+
+
+def _may_gain_by_a_product(problem: Problem, search: Search, refiner: Refiner) -> bool:
+    is_sized = _MAX_PLAIN_DIMENSION < problem.dimension <= _MAX_PRODUCT_DIMENSION
+    is_crowded = _has_many_finds(problem, search, refiner.trial.origins)
+    return is_sized and is_crowded
+
+
+def _fit_one_copy(
+    problem: Problem, rng: np.random.Generator, search: Search, refiner: Refiner, request: Request
+) -> Fit | None:
+    """The fit of the folded posterior, if it has structure that all the finds share."""
+    draws = _rough_draws(rng, search, refiner, NUM_SURVEYED)
+    if (folded := fold_if_symmetric(problem, rng, draws)) is None:
+        return None
+    search, finds = search.folded(folded)
+    if folded.is_broken or not finds:
+        return None
+    refiner = Refiner(folded, rng, finds, search.walkers, folded.fold(rng, *draws[:2]))
+    refiner.refine(request.num_draws)
+    found = _finished(folded, rng, search, refiner, request)
+    planned = found.plan._replace(symmetry=folded.symmetry)
+    return None if folded.is_broken else found._replace(plan=planned, floor=folded.floor)
+
+
+def _fit_product(
+    problem: Problem, rng: np.random.Generator, search: Search, refiner: Refiner, request: Request
+) -> Fit | None:
+    """The fit of independent choices, if it works and holds all the mass that the search found."""
+    peaks, mixture = search.peaks.heavy(), refiner.trial.mixture
+    # Walkers start in every mode that was seen, whatever its weight seems to be.
+    starts = [_rough_draws(rng, search, refiner, 4 * _NUM_STARTS)]
+    if peaks:
+        everywhere = Reference.of([peak.gaussian for peak in peaks], np.zeros(len(peaks)), 1.0)
+        starts.append(problem.at(mixtures.draw(rng, everywhere, _NUM_STARTS)))
+    if not seem_independent(starts[0].positions):
+        return None
+    if (found := fit_choices(problem, rng, Points.joined(starts))) is None:
+        return None
+    planned = plan_choices(rng, found, mixture, request.num_particles)
+    notable = [p for p in peaks if p.log_mass > found.log_z + np.log(tally.NOTABLE_SHARE)]
+    lacks_a_peak = any(
+        peak.height - found.log_z - found.product.log_density(peak.gaussian.mean[None]) > 2 * MARGIN
+        for peak in notable
+    )
+    if lacks_a_peak or planned.forecast.jump_rate < _MIN_PRODUCT_JUMP_RATE:
+        return None
+    draws = found.walkers.take(rng.integers(found.walkers.size, size=_NUM_STARTS))
+    coverage = Coverage(improper=_goes_on_for_ever(problem, draws))
+    scouts: list[set[int]] = [set()] * mixture.size
+    return Fit(planned, refiner.pool.masses, scouts, 0, coverage, problem.has_gradient, draws, None)
+
+
+def _fit_unsearched(
+    problem: Problem, rng: np.random.Generator, search: Search, known: Points, request: Request
+) -> Fit:
+    """The paper's reference, N(0, βI)."""
+    scale = diagonal_scale(np.full(problem.dimension, problem.beta**0.5))
+    standard = Find(Gaussian(np.zeros(problem.dimension), scale), 0.0)
+    refiner = Refiner(problem, rng, [standard], [], known)
+    refiner.tune()
+    return _fit_of(problem, rng, search, refiner, Coverage(skipped=True), request)
+
+
+def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
+    """Fit a reference and plan the draws. Raises `NoMassError` if the density is nowhere finite."""
+    problem.report("surveying", 0.0)
+    starts = Starts(problem, rng)
+    known = survey(problem, rng, starts)
+    problem.has_gradient = problem.has_gradient and gradients_work(known)
+    search = Search(problem, rng, starts, request.num_warmup)
+    if request.num_warmup == 0:
+        return _fit_unsearched(problem, rng, search, known, request)
+
+    finds = search.first_round(known)
+    refiner = Refiner(problem, rng, finds, search.walkers, known)
+    # With a stream of its own, a look that finds nothing changes nothing.
+    (aside,), looks = rng.spawn(1), bool(problem.sites) and request.looks_for_structure
+    gains = looks and _may_gain_by_folding(problem, search, refiner)
+    if gains and (found := _fit_one_copy(problem, aside, search, refiner, request)):
+        return found
+    product = None
+    if looks and _may_gain_by_a_product(problem, search, refiner):
+        product = _fit_product(problem, aside, search, refiner, request)
+    if product is not None and product.plan.forecast.jump_rate > _GOOD_PRODUCT_JUMP_RATE:
+        return product
+    refiner.refine(request.num_draws)
+    if product is not None and refiner.trial.inefficiency > _POOR_INEFFICIENCY:
+        return product
+    return _finished(problem, rng, search, refiner, request)

@@ -45,3 +45,15 @@ class Layout:
             for shape, end in zip(self.shapes, ends, strict=True)
         ]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def named_sites(samples: Any) -> dict[str, np.ndarray]:
+    """Draws by name. Unnamed parameters of a potential function get the names that ArviZ gives."""
+    if hasattr(samples, "_asdict"):
+        samples = samples._asdict()
+    if isinstance(samples, dict):
+        paths = jax.tree.leaves_with_path(samples)
+        return {
+            jax.tree_util.keystr(p, simple=True, separator="."): np.asarray(x) for p, x in paths
+        }
+    return {f"Param:{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(samples))}

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from numpyro_sfs.diffusion.density import map_in_batches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
 
@@ -113,6 +114,11 @@ class Program:
     def run(self, *inputs: Any) -> Any:
         """Call it as one compiled program, and not operation by operation."""
         return _call(self, inputs)
+
+    def map(self, max_memory_mb: float, *inputs: Any) -> Any:
+        """The same for inputs with a leading axis, as many at once as fit in the memory."""
+        size = 1 if self.code.has_callback else batch_size_for(self.code, max_memory_mb)
+        return jax.jit(lambda f, x: map_in_batches(lambda one: f(*one), x, size))(self, inputs)
 
 
 @compile_quickly

@@ -30,6 +30,8 @@ class Sites(NamedTuple):
     circular: tuple[str, ...] = ()  # angles on (-π, π)
     unwrapped: tuple[str, ...] = ()  # angles that `CircularReparam` spread over the whole line
     imputed: tuple[str, ...] = ()  # the latent halves of sites with an `obs_mask`
+    simplices: tuple[str, ...] = ()
+    intervals: tuple[str, ...] = ()
     improper: bool = False
     plate_nesting: int = 0
     axis_names: Mapping[str, list[str]] = {}  # of each site, from its plates
@@ -98,9 +100,9 @@ def unconstrained_shape(site: Site) -> tuple[int, ...]:
     return site["kwargs"]["sample_shape"] + bijection(site).inverse_shape(site["fn"].shape())
 
 
-def _is_circular(site: Site) -> bool:
+def _support(site: Site) -> Any:
     support = site["fn"].support
-    return getattr(support, "base_constraint", support) is constraints.circular
+    return getattr(support, "base_constraint", support)
 
 
 def _is_made_by(trace: Trace, name: str, suffix: str, partner: str) -> bool:
@@ -163,9 +165,13 @@ def _describe(trace: Trace) -> Sites:
     dims = [frame.dim for site in samples for frame in site["cond_indep_stack"]]
     return Sites(
         tuple(name for name, site in trace.items() if is_latent(site) and name not in continuous),
-        tuple(name for name, site in continuous.items() if _is_circular(site)),
+        tuple(name for name, site in continuous.items() if _support(site) is constraints.circular),
         unwrapped,
         imputed,
+        tuple(name for name, x in continuous.items() if _support(x) is constraints.simplex),
+        tuple(
+            name for name, x in continuous.items() if isinstance(_support(x), constraints.interval)
+        ),
         bool({*flat, *masked} - {*unwrapped, *imputed}),
         max((-dim for dim in dims if dim is not None), default=0),
         {

@@ -16,9 +16,10 @@ from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.starts import flat_sd
 from numpyro_sfs.model import proper, starts
 from numpyro_sfs.model.gradient import trace_density
-from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.model.layout import Layout, named_sites
 from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
 from numpyro_sfs.model.sites import Sites, inspect, seeded, with_default_key
+from numpyro_sfs.structure.shapes import SiteShape
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
 MAX_DIMENSION = 5000
@@ -81,6 +82,24 @@ class Target:
     def constrain(self, values: Any) -> Any:
         """The model's latent and deterministic sites, from unconstrained values."""
         return values if self.model is None else self._constrain.run(values)
+
+    def constrain_many(self, positions: np.ndarray) -> Any:
+        """The same for the rows of a matrix, under the memory cap."""
+        values = jax.tree.map(
+            lambda i: positions[:, i], self.layout.unflatten(np.arange(self.layout.dimension))
+        )
+        if self.model is None:
+            return values
+        return self._constrain.map(self.max_memory_mb, values)
+
+    @functools.cached_property
+    def site_shapes(self) -> tuple[SiteShape, ...]:
+        """Where each site lies in the flat vector."""
+        indices = named_sites(self.layout.unflatten(np.arange(self.layout.dimension)))
+        return tuple(
+            SiteShape(name, own, name in self.sites.simplices, name in self.sites.intervals)
+            for name, own in indices.items()
+        )
 
     def coordinates_of(self, names: tuple[str, ...]) -> np.ndarray:
         """The indices of these sites in the flat vector."""

@@ -12,13 +12,18 @@ from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.evidence import judge_agreement, judge_bridge, judge_error
 from numpyro_sfs.checks.findings import Finding, warn
 from numpyro_sfs.checks.record import Run
+from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.evidence import Evidence
+from numpyro_sfs.results.grouping import Grouping
 from numpyro_sfs.results.modes import Modes, summarize
-from numpyro_sfs.results.regions import label_regions
-from numpyro_sfs.results.run import named_sites, read
-from numpyro_sfs.results.scouts import count_scouts
+from numpyro_sfs.results.observations import Observations, hash_of, observations_of
+from numpyro_sfs.results.readable import readable_sites
+from numpyro_sfs.results.run import read
 from numpyro_sfs.state import FORMAT_VERSION, check_format
+
+# The group in which a container keeps the folded draws, if they differ from the draws.
+FOLDED_GROUP = "folded_posterior"
 
 
 def _to_json(found: list[Finding]) -> str:
@@ -42,6 +47,9 @@ class Analysis:
     findings: list[Finding]
     evidence: Evidence
     evidence_findings: list[Finding]  # doubts that do not concern the draws
+    observations: Observations
+    folded_sites: dict[str, np.ndarray]  # empty if there is nothing to fold
+    grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
 
     def improve_evidence(self) -> None:
@@ -52,7 +60,7 @@ class Analysis:
 
     def store_in(self, container: Any) -> None:
         """Write what the labels do not hold, in types that NetCDF can store."""
-        scouts = self.modes.scouts
+        scouts, distinct = self.modes.scouts, self.modes.distinct.scouts
         container.sample_stats.attrs.update(
             finding_attributes(self.findings),
             log_evidence=self.evidence.value,
@@ -60,6 +68,9 @@ class Analysis:
             improper_prior=int(self.evidence.improper_prior),
             evidence_warnings=_to_json(self.evidence_findings),
             mode_scouts=json.dumps([] if scouts is None else scouts.tolist()),
+            distinct_scouts=json.dumps([] if distinct is None else distinct.tolist()),
+            structure=json.dumps(self.modes.structure),
+            observations=json.dumps(self.observations),
             num_scouts=self.modes.num_scouts,
             latent_sites=json.dumps(list(self.modes.locations)),
         )
@@ -74,11 +85,22 @@ _latest: weakref.WeakKeyDictionary[MCMC, tuple[Any, Analysis]] = weakref.WeakKey
 _improvable: dict[int, Analysis] = {}
 
 
+def _with_structure(
+    found: Modes, words: list[str], labels: Any, folded: dict[str, np.ndarray], scouts: Any
+) -> Modes:
+    """The last three arguments are those of the distinct modes, if anything is folded."""
+    latent = {name: folded[name] for name in found.locations if folded}
+    distinct = summarize(np.asarray(labels), latent, scouts, found.num_scouts) if folded else None
+    return dataclasses.replace(found, structure=tuple(words), _distinct=distinct)
+
+
 def _of_mcmc(mcmc: MCMC) -> Analysis:
     if isinstance(mcmc, MCMC) and mcmc in _latest and _latest[mcmc][0] is mcmc.last_state:
         return _latest[mcmc][1]
     run = read(mcmc)
-    labels, by_chain = label_regions(run), evidence.by_chain(run)
+    with np.errstate(all="ignore"):
+        grouping = Grouping(run)
+    labels, by_chain = grouping.regions, evidence.by_chain(run)
     sites = named_sites(mcmc.get_samples(group_by_chain=True))
     if run.target.model is not None:
         sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z}
@@ -87,11 +109,18 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         jumps = run.warmup_checks["relies_on_jumps"].all()
         found += judge_agreement(*by_chain) if jumps else draws.judge_tails(sites.values())
     raised = {finding.code for finding in found}
+    summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
+    if grouping.has_copies or len(grouping.angles):
+        folded = readable_sites(run, grouping, run.positions)
+    scouts, _ = grouping.scouts(grouping.distinct)
     analysis = Analysis(
-        summarize(labels, sites, *count_scouts(run, labels)),
+        _with_structure(summary, grouping.words, grouping.distinct, folded, scouts),
         found,
         recorded,
         [finding for finding in judge_bridge(run, recorded.se) if finding.code not in raised],
+        observations_of(mcmc, run.target.sites),
+        folded,
+        grouping,
         # Annealing from draws that are in doubt would give a small error to a wrong value.
         run if not found and evidence.deserves_annealing(run, recorded) else None,
     )
@@ -107,10 +136,14 @@ def _attributes(container: Any) -> dict[str, Any]:
             "or `sample`, or pass the `MCMC` itself."
         )
     check_format(statistics.attrs["sfs_format_version"])
-    # Format 1 counted no scouts, and kept all doubts together.
-    return {"mode_scouts": "[]", "num_scouts": 0, "evidence_warnings": "[]"} | dict(
-        statistics.attrs
-    )
+    # Format 1 counted no scouts and kept all doubts together, and format 2 knew of no structure.
+    lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
+    return dict.fromkeys(lists, "[]") | {"num_scouts": 0} | dict(statistics.attrs)
+
+
+def _arrays(container: Any, group: str) -> dict[str, np.ndarray]:
+    dataset = getattr(container, group, None)
+    return {} if dataset is None else {name: x.values for name, x in dataset.data_vars.items()}
 
 
 def _of_container(container: Any) -> Analysis:
@@ -121,8 +154,12 @@ def _of_container(container: Any) -> Analysis:
     names = [name for name in json.loads(stored["latent_sites"]) if name in container.posterior]
     sites = {name: container.posterior[name].values for name in names}
     labels = np.asarray(container.sample_stats["mode"].values)
+    summary = summarize(labels, sites, json.loads(stored["mode_scouts"]), int(stored["num_scouts"]))
+    folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))
+    words, scouts = json.loads(stored["structure"]), json.loads(stored["distinct_scouts"])
+    distinct = container.sample_stats.get("distinct_mode")
     return Analysis(
-        summarize(labels, sites, json.loads(stored["mode_scouts"]), int(stored["num_scouts"])),
+        _with_structure(summary, words, distinct, folded, scouts),
         found,
         Evidence(
             float(stored["log_evidence"]),
@@ -130,6 +167,8 @@ def _of_container(container: Any) -> Analysis:
             bool(stored["improper_prior"]),
         ),
         _from_json(stored["evidence_warnings"]),
+        Observations(*json.loads(stored["observations"]) or (hash_of(observed.values()), [])),
+        folded,
     )
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.results.modes import scalar_columns
-from numpyro_sfs.results.table import format_table
+from numpyro_sfs.results.table import Table
 
 # The chance of calling any parameter different when both samplers are right.
 _FALSE_ALARM_RATE = 1e-3
@@ -24,10 +24,11 @@ class Side(NamedTuple):
 
     mcmc: MCMC
     seconds: float
+    folded: dict[str, np.ndarray] | None = None  # its sites, if they have copies
 
     def columns(self) -> dict[str, np.ndarray]:
         """Each latent scalar, of shape (chain, draw)."""
-        samples = self.mcmc.get_samples(group_by_chain=True)
+        samples = self.folded or self.mcmc.get_samples(group_by_chain=True)
         sites = {name: np.asarray(samples[name], float) for name in self.mcmc.last_state.z}
         return scalar_columns(sites, leading_axes=2)
 
@@ -75,30 +76,42 @@ def _what_was_missed(weights: np.ndarray, missed: tuple[int, ...]) -> str:
 
 
 def verdict(
-    doubts: list[str], weights: np.ndarray, shares: np.ndarray, missed: tuple, differing: tuple
+    doubts: list[str],
+    weights: np.ndarray,
+    shares: np.ndarray,
+    missed: tuple,
+    differing: tuple,
+    up_to: str,
+    num_draws: int,
 ) -> str:
+    """`up_to` names the kind of exact copies that were folded together, if any."""
     if doubts:
         doubt = f"SFS is in doubt ({', '.join(doubts)}): see its warnings."
         return f"{doubt} By its draws, {_what_was_missed(weights, missed)}" if missed else doubt
-    if (elsewhere := 1 - shares.sum()) > _NOTABLE_SHARE:
+    # Among more modes than draws, even a second SFS run would often be where the first was not.
+    unseen = weights[weights < 1.5 / num_draws].sum()
+    if (elsewhere := 1 - shares.sum()) > _NOTABLE_SHARE + 2 * unseen:
         stray = (
             f"NUTS spent {100 * elsewhere:.0f} % of its draws where SFS has none: either it was "
             "trapped where there is little mass, or SFS missed a mode. Raise `num_warmup` to tell."
         )
         return f"{_what_was_missed(weights, missed)} {stray}" if missed else stray
     if missed:
-        return _what_was_missed(weights, missed)
+        return _what_was_missed(weights, missed) + " Mere copies are not counted." * bool(up_to)
     if differing and len(weights) > 1:
         return f"NUTS visited the {len(weights)} modes, but does not weigh them as SFS does."
     if differing:
         return "SFS sees one mode, but the samplers differ: check NUTS's divergences and R-hat."
     found = "one mode" if len(weights) == 1 else f"{len(weights)} modes"
-    return f"SFS and NUTS agree: {found}, and no parameter differs by more than Monte Carlo error."
+    alike = f"{found}, and no parameter differs by more than Monte Carlo error."
+    if up_to:
+        return f"SFS and NUTS agree, so NUTS is right up to {up_to}: {alike}"
+    return f"SFS and NUTS agree: {alike}"
 
 
 def side_by_side(
     sides: tuple[Side, Side], weights: np.ndarray, shares: np.ndarray, differing: tuple
-) -> str:
+) -> Table:
     formats = {"seconds": ".1f", "effective draws": ".0f", "R-hat": ".3f", "divergences": ".0f"}
     figures, columns = [side.figures() for side in sides], [side.columns() for side in sides]
     rows = [[name, *(format(f[name], style) for f in figures)] for name, style in formats.items()]
@@ -114,4 +127,4 @@ def side_by_side(
         rows.append([f"differs: {name}", *cells])
     if len(differing) > _MAX_ROWS:
         rows.append([f"and {len(differing) - _MAX_ROWS} more differ", "", ""])
-    return format_table(["", "SFS", "NUTS"], rows)
+    return Table(["", "SFS", "NUTS"], rows)

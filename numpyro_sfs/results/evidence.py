@@ -9,8 +9,6 @@ from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit.evidence import annealed_evidence
-from numpyro_sfs.fit.problem import Problem
-from numpyro_sfs.model.blocks import evaluator
 
 # At this standard error, the log evidence is within 0.05 all but once in a thousand runs.
 _GOAL = 0.015
@@ -75,18 +73,14 @@ def combine(run: Run, values: np.ndarray, errors: np.ndarray) -> Evidence:
 
 def deserves_annealing(run: Run, found: Evidence) -> bool:
     """Whether the recorded estimate is poor, and a better one can be had."""
-    if run.is_euler or run.positions.shape[1] < MIN_DRAWS:
+    if run.is_euler or run.product is not None or run.positions.shape[1] < MIN_DRAWS:
         return False
     return found.se > 1.5 * _GOAL or not run.warmup_checks["relies_on_jumps"].all()
 
 
 def by_annealing(run: Run) -> Evidence:
     """An estimate that takes evaluations of its own. The draws fix its random numbers."""
-    draws, target = np.concatenate(run.positions), run.target
-    has_gradient = bool(run.warmup_checks["has_gradient"].all())
-    problem = Problem(
-        evaluator(target.density, draws.shape[1]), draws, draws[0], target.beta, has_gradient
-    )
+    draws, problem = np.concatenate(run.positions), run.folded().problem()
     rng = np.random.default_rng(np.frombuffer(draws[-1].tobytes(), np.uint8))
     budget = _EVALUATIONS_PER_DRAW * len(draws)
     with np.errstate(all="ignore"):

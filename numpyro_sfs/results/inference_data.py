@@ -12,17 +12,12 @@ from numpyro.infer import MCMC
 from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.checks.findings import Finding, warn
 from numpyro_sfs.checks.record import Run
+from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.sites import Sites
-from numpyro_sfs.results.analysis import analyze, finding_attributes
+from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, finding_attributes
+from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz, set_group
 from numpyro_sfs.results.likelihood import log_likelihoods
-from numpyro_sfs.results.run import check_finished, named_sites, read
-
-
-def _set_group(container: Any, name: str, dataset: Any) -> None:
-    if hasattr(container, "add_groups"):
-        container.add_groups({name: dataset})
-    else:
-        container[name] = dataset
+from numpyro_sfs.results.run import check_finished, read
 
 
 def _dataset(arrays: dict[str, np.ndarray], dims: dict[str, list[str]], coords: dict) -> Any:
@@ -50,6 +45,16 @@ def add_mode_labels(container: Any, labels: np.ndarray) -> None:
     _set_statistic(container, "mode", labels)
 
 
+def _add_folded(container: Any, analysis: Analysis) -> None:
+    if analysis.folded_sites:
+        posterior = groups_of(container)["posterior"]
+        arrays = {
+            name: analysis.folded_sites[name] for name in posterior if name in analysis.folded_sites
+        }
+        set_group(container, FOLDED_GROUP, posterior[list(arrays)].copy(data=arrays))
+        _set_statistic(container, "distinct_mode", analysis.modes.distinct.labels)
+
+
 def _add_log_likelihood(container: Any, run: Run) -> None:
     arrays = log_likelihoods(run)
     if not arrays:
@@ -66,14 +71,11 @@ def _add_log_likelihood(container: Any, run: Run) -> None:
         for axis in group.coords
         if group[axis].size == sizes.get(axis)
     }
-    _set_group(container, "log_likelihood", _dataset(arrays, dims, coords))
+    set_group(container, "log_likelihood", _dataset(arrays, dims, coords))
 
 
 def _of_draws(mcmc: MCMC, coords: dict, dims: dict) -> Any:
     """The draws and their statistics alone, for which the model need not run."""
-    import arviz
-    import xarray
-
     fields = mcmc.get_extra_fields(group_by_chain=True)
     names = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
     statistics = {
@@ -85,9 +87,7 @@ def _of_draws(mcmc: MCMC, coords: dict, dims: dict) -> Any:
         "posterior": _dataset(named_sites(mcmc.get_samples(group_by_chain=True)), dims, coords),
         "sample_stats": _dataset(statistics, {}, coords),
     }
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xarray.DataTree.from_dict(groups)
+    return container_from(groups)
 
 
 @contextlib.contextmanager
@@ -100,7 +100,6 @@ def _optional(what: str) -> Iterator[None]:
 
 
 def _converted(mcmc: MCMC, sites: Sites, coords: dict | None, dims: dict | None) -> Any:
-    # ArviZ takes seconds to import, which a user of the kernel alone should not pay.
     import arviz
 
     # ArviZ mishandles some pytrees of parameters, which only a potential function has.
@@ -113,9 +112,12 @@ def _converted(mcmc: MCMC, sites: Sites, coords: dict | None, dims: dict | None)
     container = arviz.from_numpyro(without_model, log_likelihood=False, **labels)
     if sites.observed:
         group = {"observed_data": dict(sites.observed)}
-        is_old = arviz.__version__.startswith("0.")
-        alone = arviz.from_dict(**group, **labels) if is_old else arviz.from_dict(group, **labels)
-        _set_group(container, "observed_data", alone["observed_data"])
+        alone = (
+            arviz.from_dict(**group, **labels)
+            if is_old_arviz()
+            else arviz.from_dict(group, **labels)
+        )
+        set_group(container, "observed_data", alone["observed_data"])
     return container
 
 
@@ -141,7 +143,8 @@ def to_inference_data(
     """A finished run in ArviZ's container.
 
     Beside ArviZ's usual groups, `sample_stats` holds the `mode` of each draw, and in its
-    attributes the evidence and the warnings. Raises an `SFSWarning` for each doubt about the run.
+    attributes the evidence and the warnings. If `fold` would change the draws, the group
+    `folded_posterior` holds what it needs. Raises an `SFSWarning` for each doubt about the run.
     A part that cannot be made is left out, with a warning.
 
     Args:
@@ -174,6 +177,7 @@ def to_inference_data(
     else:
         found = analysis.findings
         add_mode_labels(container, analysis.modes.labels)
+        _add_folded(container, analysis)
         analysis.store_in(container)
     warn(found)
     return container

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -11,8 +10,7 @@ from numpyro import handlers
 
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import map_in_batches
-from numpyro_sfs.model.program import batch_size_for, trace_program
+from numpyro_sfs.model.program import trace_program
 from numpyro_sfs.model.sites import has_layer, seeded
 from numpyro_sfs.model.target import Target
 
@@ -50,8 +48,5 @@ def log_likelihoods(run: Run) -> dict[str, np.ndarray]:
     streams = np.random.default_rng(0).integers(2**32, size=(chains * draws, 2), dtype=np.uint32)
     inputs = run.positions.reshape(-1, d), streams
     program, _ = trace_program(lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0])
-    size = (
-        1 if program.code.has_callback else batch_size_for(program.code, run.target.max_memory_mb)
-    )
-    found = jax.jit(lambda f, x: map_in_batches(lambda one: f(*one), x, size))(program, inputs)
+    found = program.map(run.target.max_memory_mb, *inputs)
     return {name: np.asarray(x).reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}

@@ -7,10 +7,12 @@ import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.record import indicators
-from numpyro_sfs.results.table import format_table
+from numpyro_sfs.results.table import Table, as_html
 
 # More coordinates would not fit on a line; those that tell the modes apart best are shown.
 _MAX_COLUMNS = 6
+# More rows would not fit on a screen.
+_MAX_ROWS = 50
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -31,8 +33,16 @@ class Modes:
     """How many of the search's independent scouts found each mode; `None` if none were counted."""
     num_scouts: int = 0
     """How many scouts were sent."""
+    structure: tuple[str, ...] = ()
+    """What makes the modes, in words: symmetries, angles and independent choices."""
+    _distinct: "Modes | None" = None
 
-    def __repr__(self) -> str:
+    @property
+    def distinct(self) -> "Modes":
+        """The modes once exact copies count as one, located as by `fold`. These are printed."""
+        return self._distinct or self
+
+    def _table(self) -> list[Table | str]:
         columns = scalar_columns(self.locations, leading_axes=1)
         names = most_telling(self.locations, _MAX_COLUMNS)
         found_by = [] if self.scouts is None else [f"{n}/{self.num_scouts}" for n in self.scouts]
@@ -45,13 +55,27 @@ class Modes:
                 *found_by[mode : mode + 1],
                 ",".join(map(str, np.flatnonzero(self.chain_weights[:, mode]))),
             ]
-            for mode in range(len(self.weights))
+            for mode in range(min(len(self.weights), _MAX_ROWS))
         ]
-        table = format_table(
-            ["mode", "weight", "se", *names, *["scouts"] * bool(found_by), "chains"], rows
-        )
-        hidden = len(columns) - len(names)
-        return table + (f"\n({hidden} more coordinates in `.locations`)" if hidden else "")
+        header = ["mode", "weight", "se", *names, *["scouts"] * bool(found_by), "chains"]
+        parts: list[Table | str] = [Table(header, rows)]
+        if len(lighter := self.weights[_MAX_ROWS:]):
+            parts.append(f"({len(lighter):,} more modes hold {lighter.sum():.3f})")
+        if hidden := len(columns) - len(names):
+            parts.append(f"({hidden} more coordinates in `.locations`)")
+        return parts
+
+    def _parts(self) -> list[Table | str]:
+        sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
+        if len(self.distinct.weights) < len(self.weights):
+            sentences.append(f"The draws are in {len(self.weights):,} modes. Copies count as one:")
+        return [*sentences, *self.distinct._table()]
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self._parts()))
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._parts())
 
 
 def scalar_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:
@@ -70,20 +94,22 @@ def most_telling(locations: dict[str, np.ndarray], number: int) -> list[str]:
     return [name for name in columns if name in widest]
 
 
-def share_errors(inside: np.ndarray) -> np.ndarray:
-    """The Monte Carlo error of each mode's share of these `indicators`."""
-    shares = inside.mean(axis=(0, 1))
-    return np.sqrt(shares * (1 - shares) / effective_draws(inside))
+def shares_of(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The share of these (chain, draw) labels in each mode, and its Monte Carlo error."""
+    shares, sizes = (
+        np.bincount(labels.ravel(), minlength=count) / labels.size,
+        effective_draws(indicators(labels)),
+    )
+    sizes = np.pad(sizes, (0, count - len(sizes)), "median")
+    return shares, np.sqrt(shares * (1 - shares) / sizes)
 
 
 def summarize(
     labels: np.ndarray, sites: dict[str, np.ndarray], scouts: Any, num_scouts: int
 ) -> Modes:
     """The modes that `labels` assigns the draws of `sites` to."""
-    inside = indicators(labels)
-    by_chain = inside.mean(axis=1)
-    weights = by_chain.mean(axis=0)
-    within = share_errors(inside)
+    weights, within = shares_of(labels, labels.max() + 1)
+    by_chain = np.stack([np.bincount(own, minlength=len(weights)) / len(own) for own in labels])
     locations = {
         name: np.stack([np.median(values[labels == mode], axis=0) for mode in range(len(weights))])
         for name, values in sites.items()

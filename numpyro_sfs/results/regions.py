@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.model.proper import log_window
+from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
 _MAX_VERTICES = 4000
@@ -20,7 +21,7 @@ _MAX_VERTICES = 4000
 _FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
 # Summits are separate if the pass is this many nats below the lower one: for two equal Gaussians,
 # a distance of 3.7 sds.
-_MIN_DEPTH = 1.0
+MIN_DEPTH = 1.0
 # Links tried from each tree in one round. Rounds go on while they join anything.
 _LINKS_PER_TREE = 24
 # A tree of this few draws may just lie far out in a tail, so it also tries every other summit.
@@ -32,7 +33,7 @@ _OFF_THE_SEAM = 1 - 1e-4
 class _Landscape:
     """Draws and component means, with the density at them and between them."""
 
-    def __init__(self, run: Run, positions: np.ndarray) -> None:
+    def __init__(self, run: Run, positions: np.ndarray, angles: np.ndarray) -> None:
         self.run = run
         chains, draws, d = positions.shape
         # Rows past the run's own chains borrow the reference of one of them.
@@ -53,15 +54,15 @@ class _Landscape:
         kept = ~self.is_draw | (np.arange(len(self.points)) % stride == 0)
         kept[firsts] = True
         self.vertices = np.flatnonzero(kept)
-        self.circular = run.target.coordinates_of(run.target.sites.circular)
+        self.circular = np.union1d(run.target.coordinates_of(run.target.sites.circular), angles)
         self.unwrapped = run.target.coordinates_of(run.target.sites.unwrapped)
         self.heights = self._height(self.points[self.vertices])
 
     def _height(self, points: np.ndarray) -> np.ndarray:
         """The log density, taken on the circle for angles: their Jacobian would fake a valley."""
-        stretch = 2 * np.logaddexp(points / 2, -points / 2)[:, self.circular].sum(axis=1)
+        stretch = log_stretch(points[:, self.circular]).sum(axis=1)
         window = log_window(points[:, self.unwrapped].astype(float), np).sum(axis=1)
-        return np.maximum(self.run.log_density(points) + stretch - window, -1e30)
+        return np.maximum(self.run.log_density(points) - stretch - window, -1e30)
 
     def _between(self, a: np.ndarray, b: np.ndarray, fraction: float) -> np.ndarray:
         """Points on straight lines, which for angles go the short way round."""
@@ -116,7 +117,7 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         inside, outside = np.flatnonzero(roots == root), np.flatnonzero(roots != root)
         summit[root] = heights[inside].max()
         # A link is only of use between points that are nearly as high as this tree's summit.
-        drops = np.maximum(summit[root] - _MIN_DEPTH - heights, 0)
+        drops = np.maximum(summit[root] - MIN_DEPTH - heights, 0)
         block = distances[np.ix_(inside, outside)]
         block = np.where((drops[inside, None] > 0) | (drops[outside] > 0), block + 1e30, block)
         count = min(_LINKS_PER_TREE, block.size)
@@ -138,20 +139,20 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         lower = min(a, b, key=summit.__getitem__)
         # A few stray draws trace their region too coarsely for straight lines to stay inside it.
         slack = (d + 3) / trees.subset_size(lower)
-        if a != b and summit[lower] - levels[link] < _MIN_DEPTH + slack:
+        if a != b and summit[lower] - levels[link] < MIN_DEPTH + slack:
             trees.merge(a, b)
             summit[trees[a]], joined = max(summit[a], summit[b]), True
     return joined
 
 
-def _regions_of(run: Run, positions: np.ndarray) -> np.ndarray:
+def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """An arbitrary number for the region of each of the (chain, draw, d) positions, flattened."""
-    landscape = _Landscape(run, positions)
+    landscape = _Landscape(run, positions, angles)
     distances, nearest = landscape.distances()
     heights, everyone = landscape.heights, np.arange(len(landscape.heights))
     rank = np.argsort(np.argsort(heights))
     uphill = np.where(rank[:, None] < rank, distances, np.inf).argmin(axis=1)
-    smooth = (rank[uphill] > rank) & (landscape.passes(everyone, uphill) > heights - _MIN_DEPTH / 2)
+    smooth = (rank[uphill] > rank) & (landscape.passes(everyone, uphill) > heights - MIN_DEPTH / 2)
     trees = DisjointSet(everyone)
     for vertex in everyone[smooth]:
         trees.merge(vertex, uphill[vertex])
@@ -160,16 +161,22 @@ def _regions_of(run: Run, positions: np.ndarray) -> np.ndarray:
     return np.array([trees[v] for v in everyone])[nearest[landscape.is_draw]]
 
 
-def label_regions(run: Run) -> np.ndarray:
-    """The region of each draw, of shape (chain, draw), numbered from the heaviest down."""
-    regions = _regions_of(run, run.positions)
-    _, labels, counts = np.unique(regions, return_inverse=True, return_counts=True)
-    return np.argsort(np.argsort(-counts, kind="stable"))[labels].reshape(run.positions.shape[:2])
+def by_weight(groups: np.ndarray) -> np.ndarray:
+    """The same groups, numbered from the largest down."""
+    _, labels, counts = np.unique(groups, return_inverse=True, return_counts=True)
+    return np.argsort(np.argsort(-counts, kind="stable"))[labels]
 
 
-def label_visitors(run: Run, labels: np.ndarray, visitors: np.ndarray) -> np.ndarray:
+def label_regions(run: Run, angles: np.ndarray) -> np.ndarray:
+    """The region of each draw, of shape (chain, draw). `angles` are compared on the circle."""
+    return by_weight(_regions_of(run, run.positions, angles)).reshape(run.positions.shape[:2])
+
+
+def label_visitors(
+    run: Run, labels: np.ndarray, visitors: np.ndarray, angles: np.ndarray
+) -> np.ndarray:
     """For another sampler's draws, shaped like the run's, the run's label there, or -1 if none."""
-    regions = _regions_of(run, np.concatenate([run.positions, visitors]))
+    regions = _regions_of(run, np.concatenate([run.positions, visitors]), angles)
     own, theirs = np.split(regions, 2)
     own_points, their_points = np.concatenate(run.positions), np.concatenate(visitors)
     result = np.full(len(theirs), -1)

@@ -1,7 +1,5 @@
 """Read a finished `MCMC`."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from numpyro.infer import MCMC
@@ -11,18 +9,6 @@ from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.kernel import SFS, target_of
 from numpyro_sfs.model.compiling import has_tracer
 from numpyro_sfs.state import EulerState
-
-
-def named_sites(samples: Any) -> dict[str, np.ndarray]:
-    """Draws by name. Unnamed parameters of a potential function get the names that ArviZ gives."""
-    if hasattr(samples, "_asdict"):
-        samples = samples._asdict()
-    if isinstance(samples, dict):
-        paths = jax.tree.leaves_with_path(samples)
-        return {
-            jax.tree_util.keystr(p, simple=True, separator="."): np.asarray(x) for p, x in paths
-        }
-    return {f"Param:{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(samples))}
 
 
 def check_finished(mcmc: MCMC) -> None:

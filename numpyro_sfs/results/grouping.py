@@ -1,0 +1,137 @@
+"""Group the draws of a run twice: into modes, and into those that are more than copies."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from numpyro_sfs.checks.record import Run
+from numpyro_sfs.results.blocks import label_blocks
+from numpyro_sfs.results.copies import describe, exact_columns, listed, separate_copies
+from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
+from numpyro_sfs.results.scouts import count_scouts
+from numpyro_sfs.structure.find_angles import find_angles
+from numpyro_sfs.structure.look import NUM_SURVEYED, look
+from numpyro_sfs.structure.shapes import names_at
+from numpyro_sfs.structure.survey import Survey
+from numpyro_sfs.structure.symmetry import Symmetry
+
+# A block's mode with a smaller share of the draws is not counted as a choice.
+_NOTABLE_SHARE = 0.01
+
+
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    return by_weight(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
+
+
+def _looked_up(own: np.ndarray, labels: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The label of the same row among `own`, or -1."""
+    known = dict(zip(map(tuple, own.tolist()), labels.ravel().tolist(), strict=True))
+    return np.array([known.get(tuple(row), -1) for row in others.tolist()]).reshape(labels.shape)
+
+
+class Grouping:
+    """The modes of a run's draws, and the structure behind them."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._rng = run, np.random.default_rng(0)
+        self.symmetry, sites = run.symmetry, run.target.site_shapes
+        # The draws as the reference knows them, and their regions there.
+        self.view = run.folded()
+        self.angles = find_angles(self._survey(self.view), sites)
+        if run.product is not None:
+            choices = label_blocks(
+                run.product, np.concatenate(run.positions).astype(float), self.angles
+            )
+            self.regions = _numbered(choices).reshape(run.positions.shape[:2])
+        else:
+            self.regions = label_regions(self.view, self.angles)
+        self.labels = self.distinct = self.regions
+
+        # Whatever the sampler did not need, or could not use, may still show in the draws.
+        if not self.symmetry and self.regions.any() and run.product is None:
+            self.symmetry = Symmetry(look(self._rng, self._survey(run), sites).groups)
+        self._exact = exact_columns(self._rng, self._survey(run), self.symmetry)
+        if run.symmetry:
+            rows = self._rows(run.positions, self.regions)
+            self.labels, self.distinct = (_numbered(x).reshape(self.labels.shape) for x in rows)
+        elif self.has_copies:
+            self.distinct = label_regions(self._consistent_run(), self.angles)
+
+        if self.symmetry.seams is not None:
+            self.angles = np.union1d(self.angles, np.flatnonzero(self.symmetry.seams.places))
+        self.words = describe(self.symmetry, self._exact, sites)
+        if len(self.angles):
+            names = listed(names_at(sites, self.angles))
+            self.words.append(
+                f"angles in {names} wrap around: an interval's two ends are one point"
+            )
+        if run.product is not None:
+            counts = [(np.bincount(x) > _NOTABLE_SHARE * len(x)).sum().item() for x in choices.T]
+            if (blocks := sum(count > 1 for count in counts)) > 1:
+                self.words.append(
+                    f"{blocks} blocks of coordinates choose their modes almost independently: "
+                    f"{math.prod(counts):,} combinations"
+                )
+
+    def _survey(self, run: Run) -> Survey:
+        draws = self._rng.permutation(np.concatenate(run.positions))[:NUM_SURVEYED].astype(float)
+        return Survey(draws, run.log_density, float(np.finfo(run.positions.dtype).eps))
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether some map leaves the density exactly as it is."""
+        return bool(self._exact.any())
+
+    def consistent(self, positions: np.ndarray) -> np.ndarray:
+        """The (chain, draw, d) positions, each in the canonical one of its exact copies."""
+        maps = Symmetry(self.symmetry.groups)
+        folded, copies = maps.fold(np.concatenate(positions).astype(float))
+        copies = np.where(self._exact, maps.identity(len(copies)), copies)
+        return maps.unfold(folded, copies).reshape(positions.shape).astype(positions.dtype)
+
+    def _consistent_run(self) -> Run:
+        fields = self._run.fields | {"position": self.consistent(self._run.positions)}
+        return dataclasses.replace(self._run, fields=fields)
+
+    def _rows(self, positions: np.ndarray, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the draws of a folded run, what tells their modes apart, and their distinct ones."""
+        folded, copies = self.symmetry.fold(np.concatenate(positions).astype(float))
+        regions = regions.ravel()
+        for inside in (regions == region for region in np.unique(regions)):
+            copies[inside] = separate_copies(self.symmetry, folded[inside], copies[inside])
+        return np.c_[regions, copies], np.c_[regions, copies[:, ~self._exact]]
+
+    def scouts(self, labels: np.ndarray) -> tuple[np.ndarray, int]:
+        """For each of these modes, the most scouts that found a region under it; and all sent."""
+        counts = np.zeros(labels.max() + 1, int)
+        if self._run.product is not None:
+            return counts, 0
+        by_region, total = count_scouts(self.view, self.regions)
+        np.maximum.at(counts, labels, by_region[self.regions])
+        return counts, total
+
+    def label(self, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For another sampler's draws, shaped like the run's: `labels` and `distinct`, or -1."""
+        run = self._run
+        if run.product is not None:
+            both = np.concatenate([*run.positions, *visitors]).astype(float)
+            own, theirs = np.split(label_blocks(run.product, both, self.angles), 2)
+            return (_looked_up(own, self.labels, theirs),) * 2
+        regions = label_visitors(self.view, self.regions, run.fold(visitors), self.angles)
+        if run.symmetry:
+            both = (
+                np.concatenate([run.positions, visitors]),
+                np.concatenate([self.regions, regions]),
+            )
+            (own, theirs), (own_distinct, their_distinct) = (
+                np.split(rows, 2) for rows in self._rows(*both)
+            )
+            return (
+                _looked_up(own, self.labels, theirs),
+                _looked_up(own_distinct, self.distinct, their_distinct),
+            )
+        if not self.has_copies:
+            return regions, regions
+        folded = self._consistent_run(), self.distinct, self.consistent(visitors), self.angles
+        return regions, label_visitors(*folded)

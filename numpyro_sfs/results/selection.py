@@ -1,0 +1,111 @@
+"""Parts of a run that can be read: its copies folded together, one mode, or a table of all."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_sfs.checks.findings import warn
+from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze
+from numpyro_sfs.results.groups import container_from, groups_of
+from numpyro_sfs.results.inference_data import to_inference_data
+from numpyro_sfs.results.modes import scalar_columns
+
+# A mode's draws are dealt into chains, for R-hat, if each then gets this many.
+_MIN_DRAWS_A_CHAIN = 25
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+
+
+def _folded_groups(result: Any) -> tuple[dict[str, Any], Analysis]:
+    if hasattr(result, "posterior"):
+        warn(analyze(result).findings)
+    else:
+        result = to_inference_data(result)
+    groups, analysis = groups_of(result), analyze(result)
+    if FOLDED_GROUP in groups:
+        groups["posterior"] = groups.pop(FOLDED_GROUP)
+        statistics = groups["sample_stats"].drop_vars("mode").rename(distinct_mode="mode")
+        scouts = statistics.attrs["distinct_scouts"]
+        groups["sample_stats"] = statistics.assign_attrs(mode_scouts=scouts, structure="[]")
+    return groups, analysis
+
+
+def fold(result: Any) -> Any:
+    """A run in ArviZ's container, with its exact copies folded together.
+
+    Every draw gets the labels and signs of one copy, deterministic sites included, so `az.summary`
+    gives each component its own mean. An angle whose draws lie across the end of its interval
+    gets them in one piece, which reaches past that end. Modes that differ, however slightly, stay
+    as they are. `sample_stats.mode` then counts the modes of `Modes.distinct`.
+
+    Args:
+        result: As for `log_evidence`.
+    """
+    return container_from(_folded_groups(result)[0])
+
+
+def select_mode(result: Any, mode: int, *, as_dict: bool = False) -> Any:
+    """The folded draws of one mode, in ArviZ's container.
+
+    They keep their order, and are dealt into chains of equal length, which leaves out up to one
+    draw a chain; or into one chain, if they are few.
+
+    Args:
+        result: As for `log_evidence`.
+        mode: Its number in `modes(result).distinct`, where the heaviest is 0.
+        as_dict: Return all of them as `MCMC.get_samples` would, for `Predictive`.
+    """
+    import xarray
+
+    groups, analysis = _folded_groups(result)
+    labels = analysis.modes.distinct.labels
+    if isinstance(mode, bool) or not isinstance(mode, int | np.integer) or mode not in labels:
+        raise ValueError(
+            f"There is no mode {mode!r}. The run's distinct modes are 0 to {labels.max()}: "
+            "print `modes(result)` to see them."
+        )
+    if as_dict:
+        return {name: x.values[labels == mode] for name, x in groups["posterior"].items()}
+    places = np.array(np.nonzero(labels == mode))
+    chains = len(labels) if places.shape[1] >= _MIN_DRAWS_A_CHAIN * len(labels) else 1
+    places = places[:, : places.shape[1] // chains * chains].reshape(2, chains, -1)
+    chain, draw = (xarray.DataArray(x, dims=("chain", "draw")) for x in places)
+    numbers = {"chain": np.arange(chains), "draw": np.arange(places.shape[2])}
+    for name, group in groups.items():
+        if "draw" in group.dims:
+            chosen = group.as_numpy().drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
+            groups[name] = chosen.assign_coords(numbers)
+    # The evidence and the weights belong to the whole run.
+    groups["sample_stats"].attrs = {}
+    return container_from(groups)
+
+
+def summarize_modes(result: Any, var_names: str | list[str] | None = None) -> pd.DataFrame:
+    """A table with a row for each parameter in each distinct mode, however light.
+
+    Its columns are the mode's weight and number of draws, and the parameter's mean, standard
+    deviation and quantiles among those draws, once they are folded.
+
+    Args:
+        result: As for `log_evidence`.
+        var_names: The sites to show. By default all, deterministic ones included.
+    """
+    groups, analysis = _folded_groups(result)
+    sites = {name: x.values for name, x in groups["posterior"].items()}
+    names = [var_names] if isinstance(var_names, str) else var_names or list(sites)
+    if unknown := [name for name in names if name not in sites]:
+        raise ValueError(f"There is no site {unknown[0]!r}. Use some of {list(sites)}.")
+    columns = scalar_columns({name: sites[name] for name in names}, leading_axes=2)
+    found = analysis.modes.distinct
+    draws = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, dtype=float)
+    by_mode = draws.groupby(found.labels.ravel())
+    figures = {"mean": by_mode.mean(), "sd": by_mode.std()}
+    figures |= {name: by_mode.quantile(share) for name, share in _QUANTILES.items()}
+    of_modes = {"weight": found.weights, "draws": np.bincount(found.labels.ravel())}
+    return pd.DataFrame(
+        {name: np.repeat(x, len(columns)) for name, x in of_modes.items()}
+        | {name: x.to_numpy().ravel() for name, x in figures.items()},
+        pd.MultiIndex.from_product(
+            [range(len(found.weights)), columns], names=["mode", "parameter"]
+        ),
+    )

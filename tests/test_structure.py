@@ -1,0 +1,195 @@
+"""More modes than a mixture has room for, and results that can be read."""
+
+import itertools
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from models import Y, flat_model, folded, folded_truth
+from montecarlo import LIMIT, draws, evidence_matches, mean_matches, moments_match, run
+from numpyro.infer import Predictive
+from scipy import special, stats
+
+from numpyro_sfs import (
+    compare,
+    compare_evidence,
+    fold,
+    log_evidence,
+    modes,
+    select_mode,
+    summarize_modes,
+    to_inference_data,
+)
+
+CENTRES, SIZES, PRIOR_SD = np.array([-20.0, -10, 0, 10, 20]), np.array([3, 9, 4, 6, 2]), 15.0
+POINTS = np.repeat(CENTRES, SIZES)
+# The groups are far apart, so in one labelling each mean has its conjugate posterior.
+VARIANCES = 1 / (SIZES + PRIOR_SD**-2)
+MEANS = SIZES * CENTRES * VARIANCES
+LOG_Z = special.gammaln([6, 5, *SIZES + 1]).sum() - special.gammaln(5 + SIZES.sum())
+LOG_Z += sum(
+    stats.multivariate_normal.logpdf([c] * n, cov=np.eye(n) + PRIOR_SD**2)
+    for c, n in zip(CENTRES, SIZES, strict=True)
+)
+
+
+def mixture(tilt=0.0):
+    share = numpyro.sample("share", dist.Dirichlet(np.ones(5)))
+    with numpyro.plate("component", 5):
+        mean = numpyro.sample("mean", dist.Normal(0.0, PRIOR_SD))
+        numpyro.deterministic("moment", share * mean)
+    numpyro.factor("tilt", tilt * mean[0])
+    numpyro.sample(
+        "y", dist.MixtureSameFamily(dist.Categorical(share), dist.Normal(mean)), obs=POINTS
+    )
+
+
+def rank_of_the_first(values):
+    return (values < values[..., :1]).sum(axis=-1, keepdims=True) == np.arange(values.shape[-1])
+
+
+def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
+    mcmc = run(mixture, num_chains=2, num_samples=1500)
+    assert mean_matches(rank_of_the_first(draws(mcmc, "mean")), 1 / 5)
+    assert evidence_matches(mcmc, LOG_Z) and not evidence_matches(mcmc, LOG_Z - np.log(2))
+    to_inference_data(mcmc).to_netcdf(tmp_path / "run.nc")
+    loaded = az.from_netcdf(tmp_path / "run.nc")
+    for found in modes(mcmc), modes(loaded):
+        assert len(found.weights) == 120 and found.distinct.weights.tolist() == [1]
+        assert "5 components of mean and share can be relabelled: 120 copies" in str(found)
+    posterior = fold(loaded).posterior
+    assert moments_match(posterior["mean"].values, MEANS, VARIANCES)
+    assert mean_matches(posterior["share"].values, (SIZES + 1) / (SIZES + 1).sum())
+    np.testing.assert_allclose(
+        posterior["moment"], posterior["share"] * posterior["mean"].values, rtol=1e-4
+    )
+    assert az.rhat(fold(mcmc))["mean"].max() < 1.01 and len(modes(fold(loaded)).weights) == 1
+
+
+def test_one_term_that_breaks_the_symmetry_is_weighed_and_not_folded_away():
+    mcmc, logs = run(mixture, 0.04, num_chains=2), 0.04 * MEANS + 0.04**2 * VARIANCES / 2
+    ranks = rank_of_the_first(draws(mcmc, "mean"))
+    assert mean_matches(ranks, special.softmax(logs)) and not mean_matches(ranks, 1 / 5)
+    assert evidence_matches(mcmc, LOG_Z + special.logsumexp(logs) - np.log(5))
+    found = modes(mcmc)
+    assert "can nearly be relabelled" in found.structure[0] and found.distinct is found
+
+
+def test_copies_that_overlap_are_not_counted_twice():
+    centres = np.array(list(itertools.permutations([-9.0, 0.0, 0.5, 9.0, 18.0])))
+    mcmc = run(flat_model(lambda x: jax.nn.logsumexp(dist.Normal(centres).log_prob(x).sum(1)), 5))
+    assert evidence_matches(mcmc, np.log(120))
+    # The gap between the two that overlap is that of N(0.5, 2), whichever way round they are.
+    assert mean_matches(np.diff(np.sort(draws(mcmc, "x")))[..., 1] ** 2, 2.25)
+    assert len(modes(mcmc).weights) == 60 and len(modes(mcmc).distinct.weights) == 1
+
+
+def test_a_thousand_unequal_signs_and_angles_on_their_seam():
+    tilts = np.linspace(-0.2, 0.2, 10)
+
+    def model():
+        x = numpyro.sample("x", dist.Normal(tilts, 1.0))
+        numpyro.sample("size", dist.Normal(jnp.abs(x), 0.3), obs=np.full(10, 3.0))
+        phase = numpyro.sample("phase", dist.Uniform(0, 2 * np.pi).expand([3]))
+        numpyro.factor("wave", 30 * jnp.cos(phase - 0.05).sum())
+
+    mcmc, sides = run(model), stats.norm.logpdf([[3], [-3]], tilts, np.hypot(1, 0.3))
+    positive = draws(mcmc, "x") > 0
+    assert mean_matches(positive, special.softmax(sides, axis=0)[0]) and not mean_matches(
+        positive, 0.5
+    )
+    assert evidence_matches(
+        mcmc, special.logsumexp(sides, axis=0).sum() + 3 * np.log(special.i0(30))
+    )
+    assert mean_matches(fold(mcmc).posterior["phase"].values, 0.05)
+    found = modes(mcmc)
+    assert len(found.weights) == len(np.unique(positive[0], axis=0))
+    assert "1,024 modes of unequal weight" in str(found) and "phase wrap around" in str(found)
+
+
+def test_an_angle_that_its_interval_cuts_in_two_is_one_mode():
+    mcmc = run(flat_model(lambda x: 20 * jnp.cos(x - 0.1).sum(), 2, dist.Uniform(0, 2 * np.pi)))
+    assert (draws(mcmc, "x") > np.pi).mean() > 0.2 and modes(mcmc).weights.tolist() == [1]
+
+
+def test_choices_that_share_only_a_rate():
+    y, sds, places = np.linspace(-1, 4, 12), np.array([0.05, 0.5]), np.array([0.0, 3.0])
+
+    def model():
+        rate = numpyro.sample("rate", dist.Beta(3.0, 3.0))
+        which = dist.Categorical(jnp.stack([1 - rate, rate]))
+        x = numpyro.sample(
+            "x", dist.MixtureSameFamily(which, dist.Normal(places, sds)).expand([12])
+        )
+        numpyro.sample("y", dist.Normal(x, 2.0), obs=y)
+
+    mcmc, rate = run(model), (np.arange(1000) + 0.5) / 1000
+    joint = np.c_[1 - rate, rate][:, None] * stats.norm.pdf(y[:, None], places, np.hypot(sds, 2))
+    logs = np.log(joint.sum(-1)).sum(-1) + stats.beta.logpdf(rate, 3, 3) - np.log(1000)
+    slab = special.softmax(logs) @ (joint[..., 1] / joint.sum(-1))
+    assert mean_matches(draws(mcmc, "x") > 0.4, slab)
+    assert mean_matches(draws(mcmc, "rate"), special.softmax(logs) @ rate)
+    assert evidence_matches(mcmc, special.logsumexp(logs))
+    assert "12 blocks" in str(modes(mcmc)) and "4,096 combinations" in str(modes(mcmc))
+
+
+def test_nuts_is_right_up_to_relabelling():
+    def model():
+        centre = numpyro.sample("centre", dist.Normal(0.0, 5.0).expand([2]))
+        both = dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), dist.Normal(centre, 0.7))
+        numpyro.sample("y", both, obs=np.repeat([-2.0, 2.0], 3))
+
+    result = compare(model, num_chains=1)
+    assert "right up to relabelling" in result.verdict
+    assert not result.missed_modes and not result.differing
+    assert len(np.unique(result.nuts.sample_stats["mode"])) == 1 < len(modes(result.sfs).weights)
+    assert "<table>" in result._repr_html_() and "<td>1.000</td>" in modes(result.sfs)._repr_html_()
+
+
+@pytest.fixture(scope="module")
+def two_modes():
+    return to_inference_data(run(folded, Y, num_chains=2))
+
+
+def test_one_modes_draws_serve_arviz_and_predictive(two_modes):
+    x = two_modes.posterior["x"].values
+    lighter = select_mode(two_modes, 1)
+    kept = lighter.posterior["x"].values
+    np.testing.assert_array_equal(kept.ravel(), x[x < 0][: kept.size])
+    assert kept.shape[0] == 2 and kept.size >= (x < 0).sum() - 1
+    assert lighter.log_likelihood["y"].shape == (*kept.shape, 4)
+    assert float(az.summary(lighter).loc["x", "mean"]) == pytest.approx(kept.mean(), abs=0.02)
+    predicted = Predictive(folded, select_mode(two_modes, 1, as_dict=True), return_sites=["size"])
+    np.testing.assert_allclose(predicted(jax.random.key(0), Y)["size"], -x[x < 0])
+    with pytest.raises(ValueError, match=r"no mode 2.*0 to 1"):
+        select_mode(two_modes, 2)
+
+
+def test_the_table_of_each_mode(two_modes):
+    x, row = two_modes.posterior["x"].values, summarize_modes(two_modes).loc[1, "x"]
+    expected = (x < 0).mean(), x[x < 0].mean(), x[x < 0].std(ddof=1), np.median(x[x < 0])
+    np.testing.assert_allclose(row[["weight", "mean", "sd", "50%"]], expected, rtol=1e-5)
+
+
+def test_the_table_of_evidences_and_what_it_refuses(two_modes):
+    def plain(y):
+        numpyro.sample("seen", dist.Normal(numpyro.sample("x", dist.Normal(0, 2.0)), 0.5), obs=y)
+
+    other = run(plain, Y[::-1])
+    table = compare_evidence({"plain": other, "folded": two_modes})
+    factor = stats.multivariate_normal.logpdf(Y, cov=0.25 * np.eye(4) + 4) - folded_truth(Y)[2]
+    row = table.loc["plain"]
+    assert (
+        list(table.index) == ["folded", "plain"]
+        and row["log_evidence"] == log_evidence(other).value
+    )
+    assert abs(row["log_bayes_factor"] - factor) < LIMIT * row["log_bayes_factor_se"] < 0.05
+    assert abs(row["probability"] - special.expit(factor)) < LIMIT * row["probability_se"] < 0.02
+    with pytest.raises(ValueError, match="different observations"):
+        compare_evidence({"shifted": run(plain, Y + 1), "folded": two_modes})
+    with pytest.raises(ValueError, match="'flat' has an improper prior"):
+        compare_evidence({"flat": run(flat_model(lambda x: -x @ x, 2)), "folded": two_modes})
