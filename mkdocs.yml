@@ -6,6 +6,7 @@ nav:
   - Coming from NUTS: from-nuts.md
   - Mixtures and symmetries: structure.md
   - How it works: method.md
+  - Costly likelihoods: costly.md
   - Warnings: warnings.md
   - Limits: limits.md
   - Devices and clusters: devices.md

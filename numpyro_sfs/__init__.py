@@ -2,10 +2,11 @@
 
 from numpyro_sfs.checks.findings import Finding, SFSWarning
 from numpyro_sfs.comparison import Comparison, compare
+from numpyro_sfs.costly.black_box import black_box
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.paper.paths import euler_paths, stein_drift
-from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
+from numpyro_sfs.results.analysis import diagnose, log_evidence, modes, num_calls
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.modes import Modes
@@ -22,6 +23,7 @@ __all__ = [
     "GaussianMixture",
     "Modes",
     "SFSWarning",
+    "black_box",
     "compare",
     "compare_evidence",
     "diagnose",
@@ -29,6 +31,7 @@ __all__ = [
     "fold",
     "log_evidence",
     "modes",
+    "num_calls",
     "sample",
     "select_mode",
     "spread_chains",

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from numpyro_sfs.diffusion import noise
+from numpyro_sfs.diffusion.ahead import Stock, pick_from_stock, restock
 from numpyro_sfs.diffusion.blockwise import pick_blocks
 from numpyro_sfs.diffusion.corrector import Corrected, correct
 from numpyro_sfs.diffusion.density import Density
@@ -59,6 +60,53 @@ def _unfold(symmetry: Symmetry, point: Point) -> Point:
     return Point(symmetry.unfold(folded, copies)[0], log_target, point.log_terms)
 
 
+def _advance_from_stock(
+    state: GuidedState, density: Density, layout: Layout, num_particles: int
+) -> GuidedState:
+    """A draw of a costly model. Each new stock comes with a sweep, and warm-up does nothing."""
+    plan = jax.tree.map(jnp.asarray, state.adapt_state)
+    reference, stock = Reference.from_dict(plan["reference"]), Stock(**plan["stock"])
+    stream, offers = noise.stream_of(state.rng_key), stock.positions.shape[1]
+    works = state.i >= plan["num_warmup"]
+    restocks = (works & stock.is_stale(stream)).astype(int)
+    # Unlike `cond`, a loop of zero or one turns is skipped under `vmap` too.
+    stream, stock = lax.fori_loop(
+        0, restocks, lambda _, last: restock(last[0], density, reference, last[1]), (stream, stock)
+    )
+    schedule = Schedule(*(plan[name] for name in Schedule._fields))
+    schedule = schedule._replace(num_sweeps=jnp.maximum(works * schedule.num_sweeps, restocks))
+    log_offer = plan["log_z"] + jnp.log(offers)
+    before = Point(layout.flatten(state.z), -state.potential_energy, jnp.zeros(reference.size))
+    swept = diffuse(stream, density, reference, before, schedule, num_particles, log_offer)
+    path = pick_from_stock(swept.stream, reference, swept.point, stock, log_offer)
+    point = path.point.or_else(works, before)
+    stock = stock._replace(next_draw=stock.next_draw + works, owner=path.stream)
+    return state._replace(
+        i=state.i + 1,
+        z=layout.unflatten(point.position),
+        potential_energy=-point.log_target,
+        accept_prob=works * path.jumps / offers,
+        num_steps=works * offers + num_picks(schedule, None) * (num_particles + 1),
+        record={
+            "position": point.position,
+            "log_ratio": jnp.where(works, point.log_ratio - log_offer, 0),
+            "bridge": jnp.where(works, path.bridge, 0),
+        },
+        adapt_state=plan | {"stock": stock._asdict()},
+        rng_key=noise.key_like(path.stream, state.rng_key),
+    )
+
+
+def affordable_draws(state: GuidedState, calls: float) -> int:
+    """How many draws of a costly model take this many calls: whole stocks, and at least one."""
+    plan = jax.tree.map(np.asarray, state.adapt_state)
+    schedule = Schedule(*(plan[name] for name in Schedule._fields))
+    draws, offers = plan["stock"]["log_targets"].shape
+    each_sweep = schedule.picks_per_sweep * (len(plan["particles"]) + 1)
+    each_stock = draws * offers + max(draws * schedule.num_sweeps, 1) * each_sweep
+    return draws * max(int(calls // each_stock), 1)
+
+
 def advance(
     state: GuidedState, density: Density, layout: Layout, num_particles: int | None
 ) -> GuidedState:
@@ -66,6 +114,8 @@ def advance(
     plan = jax.tree.map(jnp.asarray, state.adapt_state)
     reference = Reference.from_dict(plan["reference"])
     num_particles = num_particles or len(plan["particles"])
+    if "stock" in plan:
+        return _advance_from_stock(state, density, layout, num_particles)
     planned = Schedule(*(plan[name] for name in Schedule._fields))
     works = (state.i >= plan["num_warmup"]) | (state.i % _WARMUP_THINNING == 0)
     schedule = planned._replace(

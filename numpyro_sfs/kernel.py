@@ -13,7 +13,9 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from numpyro_sfs import chain
-from numpyro_sfs.checks import findings, warmup
+from numpyro_sfs.checks import budget, findings, warmup
+from numpyro_sfs.costly.account import Account
+from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.model import arguments
 from numpyro_sfs.model.compiling import is_traced
 from numpyro_sfs.model.program import full_precision
@@ -63,6 +65,8 @@ class SFS(MCMCKernel):
         fresh_particles: For Euler, draw new vectors at every step, as Huang et al. do.
         rho: For Euler, mix this share of N(0, βI) into the target. Needs `log_normalizer`.
         log_normalizer: The log of the target's normalising constant.
+        max_calls: For a model with a `black_box` or another host callback, the most calls of it
+            in a run, its results included. What this cuts short is warned of.
     """
 
     def __init__(
@@ -82,6 +86,7 @@ class SFS(MCMCKernel):
         fresh_particles: bool = False,
         rho: float = 0.0,
         log_normalizer: float | None = None,
+        max_calls: int | None = None,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError(
@@ -104,7 +109,10 @@ class SFS(MCMCKernel):
             fresh_particles,
             rho,
             log_normalizer,
+            max_calls,
         )
+        self._account = Account(self._settings.max_calls, listener=self._warn_of_refusals)
+        self._has_warned = False
         self._fitted_data: bytes | None = None
         self._latest: _Run | None = None
         self._started: _Run | None = None
@@ -145,13 +153,16 @@ class SFS(MCMCKernel):
             if latest is not None and same_arrays and data not in (None, latest.data):
                 findings.warn([warmup.CHANGED_MODEL])
             target = self._trace(args, kwargs, example)
-            run = _Run(identity, data, target, Starter(target, self._init_strategy))
+            run = _Run(identity, data, target, Starter(target, self._init_strategy, self._account))
             if kwargs is not None and not is_traced(identity, target.density):
                 self._latest = run
             return run
 
     def _trace(self, args: tuple, kwargs: dict | None, example: Any) -> Target:
-        options = self._settings.beta, self._settings.use_gradient, self._settings.max_memory_mb
+        settings = self._settings
+        # The Euler scheme has too many points to remember, and none twice.
+        ledger = None if settings.scheme == "euler" else Ledger(self._account)
+        options = settings.beta, settings.use_gradient, settings.max_memory_mb, ledger
         if self._potential_fn is not None:
             return from_potential(self._potential_fn, example, *options)
         assert self._model is not None
@@ -188,8 +199,16 @@ class SFS(MCMCKernel):
 
     def _start(self, one: Chain, num_warmup: int, args: tuple, kwargs: dict | None) -> State:
         _, data, target, starter = run = self._run(args, kwargs, one.init_params)
+        if self._started is not None and run is not self._started:
+            self._account.open()
+            self._has_warned = False
         self._started = run if run is self._latest or run is self._started else None
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
+        if self._settings.max_calls is not None and (traced or not target.density.is_costly):
+            raise ValueError(
+                "`max_calls` caps the calls of a `black_box` or another host callback, in a run "
+                'with one fit. Use it with such a model and `chain_method="sequential"`, or drop it.'
+            )
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (
                 starter.traced(one, request) if traced else starter.on_host(one, request, report)
@@ -207,6 +226,11 @@ class SFS(MCMCKernel):
         else:
             _warn_of(state.warmup_checks)
         return jax.tree.map(jnp.asarray, state) if traced else jax.device_put(state)
+
+    def _warn_of_refusals(self) -> None:
+        if self._account.refused and not self._has_warned:
+            self._has_warned = True
+            findings.warn([budget.CALLS_WERE_REFUSED])
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> State:
         """Make the next draw."""
@@ -244,12 +268,13 @@ class SFS(MCMCKernel):
         """The text beside NumPyro's progress bar."""
         if isinstance(state, EulerState):
             return f"{float(state.stein_ess):.0f} effective particles"
-        return f"{int(state.num_steps)} evaluations"
+        return str(self._account) if self._account.calls else f"{int(state.num_steps)} evaluations"
 
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
             "fitted_data": self._fitted_data,
+            "calls": (self._account.calls, self._account.refused),
             "arguments": dataclasses.asdict(self._settings)
             | {
                 "model": self._model,
@@ -263,6 +288,7 @@ class SFS(MCMCKernel):
         check_format(stored["format_version"])
         SFS.__init__(self, **stored["arguments"])
         self._fitted_data = stored["fitted_data"]
+        self._account.calls, self._account.refused = stored.get("calls", (0, 0))
 
 
 def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:

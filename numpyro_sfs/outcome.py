@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_sfs.diffusion.ahead import Stock
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit.own_scout import ChainStart
 from numpyro_sfs.fit.plan import Forecast, Plan
@@ -13,6 +14,9 @@ from numpyro_sfs.fit.warmup import Coverage, Fit
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
+
+# A batch then has a hundred points or more, and a run of a round length leaves none unused.
+_STOCKED_DRAWS = 50
 
 
 def _padded(reference: Reference, size: int) -> Reference:
@@ -40,6 +44,11 @@ def outcome_of(
         "log_z": own.log_z,
         "num_warmup": num_warmup,
     }
+    if offers := fit.plan.num_offers:
+        blank = np.zeros((_STOCKED_DRAWS, offers, len(own.point.positions)))
+        plan["stock"] = Stock(
+            blank, blank[..., 0], _STOCKED_DRAWS, np.zeros(2, np.uint32)
+        )._asdict()
     if fit.plan.symmetry:
         plan["symmetry"] = fit.plan.symmetry.to_dict()
     if fit.plan.product is not None:
@@ -65,7 +74,7 @@ def outcome_of(
         "plan": plan,
         "checks": checks,
     }
-    types = {"b": bool, "i": integer, "f": dtype}
+    types = {"b": bool, "i": integer, "u": np.uint32, "f": dtype}
     return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind]), outcome)
 
 

@@ -1,19 +1,29 @@
 """A model in, ArviZ's container out."""
 
+import contextlib
 import importlib
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_sfs.chain import affordable_draws
+from numpyro_sfs.checks.findings import SFSWarning
+from numpyro_sfs.costly.account import Account
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.model.compiling import compile_for_batches
+from numpyro_sfs.model.target import Target
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
-from numpyro_sfs.spread import spread_chains
+from numpyro_sfs.resuming import add_probes, checkpointed, describe
+from numpyro_sfs.spread import spread_chains, to_host, with_keys
+from numpyro_sfs.state import GuidedState
 from numpyro_sfs.validation import count
 
 
@@ -34,23 +44,72 @@ class _OneRunSFS(SFS):
     def _run(self, args: tuple, kwargs: dict | None, example: Any = None) -> Any:
         return super()._run(*self._ARGUMENTS, example)
 
+    @property
+    def target(self) -> Target:
+        return self._run(*self._ARGUMENTS).target
 
-def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> SFS:
+    @property
+    def account(self) -> Account:
+        return self._account
+
+    def saving_to(self, path: Any, **sizes: Any) -> Any:
+        if self._settings.scheme == "euler" and self.target.density.is_costly:
+            raise ValueError("A costly model has checkpoints only in the default `scheme`.")
+        description = describe(self.model, self._settings, self._init_strategy, **sizes)
+        return checkpointed(self._account, self.target, path, description)
+
+
+def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> _OneRunSFS:
     """`SFS` with the user's options, showing progress when `MCMC` does."""
     arguments: dict[str, Any] = {"progress_bar": progress_bar} | (options or {})
     return _OneRunSFS(model, **arguments)
 
 
-def _compiled_once(kernel: SFS, num_warmup: int) -> Callable[[Callable], Callable]:
+def _compiled_once(kernel: _OneRunSFS, num_warmup: int) -> Callable[[Callable], Callable]:
     """`spread_chains`, with one program for all chains. NumPyro would compile one for each."""
 
     def chain_method(run_chain: Callable) -> Callable:
         draw = compile_for_batches(run_chain)
-        return spread_chains(
-            lambda chain: draw((chain[0], kernel.init(chain[0], num_warmup), None))
-        )
+
+        def run(chain: Any) -> Any:
+            inputs, checkpoint = (
+                (chain[0], kernel.init(chain[0], num_warmup), None),
+                kernel.account.checkpoint,
+            )
+            if checkpoint is None or kernel.target.density.is_costly:
+                return draw(inputs)
+            shapes = jax.eval_shape(draw, inputs)
+            leaves = checkpoint.remembered(
+                "chains",
+                jax.tree.leaves(to_host(inputs)),
+                lambda: jax.tree.leaves(to_host(draw(inputs))),
+            )
+            return with_keys(jax.tree.unflatten(jax.tree.structure(shapes), leaves), shapes)
+
+        return spread_chains(run)
 
     return chain_method
+
+
+def _fit_first(
+    kernel: _OneRunSFS, seed: int, num_warmup: int, num_samples: int, num_chains: int
+) -> int:
+    """Fit before `MCMC` is told how many draws to make. Returns how many can be afforded."""
+    key, account = jax.random.key(seed), kernel.account
+    with warnings.catch_warnings():
+        # The first chain raises these again.
+        warnings.simplefilter("ignore", SFSWarning)
+        state = kernel.init(
+            jax.random.split(key, num_chains)[0] if num_chains > 1 else key, num_warmup
+        )
+    if account.checkpoint is not None:
+        # Far from the mass, rounding could hide a change in the data.
+        add_probes(account.checkpoint, kernel.target, np.asarray(state.record["position"])[None])
+    if account.max_calls is None:
+        return num_samples
+    assert isinstance(state, GuidedState)
+    account.draws_wanted = num_samples
+    return min(num_samples, affordable_draws(state, account.for_the_draws / num_chains))
 
 
 def run_chains(
@@ -65,10 +124,14 @@ def run_chains(
     # The draws will go to ArviZ. If it is broken, that should show before they are made.
     importlib.import_module("arviz")
     chain_method: Any = "sequential"
-    spreads = jax.device_count() > 1 and count("num_chains", num_chains) > 1
-    # With its progress bar, NumPyro itself compiles only once.
-    if isinstance(kernel, SFS) and (spreads or not progress_bar):
-        chain_method, progress_bar = _compiled_once(kernel, num_warmup), False
+    spreads = count("num_chains", num_chains) > 1 and jax.device_count() > 1
+    if isinstance(kernel, _OneRunSFS):
+        is_saved = kernel.account.checkpoint is not None
+        if is_saved or kernel.account.max_calls is not None:
+            num_samples = _fit_first(kernel, seed, num_warmup, num_samples, num_chains)
+        # With its progress bar, NumPyro itself compiles only once.
+        if spreads or not progress_bar or (is_saved and not kernel.target.density.is_costly):
+            chain_method, progress_bar = _compiled_once(kernel, num_warmup), False
     elif spreads and jax.local_device_count() >= num_chains:
         chain_method = "parallel"
     mcmc = MCMC(
@@ -82,6 +145,14 @@ def run_chains(
     mcmc.run(jax.random.key(seed))
     jax.block_until_ready(mcmc.get_samples())
     return mcmc
+
+
+def _takes(model: Callable[..., Any], name: str) -> bool:
+    try:
+        inspect.signature(model).bind_partial(**{name: None})
+    except TypeError:
+        return False
+    return True
 
 
 def sample(
@@ -117,9 +188,26 @@ def sample(
         dims: As for `to_inference_data`.
         sfs_options: Arguments of `SFS`, such as `{"init_strategy": init_to_median}`.
         model_kwargs: Keyword arguments of the model whose names are taken here.
-        **kwargs: The model's other keyword arguments.
+        **kwargs: The model's other keyword arguments, and two of ours. `max_calls` is as for
+            `SFS`. `checkpoint` is a path at which the run is saved as it goes, and from which it
+            goes on if it was stopped. If the model takes such a keyword, it is the model's, and
+            ours goes in `sfs_options`.
     """
     progress_bar = progress_bar and someone_is_watching()
-    kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, sfs_options)
-    mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
-    return to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)
+    options = dict(sfs_options or {})
+    for name in kwargs.keys() & {"checkpoint", "max_calls"}:
+        # Models have always been free to take arguments of these names.
+        if not _takes(model, name):
+            options[name] = kwargs.pop(name)
+    path = options.pop("checkpoint", None)
+    kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, options)
+    sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    with (
+        kernel.account.raising_what_was_raised(),
+        contextlib.nullcontext() if path is None else kernel.saving_to(path, seed=seed, **sizes),
+    ):
+        mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
+        result = to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)
+        # A call that failed this late has been warned of, and the draws must not be lost over it.
+        kernel.account.error = None
+    return result

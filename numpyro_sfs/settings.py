@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from typing import Any
 
+from numpyro_sfs.costly.account import DRAWS_SHARE, MIN_CALLS
 from numpyro_sfs.fit.warmup import Request
 from numpyro_sfs.paper.drifts import Estimator
 from numpyro_sfs.paper.euler import Scheme
@@ -28,6 +30,7 @@ class Settings:
     fresh_particles: bool
     rho: float
     log_normalizer: float | None
+    max_calls: int | None
 
     def __post_init__(self) -> None:
         self.beta = positive_number("beta", self.beta, 2)
@@ -42,6 +45,23 @@ class Settings:
         if self.use_gradient is not None:
             self.use_gradient = bool(self.use_gradient)
         self._check_euler_options()
+        if self.max_calls is not None:
+            self._check_max_calls(self.max_calls)
+
+    def _check_max_calls(self, given: Any) -> None:
+        # People write such a number as 1e5.
+        is_whole = isinstance(given, float) and given.is_integer()
+        self.max_calls = count("max_calls", int(given) if is_whole else given)
+        if self.max_calls < MIN_CALLS:
+            raise ValueError(
+                f"`max_calls={given}` is too few to search for modes. Allow at least "
+                f"{MIN_CALLS:,}; a usual run takes 40,000 in two dimensions and 150,000 in ten."
+            )
+        if self.scheme == "euler" or self.use_gradient:
+            raise ValueError(
+                "`max_calls` needs the default scheme, and a search without gradients. Leave "
+                "`scheme` and `use_gradient` at their defaults."
+            )
 
     def _check_euler_options(self) -> None:
         if not 0 <= as_float(self.rho) < 1:
@@ -69,7 +89,8 @@ class Settings:
         """What is asked of the fit."""
         if self.scheme == "euler":
             return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False)
-        return Request(num_warmup, self.num_particles, self.num_steps)
+        in_draws = DRAWS_SHARE * (self.max_calls or math.inf)
+        return Request(num_warmup, self.num_particles, self.num_steps, max_calls_in_draws=in_draws)
 
     @property
     def euler(self) -> Scheme:

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.checks.warmup import NO_MASS
+from numpyro_sfs.costly.account import Account
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.problem import Evaluate, Problem, Report
@@ -52,15 +53,49 @@ def _host_stream(key: Array) -> np.ndarray:
 class Starter:
     """Warms up the chains of one run on one target."""
 
-    def __init__(self, target: Target, init_strategy: Callable | None) -> None:
-        self._target, self._init_strategy = target, init_strategy
+    def __init__(self, target: Target, init_strategy: Callable | None, account: Account) -> None:
+        self._target, self._init_strategy, self._account = target, init_strategy, account
         self._fits: dict[Request, tuple[Fit, np.ndarray]] = {}
         self._lock = threading.Lock()
 
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
+        problem = Problem(evaluate, prior_draws, np.asarray(guess, float), *self._facts)
+        problem.sites = self._target.site_shapes
+        problem.max_evaluations = self._account.for_the_fit - self._account.calls
+        return problem
+
+    @property
+    def _facts(self) -> tuple[float, bool, float, bool]:
         target = self._target
-        facts = target.beta, target.density.differentiable, target.cost, target.site_shapes
-        return Problem(evaluate, prior_draws, np.asarray(guess, float), *facts)
+        return target.beta, target.density.differentiable, target.cost, target.density.is_costly
+
+    def _evaluator(self) -> Evaluate:
+        density, checkpoint = self._target.density, self._account.checkpoint
+        evaluate = blocks.evaluator(density, self._target.layout.dimension)
+        # A costly model's calls are saved one by one.
+        if checkpoint is None or density.is_costly:
+            return evaluate
+
+        def saving(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, scores = checkpoint.remembered("blocks", [points], lambda: evaluate(points))
+            return values, scores
+
+        return saving
+
+    @contextlib.contextmanager
+    def _showing_calls(self, problem: Problem, report: Report) -> Iterator[None]:
+        account, last = self._account, ["surveying", 0.0]
+
+        def with_calls(stage: Any, fraction: Any) -> None:
+            last[:], account.num_modes = (stage, fraction), problem.num_modes
+            report(f"{stage} ({account})", fraction)
+
+        problem.report = with_calls if problem.is_costly else report
+        listener, account.listener = account.listener, lambda: with_calls(*last)
+        try:
+            yield
+        finally:
+            account.listener = listener
 
     def _guess(self, chain: Chain) -> Any:
         return self._target.guess(chain.key, chain.init_params, self._init_strategy)
@@ -79,17 +114,16 @@ class Starter:
         stream = _host_stream(first.key)
         guess, prior_draws = self._guess(first), self._prior_draws(stream)
         problem = self._problem(evaluate, prior_draws, guess)
-        problem.report = report
         try:
-            return fit(problem, _generator(stream, _FIT), request), prior_draws
+            with self._showing_calls(problem, report):
+                return fit(problem, _generator(stream, _FIT), request), prior_draws
         except NoMassError:
             raise ValueError(NO_MASS) from None
 
     def on_host(self, chain: Chain, request: Request, report: Report) -> dict[str, Any]:
         """One chain's outcome. The first to come makes the fit."""
-        evaluate = blocks.evaluator(self._target.density, self._target.layout.dimension)
-        guess, first = self._guess(chain), first_chain.get() or chain
-        with self._lock, np.errstate(all="ignore"):
+        evaluate, guess, first = self._evaluator(), self._guess(chain), first_chain.get() or chain
+        with self._lock, np.errstate(all="ignore"), self._account.raising_what_was_raised():
             if request not in self._fits:
                 self._fits[request] = self._fit_for(first, request, evaluate, report)
             shared, prior_draws = self._fits[request]
@@ -100,12 +134,14 @@ class Starter:
     def traced(self, chain: Chain, request: Request) -> dict[str, Any]:
         """The outcome of a chain that fits alone, inside a compiled program."""
         target, d, dtype = self._target, self._target.layout.dimension, jnp.result_type(float)
-        request = request._replace(num_particles=request.num_particles or _TRACED_PARTICLES)
+        request = request._replace(
+            num_particles=request.num_particles or _TRACED_PARTICLES, draws_ahead=False
+        )
         assert request.num_particles is not None
         failure = failed_outcome(d, request.num_particles, dtype, max_components(d))
         # The job outlives the trace, so it must hold none of its values. It is told of no sites,
         # since a state's shape cannot wait for the structure that a look would find.
-        facts = target.beta, target.density.differentiable, target.cost
+        facts = self._facts
 
         def job(evaluate: Evaluate, inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
             stream, prior_draws, guess = inputs

@@ -114,9 +114,11 @@ def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 3 may hold a symmetry or a product, and a run without them needs only one check."""
+    """Format 3 may hold a symmetry, a product or a stock. Any other run gains two checks."""
     checks = fields["warmup_checks"]
-    checks = checks | {"breaks_symmetry": np.zeros_like(checks["found_mass"])}
+    checks = checks | dict.fromkeys(
+        ["breaks_symmetry", "cut_short"], np.zeros_like(checks["found_mass"])
+    )
     version = np.full_like(fields["format_version"], 3)
     return fields | {"warmup_checks": checks, "format_version": version}
 

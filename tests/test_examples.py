@@ -59,7 +59,10 @@ def test_example_sunspots(example):
 
 def test_example_black_box(example):
     black_box, grid = example("black_box"), np.linspace(-10, 10, 20_001)
-    result, logs = black_box.main(), black_box.log_likelihood(grid)
+    result, logs = (
+        black_box.main(),
+        stats.cauchy.logpdf(black_box.FLASHES, grid[:, None], 0.5).sum(axis=1),
+    )
     assert mean_matches(result.posterior["position"] > 0, special.softmax(logs) @ (grid > 0))
     assert evidence_matches(result, special.logsumexp(logs) - np.log(len(grid)))
     assert len(modes(result).weights) == 2

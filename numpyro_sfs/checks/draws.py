@@ -8,7 +8,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 from scipy.special import ndtri, xlogy
 
-from numpyro_sfs.checks import mixing, paths, warmup
+from numpyro_sfs.checks import budget, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
 from numpyro_sfs.checks.record import Run, indicators, of_chain
@@ -75,6 +75,8 @@ def judge_jumps(run: Run, chain: int) -> list[Finding]:
     """Whether one chain's moves at t = 0 reached all of its mass."""
     fields = of_chain(run.fields, chain)
     picks = (run.adapt_state["num_sweeps"] * run.adapt_state["num_picks"])[chain]
+    if "stock" in run.adapt_state:
+        picks = run.adapt_state["stock"]["log_targets"].shape[-1]
     rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean())
     if run.product is not None and run.adapt_state["num_steps"][chain] > 1:
         # Picks of a few blocks change mode too, so only a chain that stands still is stuck.
@@ -196,6 +198,8 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
         return _judge_draws(run, chain, positions[chain], labels) + found
 
     found = merge(map(of_one, range(chains))) + _judge_data(whole)
+    if run.target.ledger is not None:
+        found += budget.judge(run.target.ledger.account, draws)
     if chains > 1:
         found += _judge_modes(labels)
     if draws >= MIN_DRAWS and run.is_euler:

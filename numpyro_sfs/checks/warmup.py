@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from numpyro_sfs.checks import mixing, paths
+from numpyro_sfs.checks import budget, mixing, paths
 from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.fit.starts import MAX_TRIES
 from numpyro_sfs.fit.tally import FEW_HITS
@@ -47,6 +47,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
             "origin are missed. Use `num_warmup=1000`."
         )
         return [Finding("no_search", message)]
+    if checks["cut_short"]:
+        found.append(budget.SEARCH_WAS_CUT)
     if checks["crowded"]:
         message = (
             "The search found more peaks than the reference has room for, so some modes are "

@@ -23,6 +23,8 @@ class Density:
     batch_size: int = dataclasses.field(default=2**20, metadata={"static": True})
     # The caller promises finite points. Checking them can take as long as a cheap density does.
     trusting: bool = dataclasses.field(default=False, metadata={"static": True})
+    # It calls the host, where each call counts, and a large batch can be shared among workers.
+    is_costly: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def _screen(self, points: Array) -> tuple[Array | bool, Array]:
         """Keep NaN and infinity from the model, whose loops and callbacks may not expect them."""

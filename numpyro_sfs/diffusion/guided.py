@@ -91,7 +91,8 @@ def pick(log_ratios: Array, uniforms: Array, eager: Any) -> Array:
     return jnp.where(accepted | (~sound & (fresh[proposed] > -jnp.inf)), proposed + 1, 0)
 
 
-def _color(reference: Reference, labels: Array, whitened: Array) -> Array:
+def color(reference: Reference, labels: Array, whitened: Array) -> Array:
+    """Each row in the coordinates of its own component."""
     if whitened.shape[1] <= _MAX_GATHER_DIMENSION:
         return jax.vmap(lambda label, row: reference.component(label).color(row))(labels, whitened)
     by_all = jax.vmap(lambda part: part.color(whitened))(reference.component(slice(None)))
@@ -161,7 +162,7 @@ def diffuse(
         fresh_labels = noise.to_category(jnp.exp(reference.log_weights), for_label[1:])
         widths = jnp.where(at_origin, reference.draw_width(for_width[1:]), width)
         ends = widths[:, None] * (location + jnp.sqrt(gap) * normals[1:])
-        particles = _color(reference, jnp.where(at_origin, fresh_labels, label), ends)
+        particles = color(reference, jnp.where(at_origin, fresh_labels, label), ends)
         is_kept = (jnp.arange(num_particles + 1) == 0) & (i == 0)
         stays = (is_kept | among_copies)[:, None]
         particles = jnp.where(stays, path.point.position, particles)

@@ -16,7 +16,7 @@ from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 
 # The log of the smallest rise in power: it flattens any density that float32 can hold.
-_LOG_MIN_RISE = -90.0
+LOG_MIN_RISE = -90.0
 # A tenth of the jumps go evenly to the clusters, so that a light mode keeps its walkers.
 _EVENNESS = 0.1
 # Below this rate of jumps, walkers need local moves to spread out.
@@ -59,9 +59,9 @@ def _rise(excess: np.ndarray, room: float, kept_share: float) -> float:
     centred = excess - excess.max()
     if room <= 0 or surplus(math.log(room)) >= 0:
         return room
-    if surplus(_LOG_MIN_RISE) <= 0:
-        return math.exp(_LOG_MIN_RISE)
-    return math.exp(brentq(surplus, _LOG_MIN_RISE, math.log(room), xtol=0.01))
+    if surplus(LOG_MIN_RISE) <= 0:
+        return math.exp(LOG_MIN_RISE)
+    return math.exp(brentq(surplus, LOG_MIN_RISE, math.log(room), xtol=0.01))
 
 
 def _mix(problem: Problem, walkers: Walkers, effort: Effort, tuning: Tuning) -> float:
@@ -76,7 +76,7 @@ def _mix(problem: Problem, walkers: Walkers, effort: Effort, tuning: Tuning) -> 
         elif jump_rate < 2 * POOR_JUMP_RATE and not problem.has_gradient:
             for _ in range(3):
                 moves += tuning.gap * walkers.nudge(tuning)
-        if moves >= effort.moves or problem.evaluations >= budget:
+        if moves >= effort.moves or problem.evaluations >= budget or problem.is_spent:
             return jump_rate
 
 
@@ -114,6 +114,6 @@ def anneal(
         history = np.where(rng.random((size, 1)) * rounds < 1, points.positions, history)
         problem.report("annealing", power)
         final_rounds += power == 1
-        if final_rounds == effort.final_rounds:
+        if final_rounds == effort.final_rounds or problem.is_spent:
             break
     return Annealed(points, power == 1, log_z, mixture, jump_rate, history)

@@ -20,6 +20,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refit import fit_anew
 from numpyro_sfs.fit.roam import camps, roam
 from numpyro_sfs.fit.search import blind_effort
+from numpyro_sfs.fit.sift import sift
 from numpyro_sfs.fit.starts import Starts
 from numpyro_sfs.fit.warmup import Fit
 from numpyro_sfs.fit.weights import log_mean
@@ -29,6 +30,8 @@ from numpyro_sfs.mixture.reference import Gaussian, Reference
 _NUM_CLIMBS, _NUM_CHAINS, _NUM_WALKERS = 32, 4, 256
 # A lighter find would yield no draw in a usual run.
 _MIN_STRAY_SHARE = 1e-4
+# With a costly model only a chain that has a guess sends a scout, of this share of the usual size.
+_SIFTING = 0.25
 
 
 class ChainStart(NamedTuple):
@@ -102,9 +105,14 @@ def _by_annealing(
     problem: Problem, rng: np.random.Generator, fit: Fit, starts: Starts
 ) -> list[tuple[Gaussian, float]]:
     effort = blind_effort(problem.dimension)._replace(kept_share=0.4, final_rounds=1)
-    known = _unfolded(problem, fit.draws)
-    annealed = anneal(whole_of(problem), rng, starts.base, known, _NUM_WALKERS, effort)
-    annealed = fold_annealed(problem, rng, annealed)
+    if not problem.is_thrifty:
+        known = _unfolded(problem, fit.draws)
+        annealed = anneal(whole_of(problem), rng, starts.base, known, _NUM_WALKERS, effort)
+        annealed = fold_annealed(problem, rng, annealed)
+    elif np.isfinite(problem.guess).any() and (sifted := sift(problem, rng, starts.base, _SIFTING)):
+        annealed = sifted
+    else:
+        return []
     positions, values, _ = annealed.walkers
     lost = annealed.finished & (_excess(fit, positions, values) > 3 * MARGIN)
     if not lost.any():

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.choices import Choices
+from numpyro_sfs.fit.envelopes import enveloped
 from numpyro_sfs.fit.moves import GAP_RANGE
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refine import Refiner
@@ -51,6 +52,10 @@ _NOTABLE_SHARE = 0.02
 _COARSE = 0.5
 # Kept points and sets of particles that are simulated: they give a rate to within a few per cent.
 _SIMULATED = 512
+# A costly model's draws get the fewest offers that leave half of them effective. If none do, they
+# get up to this many sweeps, whose batches keep eight workers busy.
+_OFFER_CHOICES, _THRIFTY_TIME = (2, 3, 4, 6, 8, 12, 16, 24, 32), 2.0
+_MAX_THRIFTY_SWEEPS, _THRIFTY_PARTICLES = 8, 7
 # A pick has many particles, so it can renew this many times the blocks that one proposal could.
 _BOLDER = 2
 # Where jumps fall short, picks renew the average block this often in a draw, within this many.
@@ -79,6 +84,7 @@ class Plan(NamedTuple):
     relies_on_jumps: bool = True  # if not, they matter only for the evidence
     symmetry: Symmetry = Symmetry()  # if any, the reference is for folded points
     product: Product | None = None  # if any, the draws use it in place of the reference
+    num_offers: int = 0  # if any, a draw has this many points that were evaluated ahead
 
 
 class _Picks:
@@ -164,22 +170,52 @@ def _forecast(
     )
 
 
+def _plan_ahead(
+    picks: _Picks, gap: float, max_per_draw: float, num_particles: int | None, num_steps: int | None
+) -> tuple[int, int, Schedule]:
+    """For a costly model: the offers in a draw, the particles, and the sweeps if any are needed."""
+    choices = [n for n in _OFFER_CHOICES if n <= max_per_draw] or [_OFFER_CHOICES[0]]
+    offers = next((n for n in choices if picks.time(1, n, _MAX_WAIT) < _THRIFTY_TIME), choices[-1])
+    size, steps = num_particles or _THRIFTY_PARTICLES, num_steps or _BLIND_STEPS
+    affordable = (max_per_draw - offers) / (steps * (size + 1))
+    sweeps = min(
+        picks.time(1, offers, _MAX_WAIT) / _THRIFTY_TIME / 2, _MAX_THRIFTY_SWEEPS, affordable
+    )
+    if sweeps < 1:
+        return offers, size, Schedule(0, 1, num_steps or 2, gap, 0, 0, 0.0)
+    return offers, size, Schedule(int(sweeps), 1, steps, gap, 0, 0, 0.0)
+
+
 def plan(
     problem: Problem,
     rng: np.random.Generator,
     refiner: Refiner,
     num_particles: int | None,
     num_steps: int | None,
+    max_per_draw: float | None = None,
 ) -> Plan:
-    """The plan for the refined mixture. The user may have fixed the last two arguments."""
+    """The plan for the refined mixture. The user may have fixed the particles and the steps.
+
+    With `max_per_draw`, a thrifty problem's draws are evaluated ahead, within that many calls each.
+    """
     trial, tuning = refiner.trial, refiner.tuning
     reference = trial.mixture.with_weights(np.log(refiner.pool.masses)).evened(_EVENNESS)
+    if problem.is_thrifty:
+        reference = enveloped(reference, refiner.pool)
     batch, rows = trial.batch, resample(rng, trial.weighted.weights, _SIMULATED)
     density = mixtures.log_density(reference, batch.points.positions, tempered=True)
     ratios, fresh = batch.points.values - trial.weighted.log_z - density, slice(batch.num_fresh)
     picks = _Picks(rng, ratios[rows], ratios[fresh], (density - batch.log_proposal)[fresh])
     # A lag of 0 or 1 would only show that it was measured on few moves.
     lag, move_cost = float(np.clip(refiner.local_lag, 0.01, 0.99)), tuning.num_leapfrog + 1
+    if problem.is_thrifty and max_per_draw is not None:
+        offers, size, schedule = _plan_ahead(
+            picks, tuning.gap, max_per_draw, num_particles, num_steps
+        )
+        forecast = _forecast(
+            problem, refiner, rows, picks.chances(1, offers), lag**schedule.num_sweeps
+        )
+        return Plan(reference, size, schedule, trial.weighted.log_z, forecast, num_offers=offers)
     local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
     relies_on_jumps = not (local and problem.is_large and refiner.is_one_region)
 

@@ -1,6 +1,7 @@
 """All that the fit knows of the posterior."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -66,9 +67,12 @@ class Problem:
     beta: float
     has_gradient: bool
     cost: float = 1.0  # of one evaluation, in bytes of intermediate values
+    is_costly: bool = False  # it calls the host, so evaluations count and algebra does not
     sites: tuple[SiteShape, ...] = ()  # if there are none, no structure is looked for
     report: Report = silently
+    max_evaluations: float = math.inf  # a stage ends soon after these
     evaluations: int = 0
+    num_modes: int = 0  # found so far, and counted only if it is costly
 
     @property
     def dimension(self) -> int:
@@ -79,6 +83,16 @@ class Problem:
     def is_large(self) -> bool:
         """Whether a few long chains serve better than a population, and many components do."""
         return self.has_gradient and is_large(self.dimension)
+
+    @property
+    def is_thrifty(self) -> bool:
+        """Whether fresh points, each of which goes on counting, should do the work of walkers."""
+        return self.is_costly and not self.has_gradient
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the evaluations have run out."""
+        return self.evaluations >= self.max_evaluations
 
     @property
     def epsilon(self) -> float:

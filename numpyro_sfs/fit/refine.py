@@ -10,6 +10,7 @@ from itertools import compress
 import numpy as np
 
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.envelopes import widened
 from numpyro_sfs.fit.finds import as_mixture
 from numpyro_sfs.fit.improve import reassigned, refitted, split
 from numpyro_sfs.fit.moves import Tuning
@@ -40,6 +41,8 @@ _NUM_CHAINS, _MAX_LARGE_COMPONENTS = 64, 12
 # There, a component gets less than an even share below this weight, and is dropped below a tenth
 # of it unless several chains settled there: most are spikes, or chains that had not arrived.
 _LIGHT_WEIGHT = 0.01
+# Walkers take several times a generation's evaluations, so a costly model has them only past this.
+_THRIFTY_INEFFICIENCY = 6.0
 
 
 class Refiner:
@@ -78,6 +81,8 @@ class Refiner:
         return self._generations <= (WARPING_GENERATIONS if self._problem.is_large else 1)
 
     def _proposal(self, mixture: Reference, origins: list[Find]) -> Reference:
+        if self._problem.is_thrifty:
+            mixture = widened(mixture)
         if not (self._problem.is_large and self._generations):
             return mixture.evened(_EVENNESS)
         # There are few chains, and those of a stray component would set the step size for all.
@@ -91,6 +96,8 @@ class Refiner:
     def _draw(self, proposal: Reference) -> Points:
         size = int(np.clip(_FRESH_PER_COORDINATE * proposal.means.size, *_FRESH_RANGE))
         size = max(min(size, _MAX_FRESH_COORDINATES // self._problem.dimension), 4 * _NUM_CHAINS)
+        left = self._problem.max_evaluations - self._problem.evaluations
+        size = int(min(size, max(left, _NUM_WALKERS)))
         return self._problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
 
     def _judge(self, mixture: Reference, origins: list[Find], batch: Batch) -> None:
@@ -111,6 +118,8 @@ class Refiner:
     def _generation(self, mixture: Reference, origins: list[Find], walks: bool) -> None:
         problem, proposal = self._problem, self._proposal(mixture, origins)
         fresh, visited = self._draw(proposal), list[Points]()
+        if problem.is_thrifty:
+            walks &= self.trial.inefficiency > _THRIFTY_INEFFICIENCY and not problem.is_spent
         if walks or not np.isfinite(fresh.values).any():
             last = reassigned(mixture, self.trial.weighted)
             count = _NUM_CHAINS if problem.is_large else _NUM_WALKERS
@@ -170,7 +179,7 @@ class Refiner:
             self._generation(mixture, origins, walks=generation > 0 or not last.is_good)
             gain = self.trial.gain_over(last.mixture)
             goes_on = pace.goes_on(self.trial, gain, self.is_one_region)
-            if not (goes_on or (self.unweighed and pace.fraction < 1)):
+            if self._problem.is_spent or not (goes_on or (self.unweighed and pace.fraction < 1)):
                 break
         self.has_tails = pace.has_tails
         if gain < -NOISE_IN_GAIN and last.mixture.size <= self._room:

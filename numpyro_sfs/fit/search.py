@@ -16,7 +16,9 @@ from numpyro_sfs.fit.folding import FoldedProblem, fold_annealed, fold_records, 
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
 from numpyro_sfs.fit.problem import CHEAP, Points, Problem
 from numpyro_sfs.fit.roam import arrived, camps, roam
+from numpyro_sfs.fit.sift import sift, usual_evaluations
 from numpyro_sfs.fit.starts import Starts
+from numpyro_sfs.fit.tally import count_regions
 from numpyro_sfs.mixture.reference import Reference
 
 # A stored fit has one bit of a signed integer for each scout.
@@ -32,6 +34,11 @@ _MIN_WALKERS, _MIN_CLIMBS = 256, 32
 _COORDINATES_PER_ITERATION = 32
 # Screening a point costs one evaluation where climbing from it costs dozens.
 _SCREENED_PER_CLIMB = 16
+# Sifting scouts are sized for this `num_warmup`. Past this dimension their covariances would take
+# as many points as annealing does.
+_USUAL_WARMUP, _MAX_SIFTED_DIMENSION = 1000, 32
+# The fewest among whom one may lose a mode, and two still vouch for it.
+_SIFTING_SCOUTS = 3
 
 # A spike of a hundredth of a mode's width is hit by some of this many of its draws, in up to three
 # dimensions. In more, only a spike that is hardly one could be.
@@ -81,6 +88,8 @@ class Search:
         self._fitted = problem  # which is one copy, once the search is folded
         self.peaks = Peaks(problem, starts.base)
         self.num_camps = 0
+        self.is_cut = False  # by a cap on the evaluations
+        self._effort = num_warmup / _USUAL_WARMUP
         self.num_scouts = 0
         self.walkers: list[Points] = []  # of the annealing scouts that reached the target
         self.unfinished = False  # annealing fell short, and the peaks do not make up for it
@@ -126,6 +135,21 @@ class Search:
         }
         self._history = np.concatenate([result.history for result in self._annealed.values()])
 
+    def _sift(self, known: Points) -> None:
+        problem, base = self._problem, self._starts.base
+        usual = _SIFTING_SCOUTS * usual_evaluations(problem.dimension)
+        effort = min(self._effort, problem.max_evaluations / usual)
+        self.is_cut, can_sift = effort < self._effort, problem.dimension <= _MAX_SIFTED_DIMENSION
+        while self.num_scouts < _SIFTING_SCOUTS and not (self._annealed and problem.is_spent):
+            (scout,) = self._enlist(1)
+            rng = self._streams[scout]
+            if (found := sift(problem, rng, base, effort) if can_sift else None) is None:
+                size = max(int(2 * self._num_walkers * effort / self._effort), _MIN_WALKERS)
+                found = anneal(problem, rng, base, known, size, blind_effort(problem.dimension))
+                can_sift = False
+            self._annealed[scout] = found
+            problem.num_modes = max(problem.num_modes, count_regions(found.mixture, found.walkers))
+
     def _roam(self, known: Points) -> None:
         scouts, size = self._enlist(_ROAMING_SCOUTS), max(self._num_climbs // 8, _MIN_CHAINS)
         rng = self._streams[scouts[0]]
@@ -157,7 +181,9 @@ class Search:
     def first_round(self, known: Points) -> list[Find]:
         """Send the scouts that every run gets. At `known` the density is finite."""
         problem, size = self._problem, self._num_climbs
-        if not problem.has_gradient:
+        if problem.is_thrifty:
+            self._sift(known)
+        elif not problem.has_gradient:
             self._anneal(known, blind_effort(problem.dimension), 2 * self._num_walkers)
         elif not problem.is_large:
             self._climb(1, size, known)

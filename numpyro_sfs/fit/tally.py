@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.peaks import Find
 from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.mixture.reference import Reference
 
 # If a mode was reached this few times, one like it is missed at least once in twenty (e⁻³).
 FEW_HITS = 3
@@ -49,6 +52,13 @@ def group_components(pool: Weighted) -> np.ndarray:
         groups[groups == goes], masses[stays] = stays, masses[stays] + masses[goes]
         shared[stays] = shared[:, stays] = shared[stays] + shared[goes]
         shared[goes] = shared[:, goes] = 0
+
+
+def count_regions(mixture: Reference, draws: Points) -> int:
+    """Roughly how many modes these draws show."""
+    shares = mixtures.shares_of(mixtures.log_terms(mixture, draws.positions))
+    pool = Weighted(draws, np.full(draws.size, 1 / draws.size), shares, 0.0)
+    return int((np.bincount(group_components(pool), pool.masses) * draws.size > 1 / 2).sum())
 
 
 def regions_of(pool: Weighted, origins: list[Find]) -> list[Region]:

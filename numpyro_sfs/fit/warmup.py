@@ -1,5 +1,6 @@
 """The fit from end to end: search, look for structure, refine, search on if need be, and plan."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,8 @@ class Request(NamedTuple):
     num_particles: int | None = None
     num_steps: int | None = None
     looks_for_structure: bool = True
+    draws_ahead: bool = True  # which a state of fixed shape cannot
+    max_calls_in_draws: float = math.inf
 
     @property
     def num_draws(self) -> int:
@@ -63,6 +66,7 @@ class Coverage(NamedTuple):
     unfinished: bool = False  # a scout fell short of the mass, or a mode could not be weighed
     skipped: bool = False
     improper: bool = False  # the density does not fall off
+    cut_short: bool = False  # by a cap on the evaluations
 
 
 class Fit(NamedTuple):
@@ -123,6 +127,7 @@ def _coverage(problem: Problem, search: Search, refiner: Refiner) -> Coverage:
         rare_mass,
         lost_mass > tally.NOTABLE_SHARE,
         (search.unfinished and not well_fitted) or bool(refiner.unweighed),
+        cut_short=search.is_cut or problem.is_spent,
     )
 
 
@@ -134,10 +139,13 @@ def _fit_of(
     coverage: Coverage,
     request: Request,
 ) -> Fit:
+    per_draw = (
+        request.max_calls_in_draws / max(request.num_draws, 1) if request.draws_ahead else None
+    )
     trial = refiner.trial
     draws = trial.batch.points.take(resample(rng, trial.weighted.weights, _NUM_STARTS))
     return Fit(
-        plan(problem, rng, refiner, request.num_particles, request.num_steps),
+        plan(problem, rng, refiner, request.num_particles, request.num_steps, per_draw),
         refiner.pool.masses,
         [origin.scouts for origin in trial.origins],
         search.num_scouts,
@@ -252,6 +260,8 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
     starts = Starts(problem, rng)
     known = survey(problem, rng, starts)
     problem.has_gradient = problem.has_gradient and gradients_work(known)
+    # Climbs cannot stop at a cap with anything to show, and sifting can.
+    problem.has_gradient &= math.isinf(problem.max_evaluations)
     search = Search(problem, rng, starts, request.num_warmup)
     if request.num_warmup == 0:
         return _fit_unsearched(problem, rng, search, known, request)
@@ -259,7 +269,10 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
     finds = search.first_round(known)
     refiner = Refiner(problem, rng, finds, search.walkers, known)
     # With a stream of its own, a look that finds nothing changes nothing.
-    (aside,), looks = rng.spawn(1), bool(problem.sites) and request.looks_for_structure
+    (aside,), looks = (
+        rng.spawn(1),
+        bool(problem.sites) and request.looks_for_structure and not problem.is_thrifty,
+    )
     gains = looks and _may_gain_by_folding(problem, search, refiner)
     if gains and (found := _fit_one_copy(problem, aside, search, refiner, request)):
         return found

@@ -29,16 +29,21 @@ _MAX_BLOCK, _MAX_BLOCK_COORDINATES = 512, 2**15
 _MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**20
 
 
+def _batch_size(density: Density) -> int:
+    # The ledger drops a costly model's padding.
+    return min(density.batch_size, _MAX_BLOCK if density.is_costly else _BATCH)
+
+
 def block_shape(density: Density, dimension: int) -> tuple[int, int]:
     """The shape of the points that `evaluate_block` takes."""
-    batch = min(density.batch_size, _BATCH)
+    batch = _batch_size(density)
     return max(min(_MAX_BLOCK, _MAX_BLOCK_COORDINATES // dimension) // batch, 1) * batch, dimension
 
 
 @compile_for_batches
 def evaluate_block(density: Density, points: Array, count: Array) -> tuple[Array, Array]:
     """Log densities and gradients of the first `count` points."""
-    batch = min(density.batch_size, _BATCH)
+    batch = _batch_size(density)
 
     def visit(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         part = density.values_and_scores(lax.dynamic_slice_in_dim(points, index * batch, batch))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.model.program import Program, batch_size_for, trace_program
+from numpyro_sfs.model.program import trace_program
 
 # JAX's words for what it cannot differentiate by design. Anything else may be a bug in the model.
 _KNOWN_REFUSALS = (
@@ -19,30 +20,20 @@ _KNOWN_REFUSALS = (
 )
 
 
-def _can_batch(program: Program, point: jax.ShapeDtypeStruct) -> bool:
-    """Only a host callback can lack a batching rule and still have run."""
-    if not program.code.has_callback:
-        return True
-    try:
-        jax.eval_shape(jax.vmap(lambda x: program(x)), jnp.zeros((2, *point.shape), point.dtype))
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
-
-
 def trace_density(
     log_density: Callable[[Array], Array],
     dimension: int,
     use_gradient: bool | None,
     max_memory_mb: float,
+    ledger: Ledger | None,
 ) -> Density:
-    """The density of flat vectors. See `SFS` for the last two arguments."""
+    """The density of flat vectors. See `SFS` for two of the arguments."""
     point = jax.ShapeDtypeStruct((dimension,), jnp.result_type(float))
 
     def as_density(function: Callable, differentiable: bool) -> Density:
-        program, _ = trace_program(function, point)
-        size = batch_size_for(program.code, max_memory_mb) if _can_batch(program, point) else 1
-        return Density(program, differentiable, size)
+        program, _ = trace_program(function, point, ledger=ledger)
+        size = program.batch_size(max_memory_mb)
+        return Density(program, differentiable, size, is_costly=program.code.is_costly)
 
     if use_gradient is False:
         return as_density(log_density, False)

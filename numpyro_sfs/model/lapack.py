@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
+
+from numpyro_sfs.model.rewriting import rewrite
 
 # For each primitive, how many trailing axes of its first operand are not batch axes.
 _CORE_AXES = dict.fromkeys(
@@ -51,40 +53,15 @@ def _call_of(equation: Any) -> Callable[..., list[Array]]:
     return call
 
 
-def _looped(equation: Any) -> Any:
-    """An equation with the same inputs and outputs, which calls LAPACK in a loop."""
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-    if not all(math.prod(shape.shape) for shape in shapes):
-        return equation
-    batch_axes = range(shapes[0].ndim - _CORE_AXES[equation.primitive.name])
-    call = functools.reduce(lambda inner, _: jax.vmap(inner), batch_axes, _call_of(equation))
-    (looped,) = jax.make_jaxpr(jax.jit(lambda *operands: call(*operands)))(*shapes).eqns
-    return looped.replace(invars=equation.invars, outvars=equation.outvars)
+def _looped(equation: Any) -> Callable[..., list[Array]] | None:
+    """A function with the equation's inputs and outputs, which calls LAPACK in a loop."""
+    name, shapes = equation.primitive.name, (variable.aval.shape for variable in equation.invars)
+    if name not in _CORE_AXES or not all(map(math.prod, shapes)):
+        return None
+    batch_axes = range(equation.invars[0].aval.ndim - _CORE_AXES[name])
+    return functools.reduce(lambda inner, _: jax.vmap(inner), batch_axes, _call_of(equation))
 
 
-def one_matrix_at_a_time(node: Any) -> Any:
-    """Rewrite a jaxpr, or an equation's parameter that may hold some. Not for differentiating."""
-    if isinstance(node, Jaxpr):
-        equations = [_rewritten(equation) for equation in node.eqns]
-        return node if _unchanged(equations, node.eqns) else node.replace(eqns=equations)
-    if isinstance(node, ClosedJaxpr):
-        inner = one_matrix_at_a_time(node.jaxpr)
-        return node if inner is node.jaxpr else ClosedJaxpr(inner, node.consts)
-    if isinstance(node, tuple):
-        parts = [one_matrix_at_a_time(part) for part in node]
-        if not _unchanged(parts, node):
-            return type(node)(*parts) if hasattr(node, "_fields") else tuple(parts)
-    return node
-
-
-def _rewritten(equation: Any) -> Any:
-    if equation.primitive.name in _CORE_AXES:
-        return _looped(equation)
-    params = {name: one_matrix_at_a_time(value) for name, value in equation.params.items()}
-    if _unchanged(params.values(), equation.params.values()):
-        return equation
-    return equation.replace(params=params)
-
-
-def _unchanged(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
+def one_matrix_at_a_time(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, which is then not for differentiating."""
+    return rewrite(jaxpr, _looped)

@@ -12,37 +12,21 @@ import hashlib
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
 
+from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import map_in_batches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
+from numpyro_sfs.model.rewriting import bodies, equations_in, through_ledger
 
 # NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
 _ONE_MODEL_AT_A_TIME = threading.RLock()
-
-
-def _bodies(equation: Any) -> Iterator[Jaxpr]:
-    """The programs inside a loop, a branch or a call."""
-    for param in equation.params.values():
-        for part in param if isinstance(param, tuple) else (param,):
-            if isinstance(part, Jaxpr):
-                yield part
-            elif isinstance(part, ClosedJaxpr):
-                yield part.jaxpr
-
-
-def _has_callback(jaxpr: Jaxpr) -> bool:
-    return any(
-        "callback" in equation.primitive.name
-        or any(_has_callback(body) for body in _bodies(equation))
-        for equation in jaxpr.eqns
-    )
 
 
 class Code:
@@ -68,7 +52,14 @@ class Code:
     @functools.cached_property
     def has_callback(self) -> bool:
         """Whether the program calls back to Python."""
-        return _has_callback(self.jaxpr)
+        return any("callback" in x.primitive.name for x in equations_in(self.jaxpr))
+
+    @functools.cached_property
+    def is_costly(self) -> bool:
+        """Whether it does so for a result, and not only to print."""
+        return any(
+            x.primitive.name in ("pure_callback", "io_callback") for x in equations_in(self.jaxpr)
+        )
 
     @functools.cached_property
     def fingerprint(self) -> bytes:
@@ -115,9 +106,20 @@ class Program:
         """Call it as one compiled program, and not operation by operation."""
         return _call(self, inputs)
 
+    def batch_size(self, max_memory_mb: float) -> int:
+        """How many calls fit under the memory cap at once."""
+        # Only a host callback can lack a batching rule and still have run.
+        if self.code.has_callback:
+            pairs = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in self.code.shapes()[1]]
+            try:
+                jax.eval_shape(jax.vmap(lambda *x: self(*x)), *pairs)
+            except (ValueError, TypeError, NotImplementedError):
+                return 1
+        return max(1, int(max_memory_mb * 2**20 // (bytes_per_call(self.code.jaxpr) + 1)))
+
     def map(self, max_memory_mb: float, *inputs: Any) -> Any:
         """The same for inputs with a leading axis, as many at once as fit in the memory."""
-        size = 1 if self.code.has_callback else batch_size_for(self.code, max_memory_mb)
+        size = self.batch_size(max_memory_mb)
         return jax.jit(lambda f, x: map_in_batches(lambda one: f(*one), x, size))(self, inputs)
 
 
@@ -134,12 +136,14 @@ def full_precision() -> Any:
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
-def trace_program(function: Callable[..., Any], *inputs: Any) -> tuple[Program, Any]:
+def trace_program(
+    function: Callable[..., Any], *inputs: Any, ledger: Ledger | None = None
+) -> tuple[Program, Any]:
     """Trace `function` on the shapes of `inputs`. Also returns the shapes of its outputs."""
     with _ONE_MODEL_AT_A_TIME, full_precision():
         # A new function each time, or JAX would answer from its cache of traces.
         closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
-    jaxpr = closed.jaxpr
+    jaxpr = closed.jaxpr if ledger is None else through_ledger(closed.jaxpr, ledger)
     if jax.default_backend() == "cpu":
         jaxpr = one_matrix_at_a_time(jaxpr)
     constants = tuple(
@@ -165,10 +169,5 @@ def bytes_per_call(jaxpr: Jaxpr, every_turn: bool = False) -> int:
         varying.update(equation.outvars)
         total += sum(_bytes_of(variable.aval) for variable in equation.outvars)
         turns = equation.params.get("length", 1) if every_turn else 1
-        total += turns * sum(bytes_per_call(body, every_turn) for body in _bodies(equation))
+        total += turns * sum(bytes_per_call(body, every_turn) for body in bodies(equation))
     return total
-
-
-def batch_size_for(code: Code, max_memory_mb: float) -> int:
-    """How many calls of a program fit under the memory cap at once."""
-    return max(1, int(max_memory_mb * 2**20 // (bytes_per_call(code.jaxpr) + 1)))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.model import sites
 from numpyro_sfs.model.layout import Layout
@@ -33,14 +34,16 @@ def _draw(site: Site, stream: noise.Stream, flat_sd: float) -> Array | None:
     return sites.bijection(site)(flat_sd * jax.random.normal(key, sites.unconstrained_shape(site)))
 
 
-def prior_program(model: Callable[[], Any], layout: Layout, flat_sd: float) -> Program:
+def prior_program(
+    model: Callable[[], Any], layout: Layout, flat_sd: float, ledger: Ledger | None
+) -> Program:
     """A stream in, a flat draw out. A site that cannot draw is N(0, `flat_sd`²), unconstrained."""
 
     def draw(stream: noise.Stream) -> Array:
         trace = sites.trace_with(sites.seeded(model), lambda site: _draw(site, stream, flat_sd))
         return layout.flatten(sites.unconstrained_values(trace))
 
-    return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32))[0]
+    return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32), ledger=ledger)[0]
 
 
 def guess(

@@ -12,6 +12,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
+from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.starts import flat_sd
 from numpyro_sfs.model import proper, starts
@@ -47,15 +48,14 @@ class Target:
     sites: Sites = Sites()  # noqa: RUF009
     model: Callable[[], Any] | None = None  # with its arguments bound
     marginal_model: Callable[[], Any] | None = None  # and with its discrete sites enumerated
+    ledger: Ledger | None = None
 
     @functools.cached_property
     def cost(self) -> float:
         """See `Problem.cost`."""
         program = cast(Program, self.density.function)
         return (
-            _CALLBACK_COST * program.code.has_callback
-            + bytes_per_call(program.code.jaxpr, True)
-            + 1
+            _CALLBACK_COST * program.code.is_costly + bytes_per_call(program.code.jaxpr, True) + 1
         )
 
     @functools.cached_property
@@ -63,7 +63,7 @@ class Target:
         """A stream in, a flat draw out. A potential function has no prior."""
         if self.model is None:
             return None
-        return starts.prior_program(self.model, self.layout, flat_sd(self.beta))
+        return starts.prior_program(self.model, self.layout, flat_sd(self.beta), self.ledger)
 
     @functools.cached_property
     def _constrain(self) -> Program:
@@ -77,7 +77,9 @@ class Target:
             )
 
         vector = jax.ShapeDtypeStruct((self.layout.dimension,), jnp.result_type(float))
-        return trace_program(replay, jax.eval_shape(self.layout.unflatten, vector))[0]
+        return trace_program(
+            replay, jax.eval_shape(self.layout.unflatten, vector), ledger=self.ledger
+        )[0]
 
     def constrain(self, values: Any) -> Any:
         """The model's latent and deterministic sites, from unconstrained values."""
@@ -141,7 +143,11 @@ def _on_vectors(log_density: Callable[[Any], Array], layout: Layout) -> Callable
 
 
 def from_model(
-    model: Callable[[], Any], beta: float, use_gradient: bool | None, max_memory_mb: float
+    model: Callable[[], Any],
+    beta: float,
+    use_gradient: bool | None,
+    max_memory_mb: float,
+    ledger: Ledger | None = None,
 ) -> Target:
     """The posterior of a model whose arguments are bound."""
     sites, layout, params = inspect(model)
@@ -155,9 +161,9 @@ def from_model(
         return proper.added_terms(seeded(model), sites, values) - energy
 
     density = trace_density(
-        _on_vectors(log_density, layout), dimension, use_gradient, max_memory_mb
+        _on_vectors(log_density, layout), dimension, use_gradient, max_memory_mb, ledger
     )
-    return Target(layout, density, beta, max_memory_mb, sites, model, marginal_model)
+    return Target(layout, density, beta, max_memory_mb, sites, model, marginal_model, ledger)
 
 
 def from_potential(
@@ -166,9 +172,10 @@ def from_potential(
     beta: float,
     use_gradient: bool | None,
     max_memory_mb: float,
+    ledger: Ledger | None = None,
 ) -> Target:
     """The density exp(-potential_fn) on pytrees shaped like `example`."""
     layout = _checked(Layout.of(example))
     log_density = _on_vectors(lambda values: -potential_fn(values), layout)
-    density = trace_density(log_density, layout.dimension, use_gradient, max_memory_mb)
-    return Target(layout, density, beta, max_memory_mb)
+    density = trace_density(log_density, layout.dimension, use_gradient, max_memory_mb, ledger)
+    return Target(layout, density, beta, max_memory_mb, ledger=ledger)

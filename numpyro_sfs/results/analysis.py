@@ -34,6 +34,11 @@ def _from_json(text: str) -> list[Finding]:
     return [Finding(f["code"], f["message"], tuple(f["chains"])) for f in json.loads(text)]
 
 
+def _calls_of(run: Run) -> int | None:
+    ledger = run.target.ledger
+    return ledger.account.calls if ledger is not None and ledger.account.calls else None
+
+
 def finding_attributes(found: list[Finding]) -> dict[str, Any]:
     """The attributes that every container has, even if its analysis failed."""
     return {"sfs_format_version": FORMAT_VERSION, "sfs_warnings": _to_json(found)}
@@ -49,13 +54,15 @@ class Analysis:
     evidence_findings: list[Finding]  # doubts that do not concern the draws
     observations: Observations
     folded_sites: dict[str, np.ndarray]  # empty if there is nothing to fold
+    num_calls: int | None  # of the model's callbacks, if it has any
     grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
 
     def improve_evidence(self) -> None:
         """Do the work that was left until someone asks."""
         if self.unannealed is not None:
-            self.evidence, self.unannealed = evidence.by_annealing(self.unannealed), None
+            run, self.unannealed = self.unannealed, None
+            self.evidence, self.num_calls = evidence.by_annealing(run), _calls_of(run)
             self.evidence_findings = judge_error(self.evidence.se)
 
     def store_in(self, container: Any) -> None:
@@ -74,6 +81,8 @@ class Analysis:
             num_scouts=self.modes.num_scouts,
             latent_sites=json.dumps(list(self.modes.locations)),
         )
+        if self.num_calls is not None:
+            container.sample_stats.attrs["num_calls"] = self.num_calls
         if self.unannealed is not None:
             _improvable[id(container)] = self
             weakref.finalize(container, _improvable.pop, id(container), None)
@@ -120,6 +129,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         [finding for finding in judge_bridge(run, recorded.se) if finding.code not in raised],
         observations_of(mcmc, run.target.sites),
         folded,
+        _calls_of(run),
         grouping,
         # Annealing from draws that are in doubt would give a small error to a wrong value.
         run if not found and evidence.deserves_annealing(run, recorded) else None,
@@ -169,6 +179,7 @@ def _of_container(container: Any) -> Analysis:
         _from_json(stored["evidence_warnings"]),
         Observations(*json.loads(stored["observations"]) or (hash_of(observed.values()), [])),
         folded,
+        int(stored["num_calls"]) if "num_calls" in stored else None,
     )
 
 
@@ -217,6 +228,22 @@ def modes(result: Any) -> Modes:
     analysis = analyze(result)
     warn(analysis.findings)
     return analysis.modes
+
+
+def num_calls(result: Any) -> int:
+    """At how many points the model's host functions were called, for the run and its results.
+
+    A function that the model calls twice counts twice. Calls that a checkpoint answered count too.
+
+    Args:
+        result: As for `log_evidence`.
+    """
+    if (calls := analyze(result).num_calls) is None:
+        raise ValueError(
+            "This run counted no calls. They are counted in the default scheme, for a model with a "
+            "`black_box` or a `pure_callback`."
+        )
+    return calls
 
 
 def diagnose(result: Any, *, evidence: bool = False) -> list[Finding]:

@@ -75,6 +75,9 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     """Whether the recorded estimate is poor, and a better one can be had."""
     if run.is_euler or run.product is not None or run.positions.shape[1] < MIN_DRAWS:
         return False
+    # Annealing would take a hundred times the calls of a costly model's draws.
+    if "stock" in run.adapt_state:
+        return False
     return found.se > 1.5 * _GOAL or not run.warmup_checks["relies_on_jumps"].all()
 
 

@@ -47,6 +47,8 @@ def log_likelihoods(run: Run) -> dict[str, np.ndarray]:
     chains, draws, d = run.positions.shape
     streams = np.random.default_rng(0).integers(2**32, size=(chains * draws, 2), dtype=np.uint32)
     inputs = run.positions.reshape(-1, d), streams
-    program, _ = trace_program(lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0])
+    program, _ = trace_program(
+        lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0], ledger=run.target.ledger
+    )
     found = program.map(run.target.max_memory_mb, *inputs)
     return {name: np.asarray(x).reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}

@@ -28,6 +28,8 @@ _LINKS_PER_TREE = 24
 _MAX_STRAYS = 3
 # The seam itself lies at infinity in unconstrained coordinates.
 _OFF_THE_SEAM = 1 - 1e-4
+# A costly model has this many vertices, and this many links from each tree: a few thousand calls.
+_THRIFTY_VERTICES, _THRIFTY_LINKS = 160, 4
 
 
 class _Landscape:
@@ -48,7 +50,9 @@ class _Landscape:
         ]
         self.slot = np.concatenate(slots + [np.arange(len(m)) for m in means])
         self.is_draw = np.arange(len(self.points)) < chains * draws
-        stride = -(-chains * draws // _MAX_VERTICES)
+        is_costly = run.target.density.is_costly
+        self.links_per_tree = _THRIFTY_LINKS if is_costly else _LINKS_PER_TREE
+        stride = -(-chains * draws // (_THRIFTY_VERTICES if is_costly else _MAX_VERTICES))
         # The first draw of each component is kept, so that thinning loses no light mode.
         firsts = np.unique(self.chain * len(self.points) + self.slot, return_index=True)[1]
         kept = ~self.is_draw | (np.arange(len(self.points)) % stride == 0)
@@ -120,7 +124,7 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         drops = np.maximum(summit[root] - MIN_DEPTH - heights, 0)
         block = distances[np.ix_(inside, outside)]
         block = np.where((drops[inside, None] > 0) | (drops[outside] > 0), block + 1e30, block)
-        count = min(_LINKS_PER_TREE, block.size)
+        count = min(landscape.links_per_tree, block.size)
         rows, columns = np.unravel_index(
             np.argpartition(block, count - 1, axis=None)[:count], block.shape
         )

@@ -1,0 +1,70 @@
+"""The calls of one run: how many there were, how many there may be, and what went wrong."""
+
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator
+
+from numpyro_sfs.costly.checkpoint import Checkpoint
+
+# Under a cap, the fit gets this share of the calls. Finding the modes takes a few thousand more.
+_FIT_SHARE, _RESULTS_SHARE, _MAX_FOR_RESULTS = 0.6, 0.15, 5000
+DRAWS_SHARE = 1 - _FIT_SHARE - _RESULTS_SHARE
+# Fewer calls than this leave the search a few hundred points from the prior.
+MIN_CALLS = 5000
+
+
+@dataclasses.dataclass
+class Account:
+    """Shared by all the programs of a kernel, whichever of them JAX has kept."""
+
+    max_calls: int | None = None
+    checkpoint: Checkpoint | None = None
+    calls: int = 0  # those that a checkpoint answered included
+    refused: int = 0  # for want of calls
+    num_modes: int = 0  # found so far, to show progress
+    draws_wanted: int = 0  # a chain, if `sample` was asked for more than it could afford
+    listener: Callable[[], None] | None = None  # is told of each batch
+    error: BaseException | None = None  # what a call raised, which JAX hands on only as text
+    lock: threading.RLock = dataclasses.field(default_factory=threading.RLock)
+
+    def open(self) -> None:
+        """Begin a run."""
+        self.calls = self.refused = self.num_modes = 0
+        self.error = None
+
+    def grant(self, wanted: int) -> int:
+        """How many of these calls may be made."""
+        granted = wanted if self.max_calls is None else min(wanted, self.max_calls - self.calls)
+        self.calls, self.refused = self.calls + granted, self.refused + wanted - granted
+        if wanted and self.listener is not None:
+            self.listener()
+        return granted
+
+    @property
+    def for_the_fit(self) -> float:
+        """The calls that it may make."""
+        return float("inf") if self.max_calls is None else _FIT_SHARE * self.max_calls
+
+    @property
+    def for_the_draws(self) -> float:
+        """The calls that they may make from now on."""
+        if self.max_calls is None:
+            return float("inf")
+        return self.max_calls - self.calls - min(_RESULTS_SHARE * self.max_calls, _MAX_FOR_RESULTS)
+
+    def __str__(self) -> str:
+        modes = {0: "", 1: ", 1 mode"}.get(self.num_modes, f", {self.num_modes} modes")
+        return f"{self.calls:,} calls{modes}"
+
+    @contextlib.contextmanager
+    def raising_what_was_raised(self) -> Iterator[None]:
+        """If a call fails in here, raise its own exception and not JAX's account of it."""
+        try:
+            yield
+        except Exception:
+            if self.error is None:
+                raise
+        if self.error is not None:
+            error, self.error = self.error, None
+            raise error

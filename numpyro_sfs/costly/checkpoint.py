@@ -1,0 +1,145 @@
+"""A file of what a run has computed, from which a killed run is played again.
+
+The key fixes every point that a run asks for. So it goes on by starting anew, with the file
+answering for the model until it runs out. It is an SQLite database, whose commits are atomic, and
+holds only arrays in NumPy's format, with a checksum for each record.
+"""
+
+import contextlib
+import hashlib
+import io
+import json
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+# "SFSC": SQLite keeps these four bytes for the program that a file belongs to.
+_APPLICATION = 0x53465343
+# At most this many seconds of work wait to be written. A commit takes milliseconds.
+_SAVING_INTERVAL = 0.5
+
+
+def _packed(arrays: Sequence[Any]) -> bytes:
+    buffer = io.BytesIO()
+    for array in arrays:
+        np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _unpacked(data: bytes) -> list[np.ndarray]:
+    buffer, arrays = io.BytesIO(data), []
+    while buffer.tell() < len(data):
+        arrays.append(np.load(buffer, allow_pickle=False))
+    return arrays
+
+
+def _checksum(kind: str, data: bytes) -> bytes:
+    return hashlib.sha256(kind.encode() + data).digest()
+
+
+def _insert(database: sqlite3.Connection, records: list[tuple[str, bytes]]) -> None:
+    with database:
+        rows = [(kind, data, _checksum(kind, data)) for kind, data in records]
+        database.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
+
+
+class Checkpoint:
+    """Records of several kinds, each a list of arrays. A refused file is never written to."""
+
+    def __init__(self, path: Any, description: dict[str, Any]) -> None:
+        """Open the file at `path`, which must be for a run of this description, if there is one."""
+        self.path, self._description = Path(path), json.loads(json.dumps(description))
+        self._waiting: list[tuple[str, bytes]] = []
+        self._records: dict[str, list[bytes]] = {}
+        self._results: dict[str, dict[bytes, list[np.ndarray]]] = {}
+        self._saved_at, self._lock = time.monotonic(), threading.Lock()
+        if self.path.exists():
+            self._read()
+        elif not self.path.parent.is_dir():
+            raise FileNotFoundError(
+                f"The checkpoint's folder, {self.path.parent}, does not exist. Create it first."
+            )
+
+    def refusal(self, reason: str) -> ValueError:
+        """The error for a file that cannot be used."""
+        return ValueError(
+            f"The checkpoint {self.path} {reason}. It is left as it is. Give another path, or "
+            "delete it to start anew."
+        )
+
+    def _read(self) -> None:
+        try:
+            with contextlib.closing(sqlite3.connect(self.path)) as database:
+                application, version = (
+                    database.execute(f"PRAGMA {name}").fetchone()[0]
+                    for name in ("application_id", "user_version")
+                )
+                if application != _APPLICATION:
+                    raise self.refusal("is damaged, or is no checkpoint")
+                if version > FORMAT_VERSION:
+                    raise self.refusal(f"has format {version}: upgrade numpyro-sfs to read it")
+                is_whole = database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+                rows = database.execute("SELECT * FROM records ORDER BY rowid").fetchall()
+            is_whole &= all(_checksum(kind, data) == checksum for kind, data, checksum in rows)
+        except (sqlite3.Error, TypeError, AttributeError, UnicodeError) as error:
+            raise self.refusal(f"is damaged, or is no checkpoint ({error})") from error
+        for kind, data, _ in rows if is_whole else ():
+            self._records.setdefault(kind, []).append(data)
+        if "description" not in self._records:
+            raise self.refusal("is damaged")
+        stored = json.loads(self._records["description"][0])
+        # A later release may describe more, which this file then has at its default.
+        if others := [name for name in stored if stored[name] != self._description.get(name)]:
+            raise self.refusal(f"is from a run with other {', '.join(others)}")
+
+    def _create(self) -> None:
+        draft = self.path.with_name(self.path.name + ".new")
+        draft.unlink(missing_ok=True)
+        with contextlib.closing(sqlite3.connect(draft)) as database:
+            database.executescript(
+                f"PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {FORMAT_VERSION};"
+                "CREATE TABLE records (kind TEXT, data BLOB, checksum BLOB)"
+            )
+            _insert(database, [("description", json.dumps(self._description).encode())])
+        os.replace(draft, self.path)
+
+    def take(self, kind: str) -> list[list[np.ndarray]]:
+        """The records of one kind that the file held when it was opened. They are given once."""
+        return [_unpacked(data) for data in self._records.pop(kind, [])]
+
+    def add(self, kind: str, arrays: Sequence[Any]) -> None:
+        """Keep a record. It is saved now, unless others have only just been."""
+        with self._lock:
+            self._waiting.append((kind, _packed(arrays)))
+        if time.monotonic() - self._saved_at > _SAVING_INTERVAL:
+            self.save()
+
+    def remembered(
+        self, kind: str, inputs: Sequence[Any], compute: Callable[[], Sequence[Any]]
+    ) -> Sequence[Any]:
+        """The arrays that were saved for these inputs, or else those of `compute`."""
+        key = hashlib.sha256(_packed(inputs)).digest()
+        with self._lock:
+            if kind not in self._results:
+                self._results[kind] = {bytes(own): rest for own, *rest in self.take(kind)}
+        if (results := self._results[kind].pop(key, None)) is None:
+            results = list(compute())
+            self.add(kind, [np.frombuffer(key, np.uint8), *results])
+        return results
+
+    def save(self) -> None:
+        """Write all that waits, in one commit."""
+        with self._lock:
+            if self._waiting:
+                if not self.path.exists():
+                    self._create()
+                with contextlib.closing(sqlite3.connect(self.path)) as database:
+                    _insert(database, self._waiting)
+            self._waiting, self._saved_at = [], time.monotonic()

@@ -1,0 +1,149 @@
+"""Stand between a model and its callbacks, so that none is called twice at one point.
+
+That spares the calls of padding, of a point that a chain keeps, and of the pointwise likelihood.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_sfs import interrupt
+from numpyro_sfs.costly.account import Account
+from numpyro_sfs.costly.black_box import Call
+from numpyro_sfs.costly.culprit import naming_the_point
+
+# Results that are remembered take about this many bytes at most, at this many an entry beside them.
+_MAX_BYTES, _ENTRY_BYTES = 2**28, 300
+# Two of a billion points share a hash this long once in 10²⁰ runs.
+_HASH_BYTES = 16
+
+Results = Sequence[np.ndarray]
+
+
+class Ledger:
+    """The results of a model's callbacks, by a hash of their arguments."""
+
+    def __init__(self, account: Account) -> None:
+        self.account, self._bytes = account, 0
+        self._known: dict[bytes, Results] = {}
+        self._saved: dict[bytes, Results] = {}
+
+    def recall(self) -> None:
+        """From now on, let the account's checkpoint answer where it can."""
+        assert self.account.checkpoint is not None
+        for keys, *results in self.account.checkpoint.take("calls"):
+            self._saved.update(zip(map(bytes, keys), zip(*results, strict=True), strict=True))
+
+    def _new(
+        self, site: "Memo", keys: list[bytes], arguments: list[np.ndarray]
+    ) -> dict[bytes, Results]:
+        """The results at these distinct points, as far as the account allows."""
+        keys = keys[: self.account.grant(len(keys))]
+        found = {key: self._saved.pop(key) for key in keys if key in self._saved}
+        rows = np.array([i for i, key in enumerate(keys) if key not in found], int)
+        if not len(rows):
+            return found
+        for part, results in site.call(
+            [x[rows] if len(x) > 1 else x for x in arguments], len(rows)
+        ):
+            own = [keys[i] for i in rows[part]]
+            found.update(zip(own, zip(*results, strict=True), strict=True))
+            if self.account.checkpoint is not None:
+                hashes = np.frombuffer(b"".join(own), np.uint8).reshape(len(own), -1)
+                self.account.checkpoint.add("calls", [hashes, *results])
+            interrupt.check()
+        return found
+
+    def answer(self, site: "Memo", arguments: list[np.ndarray], count: int) -> list[np.ndarray]:
+        """The results at `count` points. An argument that they share has only one row."""
+        shared = hashlib.blake2b(site.name.encode(), digest_size=_HASH_BYTES)
+        # Those of one point are hashed in the same way, whichever arguments a batch shares.
+        rows = [[hashlib.blake2b(row).digest() for row in _bytes_by_row(x)] for x in arguments]
+        keys = []
+        for i in range(count):
+            (own := shared.copy()).update(b"".join(x[i % len(x)] for x in rows))
+            keys.append(own.digest())
+        with self.account.lock:
+            firsts = {key: i for i, key in enumerate(keys) if key not in self._known}
+            chosen = list(firsts.values())
+            new = self._new(site, list(firsts), [x[chosen] if len(x) > 1 else x for x in arguments])
+            if self._bytes < _MAX_BYTES:
+                self._known.update(new)
+                self._bytes += len(new) * (_ENTRY_BYTES + sum(x.nbytes for x in site.refusal))
+        answers = [new.get(key) or self._known.get(key, site.refusal) for key in keys]
+        return [np.stack(column) for column in zip(*answers, strict=True)]
+
+
+def _bytes_by_row(array: np.ndarray) -> Iterator[bytes]:
+    return (row.tobytes() for row in array)
+
+
+class Memo:
+    """Takes the place of one callback in a program, under any number of `vmap`s."""
+
+    def __init__(self, ledger: Ledger, place: str, equation: Any) -> None:
+        self._ledger, self._callback = ledger, equation.params["callback"]
+        self._method = equation.params["vmap_method"]
+        self._function = getattr(self._callback, "callback_func", None)
+        self._shapes = [variable.aval.shape for variable in equation.invars]
+        # NaN is zero probability. Other types have no such value.
+        self.refusal = [
+            np.full(v.aval.shape, np.nan if v.aval.dtype.kind in "fc" else 0, v.aval.dtype)
+            for v in equation.outvars
+        ]
+        self.name = f"{place} {self._shapes} {[x.shape for x in self.refusal]}"
+
+    def _called(self, arguments: Sequence[np.ndarray], count: int | None) -> Results:
+        """The user's own callback, on JAX's arrays as usual, at a batch or else at one point."""
+        results = [np.asarray(x) for x in self._callback(*jax.device_put(list(arguments)))]
+        leading = () if count is None else (count,)
+        wanted = [(leading + x.shape, x.dtype) for x in self.refusal]
+        got = [(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in results]
+        if got != wanted:
+            raise ValueError(
+                f"A `pure_callback` returned shapes and types {got}, and declared {wanted}. Mend "
+                "it, or wrap the function in `numpyro_sfs.black_box`, which sees to both."
+            )
+        typed = (x.astype(dtype) for x, (_, dtype) in zip(results, wanted, strict=True))
+        return [x if leading else x[None] for x in typed]
+
+    def _at_batch(self, arguments: Sequence[np.ndarray]) -> Results:
+        count = max(map(len, arguments))
+        if self._method == "broadcast_all":
+            arguments = [np.broadcast_to(x, (count, *x.shape[1:])) for x in arguments]
+        return self._called(arguments, count)
+
+    def call(self, arguments: list[np.ndarray], count: int) -> Iterator[tuple[Any, Results]]:
+        """Some rows and their results, as they come."""
+        if isinstance(self._function, Call) and self.refusal[0].shape == self._function.box.shape:
+            yield from ((rows, [part]) for rows, part in self._function.in_parts(*arguments))
+        elif self._method in ("expand_dims", "broadcast_all") and arguments:
+            yield slice(None), naming_the_point(self._at_batch, arguments)
+        else:
+            for i in range(count):
+                point = [x[[i % len(x)]] for x in arguments]
+                yield (
+                    [i],
+                    naming_the_point(lambda one: self._called([x[0] for x in one], None), point),
+                )
+
+    def __call__(self, *arrays: Any) -> list[np.ndarray]:
+        pairs = [(np.asarray(x), shape) for x, shape in zip(arrays, self._shapes, strict=True)]
+        leading = np.broadcast_shapes(*(x.shape[: x.ndim - len(shape)] for x, shape in pairs))
+        count = math.prod(leading)
+        arguments = [
+            x.reshape(1, *shape)
+            if x.size == math.prod(shape)
+            else np.broadcast_to(x, leading + shape).reshape(count, *shape)
+            for x, shape in pairs
+        ]
+        try:
+            results = self._ledger.answer(self, arguments, count)
+        except BaseException as error:
+            self._ledger.account.error = error
+            raise
+        return [x.reshape(leading + x.shape[1:]) for x in results]

@@ -1,0 +1,86 @@
+"""Replace some equations of a jaxpr, however deep in its loops and calls."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from numpyro_sfs.costly.ledger import Ledger, Memo
+
+
+def bodies(equation: Any) -> Iterator[Jaxpr]:
+    """The programs inside a loop, a branch or a call."""
+    for param in equation.params.values():
+        for part in param if isinstance(param, tuple) else (param,):
+            if isinstance(part, Jaxpr):
+                yield part
+            elif isinstance(part, ClosedJaxpr):
+                yield part.jaxpr
+
+
+def equations_in(jaxpr: Jaxpr) -> Iterator[Any]:
+    """All of them, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for body in bodies(equation):
+            yield from equations_in(body)
+
+
+def _unchanged(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def _as_equation(function: Callable[..., Any], old: Any) -> Any:
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in old.invars]
+    (new,) = jax.make_jaxpr(jax.jit(lambda *operands: function(*operands)))(*shapes).eqns
+    return new.replace(invars=old.invars, outvars=old.outvars)
+
+
+def rewrite(node: Any, substitute: Callable[[Any], Callable[..., Any] | None]) -> Any:
+    """A jaxpr, or an equation's parameter that may hold some. Not for differentiating.
+
+    `substitute` gives the function that takes an equation's place, or `None`.
+    """
+
+    def rewritten(equation: Any) -> Any:
+        if (function := substitute(equation)) is not None:
+            return _as_equation(function, equation)
+        params = {name: rewrite(value, substitute) for name, value in equation.params.items()}
+        is_same = _unchanged(params.values(), equation.params.values())
+        return equation if is_same else equation.replace(params=params)
+
+    if isinstance(node, Jaxpr):
+        equations = [rewritten(equation) for equation in node.eqns]
+        return node if _unchanged(equations, node.eqns) else node.replace(eqns=equations)
+    if isinstance(node, ClosedJaxpr):
+        inner = rewrite(node.jaxpr, substitute)
+        return node if inner is node.jaxpr else ClosedJaxpr(inner, node.consts)
+    if isinstance(node, tuple):
+        parts = [rewrite(part, substitute) for part in node]
+        if not _unchanged(parts, node):
+            return type(node)(*parts) if hasattr(node, "_fields") else tuple(parts)
+    return node
+
+
+def _calls_directly(equation: Any) -> bool:
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    return equation.primitive.name == "pure_callback" and not isinstance(function, Memo)
+
+
+def through_ledger(jaxpr: Jaxpr, ledger: Ledger) -> Jaxpr:
+    """Send every pure callback through the ledger, unless it goes there already.
+
+    A callback is known by its place among them all, which is the same in each trace of a model.
+    """
+    total = sum(map(_calls_directly, equations_in(jaxpr)))
+    places = iter(range(total))
+
+    def substitute(equation: Any) -> Callable[..., Any] | None:
+        if not _calls_directly(equation):
+            return None
+        memo = Memo(ledger, f"{next(places)} of {total}", equation)
+        results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in memo.refusal]
+        return lambda *x: jax.pure_callback(memo, results, *x, vmap_method="expand_dims")
+
+    return rewrite(jaxpr, substitute) if total else jaxpr

@@ -1,0 +1,222 @@
+"""Likelihoods in plain Python: few calls, many workers, a budget and checkpoints."""
+
+import multiprocessing
+import os
+import re
+import signal
+import sqlite3
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from costly_models import CENTRES, WEIGHTS, CountsItsPickles, fails_in_a_corner, two_blobs
+from models import Y, folded
+from montecarlo import ROOT, draws, evidence_matches, mean_matches, run
+from scipy import stats
+
+from numpyro_sfs import SFS, SFSWarning, black_box, diagnose, modes, num_calls, sample
+from numpyro_sfs.costly.checkpoint import Checkpoint
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.warmup import Request, fit
+
+SHORT = {"num_samples": 500, "num_chains": 2}
+
+
+def on_the_square(box):
+    def model():
+        numpyro.factor("data", box(numpyro.sample("x", dist.Uniform().expand([2]))))
+
+    return model
+
+
+def recording(seen, function=two_blobs):
+    return on_the_square(black_box(lambda x: seen.append(x) or function(x), batched=True))
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    batches = []
+    return sample(recording(batches), **SHORT), batches
+
+
+def test_few_calls_in_large_batches_and_none_twice(unbroken):
+    result, batches = unbroken
+    points = np.concatenate(batches)
+    assert mean_matches(result.posterior["x"].values, WEIGHTS @ CENTRES)
+    assert evidence_matches(result, 0) and len(modes(result).weights) == 2
+    assert num_calls(result) == len(points) == len(np.unique(points, axis=0)) < 40_000
+    assert points.dtype == np.float64 and sum(len(x) for x in batches if len(x) < 8) < 200
+    np.testing.assert_allclose(
+        result.log_likelihood["data"], two_blobs(result.posterior["x"].values), atol=1e-3
+    )
+
+
+def test_one_point_at_a_time_with_nan_and_dictionaries_and_an_array_for_a_result():
+    @black_box(shape=2)
+    def predict(parameters, offset):
+        assert parameters["a"].shape == () and offset.dtype == np.float64
+        return np.array([parameters["a"], offset]) if offset > 0 else np.full(2, np.nan)
+
+    def model():
+        a, b = numpyro.sample("a", dist.Normal()), numpyro.sample("b", dist.Normal())
+        mean = numpyro.deterministic("mean", predict({"a": a}, b))
+        numpyro.factor("data", -((mean - np.array([1.0, 0.0])) ** 2).sum() / 2)
+
+    mcmc = run(model)
+    assert mean_matches(draws(mcmc, "mean"), [0.5, np.pi**-0.5]) and draws(mcmc, "b").min() > 0
+    assert evidence_matches(mcmc, np.log(1 / 4) - 1 / 4)
+
+
+def test_two_callbacks_of_one_function_are_not_mixed_up():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        for i, y in enumerate([1.0, 5.0]):
+            value = jax.pure_callback(lambda x, y=y: -((np.asarray(x) - y) ** 2) / 2, x, x)
+            numpyro.factor(f"data{i}", value)
+
+    assert mean_matches(draws(run(model, num_warmup=300, num_samples=500), "x"), 2.0)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_an_exception_arrives_as_it_was_raised_with_its_point(batched):
+    with ThreadPoolExecutor(2) as pool, pytest.raises(ZeroDivisionError, match="no sol") as caught:
+        run(on_the_square(black_box(fails_in_a_corner, batched=batched, workers=pool)))
+    point = re.fullmatch(r".* called with: \[(.*), (.*)\]", caught.value.__notes__[0]).groups()
+    assert min(map(float, point)) > 0.9
+
+
+def test_bad_arguments_are_refused():
+    with pytest.raises(ValueError, match=r"returned shape \(2,\), not shape \(\)"):
+        run(on_the_square(black_box(np.negative)))
+    with pytest.raises(TypeError, match="needs a `map` method"):
+        black_box(two_blobs, workers=8)
+    with pytest.raises(ValueError, match="at least 5,000"):
+        SFS(folded, max_calls=100)
+    with pytest.raises(ValueError, match="caps the calls of a `black_box`"):
+        sample(folded, Y, max_calls=1e5)
+
+
+def test_processes_and_dask_give_the_same_draws_and_get_the_function_once(unbroken):
+    from distributed import Client, LocalCluster
+
+    CountsItsPickles.pickles = 0
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        result = sample(on_the_square(black_box(CountsItsPickles(), workers=pool)), **SHORT)
+    np.testing.assert_array_equal(result.posterior["x"], unbroken[0].posterior["x"])
+    assert CountsItsPickles.pickles == 1
+    # Dask takes milliseconds for a task, so it is given one batch and not a run.
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        box, points = (
+            black_box(lambda x: x @ [1, 2], workers=client),
+            np.arange(40.0).reshape(20, 2),
+        )
+        for batch in points, -points:
+            np.testing.assert_array_equal(jax.vmap(box)(batch), batch @ [1, 2])
+
+
+def test_a_cap_holds_and_what_it_cuts_is_warned_of():
+    batches = []
+    with pytest.warns(SFSWarning, match="out_of_calls"):
+        result = sample(recording(batches), max_calls=12_000)
+    x, messages = result.posterior["x"].values, str(diagnose(result))
+    assert sum(map(len, batches)) == num_calls(result) <= 12_000 and 100 < x.shape[1] < 1000
+    assert (
+        "cut the search" in messages and "left room for" in messages and "reached" not in messages
+    )
+    assert mean_matches(x, WEIGHTS @ CENTRES)
+    batches.clear()
+    with pytest.warns(SFSWarning, match="out_of_calls") as caught:
+        run(recording(batches), sfs={"max_calls": 6000}, num_samples=3000)
+    assert sum(map(len, batches)) == 6000 and any("reached" in str(w.message) for w in caught)
+
+
+KILLED = """
+import os, signal, sys
+from costly_models import two_blobs
+from test_costly import SHORT, black_box, on_the_square, sample
+from numpyro_sfs.costly import checkpoint
+checkpoint._SAVING_INTERVAL, calls = 0, 0
+def dying(x):
+    global calls
+    if (calls := calls + len(x)) > int(sys.argv[2]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return two_blobs(x)
+sample(on_the_square(black_box(dying, batched=True)), checkpoint=sys.argv[1], **SHORT)
+"""
+
+
+def test_a_killed_run_goes_on_to_the_same_draws_and_another_run_is_refused(unbroken, tmp_path):
+    path, total = tmp_path / "run.sfs", num_calls(unbroken[0])
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(map(str, [ROOT / "tests", *sys.path]))
+    }
+    # In the search, later in the fit, and in the draws. Each count starts where the last ended.
+    for calls in 3000, total // 2, total - total // 2 - 5000:
+        killed = subprocess.run([sys.executable, "-c", KILLED, path, str(calls)], env=environment)
+        assert killed.returncode == -signal.SIGKILL
+    batches = []
+    result = sample(recording(batches), checkpoint=path, **SHORT)
+    np.testing.assert_array_equal(result.posterior["x"], unbroken[0].posterior["x"])
+    assert 0 < sum(map(len, batches)) < 3500
+
+    saved = path.read_bytes()
+    for model, options, reason in (
+        (recording([]), {"seed": 1}, "other `seed`"),
+        (recording([], lambda x: two_blobs(x + 0.01)), {}, "another model or other data"),
+    ):
+        with pytest.raises(ValueError, match=reason):
+            sample(model, checkpoint=path, **SHORT, **options)
+        assert path.read_bytes() == saved
+
+
+def test_a_model_in_jax_is_saved_too_and_keeps_an_argument_named_checkpoint(tmp_path, monkeypatch):
+    options = {"sfs_options": {"checkpoint": tmp_path / "run.sfs"}, "checkpoint": Y, **SHORT}
+    first = sample(lambda checkpoint: folded(checkpoint), **options)
+    add = Checkpoint.add
+    monkeypatch.setattr(Checkpoint, "add", lambda c, kind, x: add(c, {"probes": kind}[kind], x))
+    again = sample(lambda checkpoint: folded(checkpoint), **options)
+    np.testing.assert_array_equal(again.posterior["x"], first.posterior["x"])
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "empty", "foreign", "newer"])
+def test_a_damaged_file_is_refused_and_left(damage, tmp_path):
+    path, numbers = tmp_path / "run.sfs", np.arange(5000.0)
+    checkpoint = Checkpoint(path, {})
+    checkpoint.add("calls", [numbers])
+    checkpoint.save()
+    np.testing.assert_array_equal(Checkpoint(path, {}).take("calls"), [[numbers]])
+    whole = path.read_bytes()
+    if damage == "newer":
+        sqlite3.connect(path).execute("PRAGMA user_version = 2").connection.close()
+    else:
+        flipped = whole.replace(numbers[77].tobytes(), numbers[78].tobytes())
+        path.write_bytes(
+            {"cut": whole[:-9000], "flipped": flipped, "empty": b"", "foreign": b"text" * 99}[
+                damage
+            ]
+        )
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="upgrade" if damage == "newer" else "is damaged"):
+        Checkpoint(path, {})
+    assert path.read_bytes() == before
+
+
+def test_sifting_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
+    def evaluate(x):
+        wide, narrow = stats.norm.logpdf(x, -1, 1).sum(1), stats.norm.logpdf(x, 1.5, 0.004).sum(1)
+        return np.logaddexp(wide, narrow), np.full_like(x, np.nan)
+
+    rng = np.random.default_rng(0)
+    problem = Problem(
+        evaluate, rng.normal(size=(2048, 2)), np.full(2, np.nan), 2.0, False, is_costly=True
+    )
+    with np.errstate(all="ignore"):
+        found = fit(problem, rng, Request(1000))
+    # The fit's own estimate rests on about a thousand points, with a relative error of 2 %.
+    assert abs(found.plan.log_z - np.log(2)) < 0.1 and problem.evaluations < 40_000
