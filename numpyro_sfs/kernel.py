@@ -207,7 +207,7 @@ class SFS(MCMCKernel):
         if self._settings.max_calls is not None and (traced or not target.density.is_costly):
             raise ValueError(
                 "`max_calls` caps the calls of a `black_box` or another host callback, in a run "
-                'with one fit. Use it with such a model and `chain_method="sequential"`, or drop it.'
+                'with one fit. Drop it, or use such a model and `chain_method="sequential"`.'
             )
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (

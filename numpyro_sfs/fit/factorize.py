@@ -21,7 +21,7 @@ _PLAINLY_DEPENDENT = 0.6
 _EM_STEPS = 12
 # A component is steadied by this many points of its last shape, and this share of the block's.
 _INERTIA, _JITTER = 4.0, 1e-10
-# Walkers repeat their values, which EM would fit too closely. So the components are widened by this.
+# Walkers repeat their values, which EM would fit too closely. So components are widened by this.
 _SMOOTHING = 1.1
 
 
@@ -34,7 +34,7 @@ def _dependence(positions: np.ndarray) -> np.ndarray:
 def seem_independent(positions: np.ndarray) -> bool:
     """Whether even rough draws fall into several small blocks."""
     owners = connected_components(_dependence(positions) > _PLAINLY_DEPENDENT, directed=False)[1]
-    return owners.max() >= 2 and np.bincount(owners).max() <= _MAX_WIDTH
+    return bool(owners.max() >= 2 and np.bincount(owners).max() <= _MAX_WIDTH)
 
 
 def find_blocks(positions: np.ndarray) -> list[np.ndarray]:

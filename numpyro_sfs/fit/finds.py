@@ -80,7 +80,7 @@ def pool_finds(peaks: list[Peak], annealed: dict[int, Annealed]) -> list[Find]:
 def _find_at(points: Points) -> Find:
     gaussian = fit_anew(points.positions, points.scores, np.full(points.size, 1 / points.size))
     # The mass, were the mode this Gaussian.
-    entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * np.log(2 * np.pi * np.e)
+    entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * (np.log(2 * np.pi) + 1)
     return Find(gaussian, points.values.mean() + entropy)
 
 

@@ -264,7 +264,7 @@ def plan_choices(
     share, chances = min(_BOLDER * found.share, 1 / 2), picks.chances(size, count)
     later = min(math.ceil(_RENEWALS / share), _MAX_BLOCK_PICKS)
     # What the blocks share shows in a few large ratios, and leads to many that were not seen.
-    later *= (found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE
+    later *= bool((found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE)
     rate, sticky = float(chances.mean()), float((chances < 1 / STICKY_WAIT).mean()) * (not later)
     forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, 0.0)
     schedule = Schedule(1, count, 1 + later, share, 0, 0, 0.0)

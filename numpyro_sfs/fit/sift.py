@@ -13,8 +13,8 @@ from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import LOG_MIN_RISE, Annealed
 from numpyro_sfs.fit.cluster import cluster
 from numpyro_sfs.fit.envelopes import enveloped, widened
-from numpyro_sfs.fit.pool import Weighted
 from numpyro_sfs.fit.leads import MAX_FLANK_DIMENSION, find_leads, points_per_lead
+from numpyro_sfs.fit.pool import Weighted
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refit import refit
 from numpyro_sfs.fit.starts import Base
@@ -144,8 +144,8 @@ def sift(problem: Problem, rng: np.random.Generator, base: Base, effort: float) 
         broad = enveloped(
             widened(mixture).evened(_EVENNESS), Weighted(seen, weights[useful], shares, 0.0)
         )
-        counts = [*np.exp(broad.log_weights) * size * (not is_settled)]
-        counts = np.array(counts + [points_per_lead(d)] * len(leads))
+        in_clusters = np.exp(broad.log_weights) * size * (not is_settled)
+        counts = np.append(in_clusters, [points_per_lead(d)] * len(leads))
         proposal = Reference.of(broad.components() + leads, np.log(counts), problem.beta)
         sieve.draw(proposal.subset(np.flatnonzero(counts)), round(counts.sum()))
     walkers = sieve.points.take(resample(rng, weights, _WALKERS_PER_POINT * size))

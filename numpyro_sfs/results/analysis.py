@@ -109,7 +109,8 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     run = read(mcmc)
     with np.errstate(all="ignore"):
         grouping = Grouping(run)
-    labels, by_chain = grouping.regions, evidence.by_chain(run)
+    labels: np.ndarray = grouping.regions
+    by_chain = evidence.by_chain(run)
     sites = named_sites(mcmc.get_samples(group_by_chain=True))
     if run.target.model is not None:
         sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z}

@@ -120,13 +120,9 @@ class Grouping:
             return (_looked_up(own, self.labels, theirs),) * 2
         regions = label_visitors(self.view, self.regions, run.fold(visitors), self.angles)
         if run.symmetry:
-            both = (
-                np.concatenate([run.positions, visitors]),
-                np.concatenate([self.regions, regions]),
-            )
-            (own, theirs), (own_distinct, their_distinct) = (
-                np.split(rows, 2) for rows in self._rows(*both)
-            )
+            both = np.concatenate([run.positions, visitors])
+            rows = self._rows(both, np.concatenate([self.regions, regions]))
+            (own, theirs), (own_distinct, their_distinct) = (np.split(x, 2) for x in rows)
             return (
                 _looked_up(own, self.labels, theirs),
                 _looked_up(own_distinct, self.distinct, their_distinct),

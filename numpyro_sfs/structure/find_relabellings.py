@@ -129,7 +129,7 @@ def find_relabellings(
             group = Relabelling.of(chosen, np.arange(size), screened.shape[1])
             images = group.unfold(points, copies).reshape(2, *screened.shape)
             if group.features.size:
-                change = np.abs(survey.changes(values, images)).mean(axis=1).min()
+                change = float(np.abs(survey.changes(values, images)).mean(axis=1).min())
                 candidates.append((max(change, survey.rounding(values)), -len(chosen), chosen))
         for change, _, chosen in sorted(candidates, key=lambda c: c[:2])[:_NUM_FINALISTS]:
             if change < MAX_CHANGE and (best := _confirmed(rng, survey, chosen, signed, angles)):
