@@ -15,6 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro_sfs.chain import affordable_draws
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
+from numpyro_sfs.diffusion.noise import is_typed_key
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.model.compiling import compile_for_batches
@@ -72,10 +73,8 @@ def _compiled_once(kernel: _OneRunSFS, num_warmup: int) -> Callable[[Callable], 
         draw = compile_for_batches(run_chain)
 
         def run(chain: Any) -> Any:
-            inputs, checkpoint = (
-                (chain[0], kernel.init(chain[0], num_warmup), None),
-                kernel.account.checkpoint,
-            )
+            inputs = chain[0], kernel.init(chain[0], num_warmup), None
+            checkpoint = kernel.account.checkpoint
             if checkpoint is None or kernel.target.density.is_costly:
                 return draw(inputs)
             shapes = jax.eval_shape(draw, inputs)
@@ -84,7 +83,8 @@ def _compiled_once(kernel: _OneRunSFS, num_warmup: int) -> Callable[[Callable], 
                 jax.tree.leaves(to_host(inputs)),
                 lambda: jax.tree.leaves(to_host(draw(inputs))),
             )
-            return with_keys(jax.tree.unflatten(jax.tree.structure(shapes), leaves), shapes)
+            template = jax.tree.map(lambda x: chain[0] if is_typed_key(x) else x, shapes)
+            return with_keys(jax.tree.unflatten(jax.tree.structure(shapes), leaves), template)
 
         return spread_chains(run)
 

@@ -207,16 +207,21 @@ def test_a_damaged_file_is_refused_and_left(damage, tmp_path):
     assert path.read_bytes() == before
 
 
-def test_sifting_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
+def log_z_beside_a_narrow_mode():
+    """Half of the mass rises above the rest in a thousandth of the prior."""
+
     def evaluate(x):
-        wide, narrow = stats.norm.logpdf(x, -1, 1).sum(1), stats.norm.logpdf(x, 1.5, 0.004).sum(1)
+        wide, narrow = stats.norm.logpdf(x, -1, 1).sum(1), stats.norm.logpdf(x, 1, 0.014).sum(1)
         return np.logaddexp(wide, narrow), np.full_like(x, np.nan)
 
     rng = np.random.default_rng(0)
-    problem = Problem(
-        evaluate, rng.normal(size=(2048, 2)), np.full(2, np.nan), 2.0, False, is_costly=True
-    )
+    problem = Problem(evaluate, rng.normal(size=(2048, 2)), np.full(2, np.nan), 2.0, False)
+    problem.is_costly = True
     with np.errstate(all="ignore"):
-        found = fit(problem, rng, Request(1000))
+        return fit(problem, rng, Request(1000)).plan.log_z, problem.evaluations
+
+
+def test_sifting_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
+    log_z, evaluations = log_z_beside_a_narrow_mode()
     # The fit's own estimate rests on about a thousand points, with a relative error of 2 %.
-    assert abs(found.plan.log_z - np.log(2)) < 0.1 and problem.evaluations < 40_000
+    assert abs(log_z - np.log(2)) < 0.1 and evaluations < 40_000

@@ -54,7 +54,7 @@ def test_same_values_one_matrix_at_a_time(use):
 
     points = np.random.default_rng(0).normal(size=(2, 5, 3)).astype("f4")
     # The outer `vmap` is that of `chain_method="vectorized"`.
-    ours = jax.vmap(trace_density(log_density, 3, True, 256).values_and_scores)
+    ours = jax.vmap(trace_density(log_density, 3, True, 256, None).values_and_scores)
     plain = jax.vmap(jax.vmap(jax.value_and_grad(log_density)))
     for found, expected in zip(jax.jit(ours)(points), jax.jit(plain)(points), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)

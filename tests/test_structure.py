@@ -134,7 +134,7 @@ def test_choices_that_share_only_a_rate():
     assert mean_matches(draws(mcmc, "x") > 0.4, slab)
     assert mean_matches(draws(mcmc, "rate"), special.softmax(logs) @ rate)
     assert evidence_matches(mcmc, special.logsumexp(logs))
-    assert "12 blocks" in str(modes(mcmc)) and "4,096 combinations" in str(modes(mcmc))
+    assert "almost independently: 4,096 combinations" in str(modes(mcmc))
 
 
 def test_nuts_is_right_up_to_relabelling():

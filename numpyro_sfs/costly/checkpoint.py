@@ -129,7 +129,7 @@ class Checkpoint:
         with self._lock:
             if kind not in self._results:
                 self._results[kind] = {bytes(own): rest for own, *rest in self.take(kind)}
-        if (results := self._results[kind].pop(key, None)) is None:
+        if (results := self._results[kind].get(key)) is None:
             results = list(compute())
             self.add(kind, [np.frombuffer(key, np.uint8), *results])
         return results

@@ -89,6 +89,10 @@ def fold_if_symmetric(
     problem: Problem, rng: np.random.Generator, draws: Points
 ) -> FoldedProblem | None:
     """The problem folded by whatever structure these rough draws show."""
-    survey = Survey(draws.positions, lambda points: problem.at(points).values, problem.epsilon)
+    # Repeats would make a gap between two components look steady.
+    firsts = np.sort(np.unique(draws.positions, axis=0, return_index=True)[1])
+    survey = Survey(
+        draws.positions[firsts], lambda points: problem.at(points).values, problem.epsilon
+    )
     symmetry = look(rng, survey, problem.sites)
     return FoldedProblem.of(problem, symmetry, draws.values.min()) if symmetry else None

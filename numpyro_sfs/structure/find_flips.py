@@ -27,13 +27,15 @@ _MIN_SIGNAL = 0.5
 _KEY_ROUNDS = 3
 # Odds are proposed within this many nats, in case the survey misjudged them.
 _MAX_PROPOSED_ODDS = 5.0
+# Near flips are told apart only to this many nats, or rounding would add sites that play no part.
+_SAME_CHANGE = 0.05
 
 
 class _Flip(NamedTuple):
     coordinates: np.ndarray
     key: np.ndarray
     log_odds: float
-    change: float  # typical, and at least that of rounding
+    change: float  # typical; zero if the flip is exact
 
 
 def _families(sites: Sequence[SiteShape]) -> Iterator[np.ndarray]:
@@ -82,6 +84,12 @@ def _confirmed(survey: Survey, coordinates: np.ndarray, needs_both_sides: bool) 
     return _Flip(coordinates, -key if odds > 0 else key, -abs(odds), change)
 
 
+def _rank(family: list[_Flip]) -> tuple:
+    """Most copies first. Then the most exact, and among those the one that moves the least."""
+    change = family[0].change
+    return -len(family), np.ceil(change / _SAME_CHANGE), len(family[0].coordinates)
+
+
 def find_flips(
     survey: Survey, sites: Sequence[SiteShape], angles: np.ndarray, needs_both_sides: bool
 ) -> Flips | None:
@@ -100,8 +108,7 @@ def find_flips(
         ]:
             families.append(family)
     owners, key, odds = np.full(first.size, -1), np.zeros(first.size), list[float]()
-    # Most copies first. Then the most exact, and among those the one that moves the least.
-    for family in sorted(families, key=lambda f: (-len(f), f[0].change, len(f[0].coordinates))):
+    for family in sorted(families, key=_rank):
         for flip in family:
             if (owners[flip.coordinates] < 0).all():
                 owners[flip.coordinates], key[flip.coordinates] = len(odds), flip.key

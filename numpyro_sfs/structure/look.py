@@ -16,19 +16,32 @@ from numpyro_sfs.structure.symmetry import Group, Symmetry
 NUM_SURVEYED = 256
 
 
+def _flips_slices(flips: Flips | None, sites: Sequence[SiteShape]) -> bool:
+    """Whether some site has several flips. A flip of a whole site may only exchange its labels."""
+    if flips is None:
+        return False
+    return any(len(set(flips.owners[site.indices].flat) - {-1}) > 1 for site in sites)
+
+
 def look(rng: np.random.Generator, survey: Survey, sites: Sequence[SiteShape]) -> Symmetry:
     """The relabellings and flips that make separate copies, and the seams that cut a mode."""
     angles, signed = find_angles(survey, sites), np.zeros(survey.positions.shape[1], bool)
+    plain_flips = find_flips(survey, sites, angles, needs_both_sides=False)
 
     def folded(groups: Sequence[Group]) -> Survey:
         return survey._replace(positions=Symmetry(tuple(groups)).fold(survey.positions)[0])
 
     def with_labels_in_order() -> tuple[list[Group], Flips | None]:
         groups: list[Group] = [*find_relabellings(rng, survey, sites, signed, angles)]
+        if not groups:
+            return groups, plain_flips
         # A flip that only exchanges labels has no draws on its other side now.
-        return groups, find_flips(folded(groups), sites, angles, needs_both_sides=bool(groups))
+        return groups, find_flips(folded(groups), sites, angles, needs_both_sides=True)
 
-    groups, flips = with_labels_in_order()
+    # Labels that differ only in sign would seem to be in need of ordering.
+    groups, flips = (
+        ([], plain_flips) if _flips_slices(plain_flips, sites) else with_labels_in_order()
+    )
     if flips is not None:
         # A label's key must not depend on a sign that can flip, so the labels are ordered anew.
         signed |= flips.owners >= 0
