@@ -47,6 +47,13 @@ def blobs(dimension, number, sd, seed=0):
     return Box(dimension, _shares(number), lambda x: _normal(x[..., None, :] - centres, sd))
 
 
+def unequal(dimension, ratio, seed):
+    """Half of the mass is in a mode whose sds are this many times smaller than the other's."""
+    side = np.random.default_rng(seed).choice([-0.2, 0.2], dimension)
+    centres, sds = 0.5 + np.array([side, -side]), np.array([[0.06], [0.06 / ratio]])
+    return Box(dimension, np.array([0.5, 0.5]), lambda x: _normal(x[..., None, :] - centres, sds))
+
+
 def waves(dimension):
     """Two modes, in each of which the second coordinate follows a sine of the first."""
 

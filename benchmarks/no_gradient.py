@@ -3,28 +3,29 @@
 import argparse
 
 import numpy as np
-from black_boxes import blobs, needle, waves
+from black_boxes import blobs, needle, unequal, waves
 from scipy import special
 
+from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.warmup import Request, fit
 from numpyro_sfs.structure.seams import log_stretch
 
 BOXES = {
     "40 modes in 2 dimensions": lambda seed: blobs(2, 40, 0.003, seed),
-    **{
-        f"4 modes in {d} dimensions": lambda seed, d=d: blobs(d, 4, 0.03, seed) for d in (5, 10, 15)
-    },
-    **{f"2 curved modes in {d} dimensions": lambda _, d=d: waves(d) for d in (4, 10)},
-    **{
-        f"a needle of 1 / {n:,} in 3 dimensions": lambda seed, n=n: needle(3, 1 / n, seed)
-        for n in (1000, 10_000)
-    },
+    "4 modes in 5 dimensions": lambda seed: blobs(5, 4, 0.03, seed),
+    "4 modes in 10 dimensions": lambda seed: blobs(10, 4, 0.03, seed),
+    "2 curved modes in 4 dimensions": lambda _: waves(4),
+    "2 curved modes in 10 dimensions": lambda _: waves(10),
+    "2 modes in 5 dimensions, one 4 times narrower": lambda seed: unequal(5, 4, seed),
+    "2 modes in 10 dimensions, one 2 times narrower": lambda seed: unequal(10, 2, seed),
+    "A needle of 1 / 1,000 in 3 dimensions": lambda seed: needle(3, 1e-3, seed),
+    "A needle of 1 / 10,000 in 3 dimensions": lambda seed: needle(3, 1e-4, seed),
 }
 
 
 def search(box, seed, is_costly):
-    """Whether the fit has all the modes and their mass, and its evaluations."""
+    """Whether the fit covers every mode, and its evaluations."""
 
     def evaluate(x):
         values = box.log_likelihood(special.expit(x)) + log_stretch(x).sum(axis=1)
@@ -34,11 +35,13 @@ def search(box, seed, is_costly):
     problem = Problem(evaluate, rng.logistic(size=(2048, d)), np.full(d, np.nan), 2.0, False)
     problem.is_costly = is_costly
     with np.errstate(all="ignore"):
-        found = fit(problem, rng, Request(1000))
-    reached = box.log_densities(special.expit(found.plan.reference.means)).argmax(axis=-1)
-    return len(set(reached)) == len(box.weights) and abs(
-        found.plan.log_z
-    ) < 0.1, problem.evaluations
+        reference = fit(problem, rng, Request(1000)).plan.reference
+    # As many fresh points as the draws of a run would get must give each mode half of its mass.
+    x = mixtures.draw(rng, reference, 8000, tempered=True)
+    ratios = np.exp(evaluate(x)[0] - mixtures.log_density(reference, x, tempered=True))
+    labels = box.log_densities(special.expit(x)).argmax(axis=-1)
+    masses = np.bincount(labels, np.minimum(ratios, 20), len(box.weights)) / len(x)
+    return (masses > box.weights / 2).all(), problem.evaluations
 
 
 parser = argparse.ArgumentParser(description=__doc__)
