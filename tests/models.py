@@ -39,3 +39,10 @@ def flat_model(log_density, dimension, prior=None):
         numpyro.factor("density", log_density(x))
 
     return model
+
+
+def on_the_square(box):
+    def model():
+        numpyro.factor("data", box(numpyro.sample("x", dist.Uniform().expand([2]))))
+
+    return model

@@ -15,7 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from costly_models import CENTRES, WEIGHTS, CountsItsPickles, fails_in_a_corner, two_blobs
-from models import Y, folded
+from models import Y, folded, on_the_square
 from montecarlo import ROOT, draws, evidence_matches, mean_matches, run
 from scipy import stats
 
@@ -25,13 +25,6 @@ from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.warmup import Request, fit
 
 SHORT = {"num_samples": 500, "num_chains": 2}
-
-
-def on_the_square(box):
-    def model():
-        numpyro.factor("data", box(numpyro.sample("x", dist.Uniform().expand([2]))))
-
-    return model
 
 
 def recording(seen, function=two_blobs):
@@ -106,16 +99,15 @@ def test_processes_and_dask_give_the_same_draws_and_get_the_function_once(unbrok
 
     CountsItsPickles.pickles = 0
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        result = sample(on_the_square(black_box(CountsItsPickles(), workers=pool)), **SHORT)
+        box = black_box(CountsItsPickles(), batched=True, workers=pool)
+        result = sample(on_the_square(box), **SHORT)
     np.testing.assert_array_equal(result.posterior["x"], unbroken[0].posterior["x"])
     assert CountsItsPickles.pickles == 1
     # Dask takes milliseconds for a task, so it is given one batch and not a run.
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
-        box, points = (
-            black_box(lambda x: x @ [1, 2], workers=client),
-            np.arange(40.0).reshape(20, 2),
-        )
+        box = black_box(lambda x: x @ [1, 2], workers=client)
+        points = np.arange(40.0).reshape(20, 2)
         for batch in points, -points:
             np.testing.assert_array_equal(jax.vmap(box)(batch), batch @ [1, 2])
 
@@ -136,10 +128,11 @@ def test_a_cap_holds_and_what_it_cuts_is_warned_of():
     assert sum(map(len, batches)) == 6000 and any("reached" in str(w.message) for w in caught)
 
 
-KILLED = """
+KILLED = f"""
 import os, signal, sys
 from costly_models import two_blobs
-from test_costly import SHORT, black_box, on_the_square, sample
+from models import on_the_square
+from numpyro_sfs import black_box, sample
 from numpyro_sfs.costly import checkpoint
 checkpoint._SAVING_INTERVAL, calls = 0, 0
 def dying(x):
@@ -147,7 +140,7 @@ def dying(x):
     if (calls := calls + len(x)) > int(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
     return two_blobs(x)
-sample(on_the_square(black_box(dying, batched=True)), checkpoint=sys.argv[1], **SHORT)
+sample(on_the_square(black_box(dying, batched=True)), checkpoint=sys.argv[1], **{SHORT})
 """
 
 
@@ -196,11 +189,8 @@ def test_a_damaged_file_is_refused_and_left(damage, tmp_path):
         sqlite3.connect(path).execute("PRAGMA user_version = 2").connection.close()
     else:
         flipped = whole.replace(numbers[77].tobytes(), numbers[78].tobytes())
-        path.write_bytes(
-            {"cut": whole[:-9000], "flipped": flipped, "empty": b"", "foreign": b"text" * 99}[
-                damage
-            ]
-        )
+        contents = {"cut": whole[:-9000], "flipped": flipped, "empty": b"", "foreign": b"text" * 99}
+        path.write_bytes(contents[damage])
     before = path.read_bytes()
     with pytest.raises(ValueError, match="upgrade" if damage == "newer" else "is damaged"):
         Checkpoint(path, {})

@@ -127,14 +127,14 @@ def test_use_gradient_false_differentiates_nothing():
 
 
 def test_many_rows_in_small_batches():
-    y = np.random.default_rng(0).normal(-2, 1, 20_000)
+    y = np.random.default_rng(0).normal(-2, 1, 4000)
 
     def model():
         mean = numpyro.sample("mean", dist.Normal())
         numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
 
-    mcmc = run(model, sfs={"max_memory_mb": 8})
-    assert moments_match(draws(mcmc, "mean"), y.sum() / 20_001, 1 / 20_001)
+    mcmc = run(model, sfs={"max_memory_mb": 1.6})
+    assert moments_match(draws(mcmc, "mean"), y.sum() / 4001, 1 / 4001)
 
 
 def test_a_guess_leads_to_support_that_no_search_would_find():

@@ -3,15 +3,36 @@
 import gzip
 import os
 import pickle
+import shutil
 
 import arviz as az
 import jax
 import numpy as np
 import pytest
-from models import Y, flat_model, folded, folded_truth
+from costly_models import two_blobs
+from models import Y, flat_model, folded, folded_truth, on_the_square
 from montecarlo import ROOT, draws, evidence_matches, make, mean_matches, python, run
+from structured_models import (
+    LOG_Z,
+    MEANS,
+    choices,
+    choices_truth,
+    mixture,
+    signs_and_angles,
+    signs_truth,
+)
 
-from numpyro_sfs import SFS, diagnose, log_evidence, modes, spread_chains, state
+from numpyro_sfs import (
+    SFS,
+    black_box,
+    diagnose,
+    fold,
+    log_evidence,
+    modes,
+    sample,
+    spread_chains,
+    state,
+)
 
 STORED = ROOT / "tests" / "stored"
 GO_ON = """
@@ -57,7 +78,7 @@ def test_a_pickle_names_only_stable_paths():
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_guided_state_goes_on(version):
     mcmc = make(SFS(folded))
     mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
@@ -66,13 +87,50 @@ def test_a_stored_guided_state_goes_on(version):
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
     mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
     mcmc.post_warmup_state = state.from_dict(load_stored("euler", version))
     mcmc.run(jax.random.key(0))
     assert mean_matches(draws(mcmc, "x"), 0.5) and evidence_matches(mcmc, np.log(4 * np.pi))
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "log_z"),
+    [
+        ("labels", mixture, LOG_Z),
+        ("signs", signs_and_angles, signs_truth()[-1]),
+        ("choices", choices, choices_truth()[-1]),
+        ("stock", on_the_square(black_box(two_blobs, batched=True)), 0.0),
+    ],
+)
+def test_a_stored_state_with_structure_or_a_stock_goes_on(name, model, log_z):
+    mcmc = make(SFS(model), num_samples=1000)
+    mcmc.post_warmup_state = state.from_dict(load_stored(name, 3))
+    mcmc.run(jax.random.key(0))
+    assert evidence_matches(mcmc, log_z)
+
+
+def test_a_checkpoint_of_format_1_answers_for_its_calls(tmp_path):
+    """It was stopped after a batch of 256 calls. Five more tell the model, and are made again."""
+    path, counts = shutil.copy(STORED / "checkpoint-format-1.sfs", tmp_path), []
+
+    def stopping(x):
+        counts.append(len(x))
+        if len(x) > 4:
+            raise TimeoutError
+        return two_blobs(x)
+
+    with pytest.raises(TimeoutError):
+        sample(on_the_square(black_box(stopping, batched=True)), checkpoint=path)
+    assert max(counts) > 256
+
+
+def test_a_netcdf_file_of_format_3_folds():
+    loaded = az.from_netcdf(STORED / "run-format-3.nc")
+    assert "120 copies" in str(modes(loaded)) and len(modes(loaded).distinct.weights) == 1
+    assert mean_matches(fold(loaded).posterior["mean"].values, MEANS)
 
 
 def test_a_finished_run_pickled_in_format_1_gives_its_results_and_goes_on():

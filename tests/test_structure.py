@@ -13,6 +13,17 @@ from models import Y, flat_model, folded, folded_truth
 from montecarlo import LIMIT, draws, evidence_matches, mean_matches, moments_match, run
 from numpyro.infer import Predictive
 from scipy import special, stats
+from structured_models import (
+    LOG_Z,
+    MEANS,
+    SIZES,
+    VARIANCES,
+    choices,
+    choices_truth,
+    mixture,
+    signs_and_angles,
+    signs_truth,
+)
 
 from numpyro_sfs import (
     compare,
@@ -24,28 +35,6 @@ from numpyro_sfs import (
     summarize_modes,
     to_inference_data,
 )
-
-CENTRES, SIZES, PRIOR_SD = np.array([-20.0, -10, 0, 10, 20]), np.array([3, 9, 4, 6, 2]), 15.0
-POINTS = np.repeat(CENTRES, SIZES)
-# The groups are far apart, so in one labelling each mean has its conjugate posterior.
-VARIANCES = 1 / (SIZES + PRIOR_SD**-2)
-MEANS = SIZES * CENTRES * VARIANCES
-LOG_Z = special.gammaln([6, 5, *SIZES + 1]).sum() - special.gammaln(5 + SIZES.sum())
-LOG_Z += sum(
-    stats.multivariate_normal.logpdf([c] * n, cov=np.eye(n) + PRIOR_SD**2)
-    for c, n in zip(CENTRES, SIZES, strict=True)
-)
-
-
-def mixture(tilt=0.0):
-    share = numpyro.sample("share", dist.Dirichlet(np.ones(5)))
-    with numpyro.plate("component", 5):
-        mean = numpyro.sample("mean", dist.Normal(0.0, PRIOR_SD))
-        numpyro.deterministic("moment", share * mean)
-    numpyro.factor("tilt", tilt * mean[0])
-    numpyro.sample(
-        "y", dist.MixtureSameFamily(dist.Categorical(share), dist.Normal(mean)), obs=POINTS
-    )
 
 
 def rank_of_the_first(values):
@@ -89,22 +78,10 @@ def test_copies_that_overlap_are_not_counted_twice():
 
 
 def test_a_thousand_unequal_signs_and_angles_on_their_seam():
-    tilts = np.linspace(-0.2, 0.2, 10)
-
-    def model():
-        x = numpyro.sample("x", dist.Normal(tilts, 1.0))
-        numpyro.sample("size", dist.Normal(jnp.abs(x), 0.3), obs=np.full(10, 3.0))
-        phase = numpyro.sample("phase", dist.Uniform(0, 2 * np.pi).expand([3]))
-        numpyro.factor("wave", 30 * jnp.cos(phase - 0.05).sum())
-
-    mcmc, sides = run(model), stats.norm.logpdf([[3], [-3]], tilts, np.hypot(1, 0.3))
+    mcmc, (shares, log_z) = run(signs_and_angles), signs_truth()
     positive = draws(mcmc, "x") > 0
-    assert mean_matches(positive, special.softmax(sides, axis=0)[0]) and not mean_matches(
-        positive, 0.5
-    )
-    assert evidence_matches(
-        mcmc, special.logsumexp(sides, axis=0).sum() + 3 * np.log(special.i0(30))
-    )
+    assert mean_matches(positive, shares) and not mean_matches(positive, 0.5)
+    assert evidence_matches(mcmc, log_z)
     assert mean_matches(fold(mcmc).posterior["phase"].values, 0.05)
     found = modes(mcmc)
     assert len(found.weights) == len(np.unique(positive[0], axis=0))
@@ -117,23 +94,9 @@ def test_an_angle_that_its_interval_cuts_in_two_is_one_mode():
 
 
 def test_choices_that_share_only_a_rate():
-    y, sds, places = np.linspace(-1, 4, 12), np.array([0.05, 0.5]), np.array([0.0, 3.0])
-
-    def model():
-        rate = numpyro.sample("rate", dist.Beta(3.0, 3.0))
-        which = dist.Categorical(jnp.stack([1 - rate, rate]))
-        x = numpyro.sample(
-            "x", dist.MixtureSameFamily(which, dist.Normal(places, sds)).expand([12])
-        )
-        numpyro.sample("y", dist.Normal(x, 2.0), obs=y)
-
-    mcmc, rate = run(model), (np.arange(1000) + 0.5) / 1000
-    joint = np.c_[1 - rate, rate][:, None] * stats.norm.pdf(y[:, None], places, np.hypot(sds, 2))
-    logs = np.log(joint.sum(-1)).sum(-1) + stats.beta.logpdf(rate, 3, 3) - np.log(1000)
-    slab = special.softmax(logs) @ (joint[..., 1] / joint.sum(-1))
-    assert mean_matches(draws(mcmc, "x") > 0.4, slab)
-    assert mean_matches(draws(mcmc, "rate"), special.softmax(logs) @ rate)
-    assert evidence_matches(mcmc, special.logsumexp(logs))
+    mcmc, (slab, rate, log_z) = run(choices), choices_truth()
+    assert mean_matches(draws(mcmc, "x") > 0.4, slab) and mean_matches(draws(mcmc, "rate"), rate)
+    assert evidence_matches(mcmc, log_z)
     assert "almost independently: 4,096 combinations" in str(modes(mcmc))
 
 

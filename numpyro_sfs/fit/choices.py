@@ -88,9 +88,10 @@ def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> C
     seen = np.vstack([starts.positions, prior[np.isfinite(prior).all(axis=1)]])
     broad = factorize(rng, seen, list(np.arange(problem.dimension)[:, None]))
     seen, share, rounds = starts.positions, 0.0, list[Choices]()
+    blocks = find_blocks(seen)
     for round_ in range(_MAX_ROUNDS):
         problem.report("separating choices", round_ / _MAX_ROUNDS)
-        product, records = factorize(rng, seen, find_blocks(seen)), []
+        product, records = factorize(rng, seen, blocks), []
         count = len(product.coordinates)
         for _ in range(_RECORDS):
             renewals = 0.0
@@ -115,5 +116,7 @@ def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> C
         recent = [x for x in recent if x.log_z > found.log_z - _QUIET_ROUNDS * _NOISE]
         emphasis = np.exp(np.concatenate([x.kept for x in recent]) / 2).clip(1, _MAX_EMPHASIS)
         seen = np.vstack([x.walkers.positions for x in recent])
+        # With the emphasis, a few sticky walkers would tie many coordinates together.
+        blocks = find_blocks(seen)
         seen = seen[resample(rng, emphasis, found.walkers.size)]
     return found
