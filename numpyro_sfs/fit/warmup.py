@@ -68,6 +68,11 @@ class Coverage(NamedTuple):
     improper: bool = False  # the density does not fall off
     cut_short: bool = False  # by a cap on the evaluations
 
+    @property
+    def is_thorough(self) -> bool:
+        """Whether nothing hints at more modes than were found and kept."""
+        return self.rare_mass < tally.NOTABLE_SHARE and not self.crowded
+
 
 class Fit(NamedTuple):
     """The outcome of warm-up, which serves every chain of a run."""
@@ -269,18 +274,19 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
     finds = search.first_round(known)
     refiner = Refiner(problem, rng, finds, search.walkers, known)
     # With a stream of its own, a look that finds nothing changes nothing.
-    (aside,), looks = (
-        rng.spawn(1),
-        bool(problem.sites) and request.looks_for_structure and not problem.is_thrifty,
-    )
-    gains = looks and _may_gain_by_folding(problem, search, refiner)
-    if gains and (found := _fit_one_copy(problem, aside, search, refiner, request)):
-        return found
-    product = None
+    (aside,) = rng.spawn(1)
+    looks = bool(problem.sites) and request.looks_for_structure and not problem.is_thrifty
+    copy = product = None
+    if looks and _may_gain_by_folding(problem, search, refiner):
+        copy = _fit_one_copy(problem, aside, search, refiner, request)
+    if copy is not None and copy.coverage.is_thorough:
+        return copy
     if looks and _may_gain_by_a_product(problem, search, refiner):
         product = _fit_product(problem, aside, search, refiner, request)
     if product is not None and product.plan.forecast.jump_rate > _GOOD_PRODUCT_JUMP_RATE:
         return product
+    if copy is not None:
+        return copy
     refiner.refine(request.num_draws)
     if product is not None and refiner.trial.inefficiency > _POOR_INEFFICIENCY:
         return product

@@ -42,10 +42,10 @@ def look(rng: np.random.Generator, survey: Survey, sites: Sequence[SiteShape]) -
     groups, flips = (
         ([], plain_flips) if _flips_slices(plain_flips, sites) else with_labels_in_order()
     )
-    if flips is not None:
-        # A label's key must not depend on a sign that can flip, so the labels are ordered anew.
+    # A label's key must not depend on a sign that can flip, so the labels are ordered anew. That
+    # can show more flips, which the mixing of labels had hidden.
+    while flips is not None and not signed[flips.owners >= 0].all():
         signed |= flips.owners >= 0
         groups, flips = with_labels_in_order()
-        if flips is not None and signed[flips.owners >= 0].all():
-            groups.append(flips)
+    groups += [] if flips is None else [flips]
     return Symmetry(tuple(groups), find_seams(folded(groups), sites))
