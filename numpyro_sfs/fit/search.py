@@ -13,11 +13,14 @@ from numpyro_sfs.fit.anneal import Annealed, Effort, anneal
 from numpyro_sfs.fit.climb import Summits, climb
 from numpyro_sfs.fit.finds import add_camps, pool_finds
 from numpyro_sfs.fit.folding import FoldedProblem, fold_annealed, fold_records, fold_summits
+from numpyro_sfs.fit.grope import OVERDRAFT, grope
+from numpyro_sfs.fit.leads import MAX_FLANK_DIMENSION
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
+from numpyro_sfs.fit.pool import Weighted
 from numpyro_sfs.fit.problem import CHEAP, Points, Problem
 from numpyro_sfs.fit.roam import arrived, camps, roam
 from numpyro_sfs.fit.sift import sift, usual_evaluations
-from numpyro_sfs.fit.starts import Starts
+from numpyro_sfs.fit.starts import SCREENED_PER_CLIMB, Starts, steepest
 from numpyro_sfs.fit.tally import count_regions
 from numpyro_sfs.mixture.reference import Reference
 
@@ -32,8 +35,6 @@ _ROAMING_SCOUTS, _MIN_CHAINS = 4, 8
 _MIN_WALKERS, _MIN_CLIMBS = 256, 32
 # A scout holds this many coordinates for each warm-up iteration, to keep its algebra quick.
 _COORDINATES_PER_ITERATION = 32
-# Screening a point costs one evaluation where climbing from it costs dozens.
-_SCREENED_PER_CLIMB = 16
 # Sifting scouts are sized for this `num_warmup`. Past this dimension their covariances would take
 # as many points as annealing does.
 _USUAL_WARMUP, _MAX_SIFTED_DIMENSION = 1000, 32
@@ -43,6 +44,8 @@ _SIFTING_SCOUTS = 3
 # A spike of a hundredth of a mode's width is hit by some of this many of its draws, in up to three
 # dimensions. In more, only a spike that is hardly one could be.
 _COMBED_PER_WALKER, _MAX_COMBED_DIMENSION = 128, 4
+# Without gradients, climbs get this share of the evaluations that the fit has taken so far.
+_GROPING_SHARE = 0.25
 
 # When climbing has fitted the target well, annealing only looks for what gradients cannot see.
 _INSURANCE = Effort(
@@ -58,16 +61,6 @@ _GENTLE, _MAX_GENTLE_DIMENSION = _ALONE._replace(kept_share=0.85), 5
 def blind_effort(dimension: int) -> Effort:
     """How hard annealing works when it is the only search."""
     return _GENTLE if dimension <= _MAX_GENTLE_DIMENSION else _ALONE
-
-
-def _steepest(problem: Problem, candidates: np.ndarray, unit: np.ndarray, count: int) -> np.ndarray:
-    """Candidates on the flanks of narrow modes, whose basins can be a thousandth of the prior."""
-    positions, values, scores = problem.at(candidates[: len(candidates) // count * count])
-    # On the flank of a Gaussian of width σ, the squared slope over the depth is 2 / σ².
-    steepness = ((scores * unit) ** 2).sum(axis=1) / (1 + values.max() - values)
-    steepness = np.where(np.isfinite(steepness + values), steepness, -1).reshape(-1, count)
-    # Each start wins among its own candidates, or one steep place would take them all.
-    return positions[steepness.argmax(axis=0) * count + np.arange(count)]
 
 
 class Search:
@@ -101,8 +94,8 @@ class Search:
     def _starts_for(self, scout: int, size: int) -> np.ndarray:
         """Mostly plain starts; some screened, and some where annealed walkers have been."""
         rng, few = self._streams[scout], 3 * size // 16
-        candidates = self._starts.draw_many(rng, _SCREENED_PER_CLIMB * size)
-        screened = _steepest(self._problem, candidates, self._starts.base.sd, few)
+        candidates = self._starts.draw_many(rng, SCREENED_PER_CLIMB * size)
+        screened = steepest(self._problem, candidates, self._starts.base.sd, few)
         remembered = rng.choice(self._history, few if len(self._history) else 0)
         plain = self._starts.draw(rng, size - few - len(remembered))
         return np.concatenate([plain, screened, remembered])
@@ -236,5 +229,21 @@ class Search:
         drawn = (
             mixtures.draw(self._streams[s], mixture, max(size, _MIN_WALKERS), True) for s in scouts
         )
-        starts = [_steepest(self._problem, candidates, unit, _MIN_CLIMBS) for candidates in drawn]
+        starts = [steepest(self._problem, candidates, unit, _MIN_CLIMBS) for candidates in drawn]
         return self._climb_from(np.concatenate(starts), np.repeat(scouts, _MIN_CLIMBS))
+
+    def grope(self, mixture: Reference, pool: Weighted) -> list[Peak]:
+        """The new peaks of two scouts that climb without gradients. Only then are they counted."""
+        problem, scouts = self._fitted, range(self.num_scouts, self.num_scouts + 2)
+        # In few dimensions, sifting has followed leads.
+        if problem.is_thrifty and problem.dimension <= MAX_FLANK_DIMENSION:
+            return []
+        budget = _GROPING_SHARE * problem.evaluations
+        if problem.evaluations + OVERDRAFT * budget > problem.max_evaluations:
+            self.is_cut = True
+            return []
+        problem.report("climbing", 1.0)
+        rng = self._streams[scouts[0]]
+        if peaks := grope(problem, rng, self._starts, mixture, pool, scouts, budget):
+            self._enlist(len(scouts))
+        return peaks

@@ -14,6 +14,8 @@ _NEAR, _FAR = 0.3, 4.0
 _CLOSEST_TO_GUESS = 1e-3
 # The density counts as nowhere finite after this many starts, tried this many at a time.
 MAX_TRIES, _TRIED_AT_ONCE = 16_384, 256
+# Screening a point costs one evaluation where climbing from it costs dozens.
+SCREENED_PER_CLIMB = 16
 # The 84 % quantile of a standard logistic.
 _LOGISTIC_QUANTILE = math.log(84 / 16)
 
@@ -83,6 +85,16 @@ class Starts:
         around = self._guess + jitter * rng.standard_normal(guessed.shape)
         guessed[:] = np.where(np.isnan(around), guessed, around)
         return points
+
+
+def steepest(problem: Problem, candidates: np.ndarray, unit: np.ndarray, count: int) -> np.ndarray:
+    """Candidates on the flanks of narrow modes, whose basins can be a thousandth of the prior."""
+    positions, values, scores = problem.at(candidates[: len(candidates) // count * count])
+    # On the flank of a Gaussian of width σ, the squared slope over the depth is 2 / σ².
+    steepness = ((scores * unit) ** 2).sum(axis=1) / (1 + values.max() - values)
+    steepness = np.where(np.isfinite(steepness + values), steepness, -1).reshape(-1, count)
+    # Each start wins among its own candidates, or one steep place would take them all.
+    return positions[steepness.argmax(axis=0) * count + np.arange(count)]
 
 
 class NoMassError(ValueError):

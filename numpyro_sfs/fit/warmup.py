@@ -89,10 +89,11 @@ class Fit(NamedTuple):
     floor: float = 0.0  # see `FoldedProblem`
 
 
-def _search_on(search: Search, refiner: Refiner) -> list[Find]:
+def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]:
     """Send scouts until the search is saturated. Returns their finds that the mixture lacks."""
     regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Find]()
-    peaks = search.comb(refiner.trial.mixture)
+    mixture = refiner.trial.mixture
+    peaks = search.comb(mixture) if problem.has_gradient else search.grope(mixture, refiner.pool)
     while True:
         for peak in peaks:
             share = np.exp(min(peak.log_mass - refiner.pool.log_z, MAX_LOG_RATIO))
@@ -166,7 +167,7 @@ def _finished(
     problem: Problem, rng: np.random.Generator, search: Search, refiner: Refiner, request: Request
 ) -> Fit:
     """The fit of a mixture that has been refined once."""
-    if late := _search_on(search, refiner):
+    if late := _search_on(problem, search, refiner):
         refiner.add(late)
         refiner.refine(request.num_draws)
     return _fit_of(problem, rng, search, refiner, _coverage(problem, search, refiner), request)
