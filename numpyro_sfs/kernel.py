@@ -65,7 +65,7 @@ class SFS(MCMCKernel):
         fresh_particles: For Euler, draw new vectors at every step, as Huang et al. do.
         rho: For Euler, mix this share of N(0, βI) into the target. Needs `log_normalizer`.
         log_normalizer: The log of the target's normalising constant.
-        max_calls: For a model with a `black_box` or another host callback, the most calls of it
+        max_calls: For a model with a `black_box` or a `pure_callback`, the most calls of it
             in a run, its results included. What this cuts short is warned of.
     """
 
@@ -204,11 +204,13 @@ class SFS(MCMCKernel):
             self._has_warned = False
         self._started = run if run is self._latest or run is self._started else None
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
-        if self._settings.max_calls is not None and (traced or not target.density.is_costly):
-            raise ValueError(
-                "`max_calls` caps the calls of a `black_box` or another host callback, in a run "
-                'with one fit. Drop it, or use such a model and `chain_method="sequential"`.'
-            )
+        if self._settings.max_calls is not None:
+            target.refuse_side_effects("max_calls")
+            if traced or not target.density.is_costly:
+                raise ValueError(
+                    "`max_calls` caps the calls of a `black_box` or a `pure_callback`, in a run "
+                    'with one fit. Drop it, or use such a model and `chain_method="sequential"`.'
+                )
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (
                 starter.traced(one, request) if traced else starter.on_host(one, request, report)

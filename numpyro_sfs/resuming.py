@@ -12,8 +12,10 @@ import numpy as np
 
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.checkpoint import Checkpoint
+from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.model import arguments
 from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.settings import Settings
 
@@ -21,6 +23,10 @@ from numpyro_sfs.settings import Settings
 _NUM_PROBES = 4
 # On another processor that can differ by this many units in the last place, and this many nats.
 _ROUNDING_UNITS, _ROUNDING_NATS = 16, 1e-4
+# A deterministic site can be a difference of far larger terms.
+_SITE_ROUNDING = 1e-3
+# The best point is recorded whenever it has risen by this many nats.
+_PROBE_SPACING = 1.0
 
 
 def _hashed(function: Any) -> Any:
@@ -45,10 +51,51 @@ def _density_at(target: Target, points: np.ndarray) -> np.ndarray:
     return evaluator(target.density, points.shape[1])(points)[0]
 
 
+def _sites_at(target: Target, point: np.ndarray) -> list[np.ndarray]:
+    """The names of the latent and deterministic sites, and then their values."""
+    sites = named_sites(target.constrain(target.layout.unflatten(point)))
+    return [np.array(list(sites)), *map(np.asarray, sites.values())]
+
+
 def add_probes(checkpoint: Checkpoint, target: Target, points: np.ndarray) -> None:
-    """Record the density at these points."""
-    checkpoint.add("probes", [points, _density_at(target, points)])
+    """Record the density at these points, and the sites at the first."""
+    checkpoint.add("probes", [points, _density_at(target, points), *_sites_at(target, points[0])])
     checkpoint.save()
+
+
+def saving(checkpoint: Checkpoint, evaluate: Evaluate, is_costly: bool) -> Evaluate:
+    """`evaluate`, whose best points become probes: elsewhere, any data may give a zero density."""
+    best = -np.inf
+
+    def saved(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal best
+        # A costly model's calls are saved one by one.
+        values, scores = (
+            evaluate(points)
+            if is_costly
+            else checkpoint.remembered("blocks", [points], lambda: evaluate(points))
+        )
+        if values.max(initial=-np.inf) > best + _PROBE_SPACING:
+            best = values.max()
+            checkpoint.add("probes", [points[[values.argmax()]], best[None]])
+        return values, scores
+
+    return saved
+
+
+def _is_same_site(new: np.ndarray, old: np.ndarray) -> bool:
+    if new.dtype.kind != "f" or new.shape != old.shape:
+        return np.array_equal(new, old)
+    return np.allclose(new, old, _SITE_ROUNDING, _SITE_ROUNDING, equal_nan=True)
+
+
+def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> None:
+    points, values, *sites = probe
+    rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
+    if not np.allclose(_density_at(target, points), values, rounding, _ROUNDING_NATS):
+        raise checkpoint.refusal("is from another model or other data: the density differs")
+    if sites and not all(map(_is_same_site, _sites_at(target, points[0]), sites)):
+        raise checkpoint.refusal("is from another model: its deterministic sites differ")
 
 
 @contextlib.contextmanager
@@ -56,19 +103,22 @@ def checkpointed(
     account: Account, target: Target, path: Any, description: dict[str, Any]
 ) -> Iterator[None]:
     """Within this, the run is answered from the file as far as that goes, and is saved to it."""
+    target.refuse_side_effects("checkpoint")
     shapes = [(site.name, site.shape) for site in target.site_shapes]
     checkpoint = Checkpoint(path, description | {"latent sites": shapes})
-    probes, dtype = checkpoint.take("probes"), jnp.result_type(float)
-    for points, values in probes:
-        rounding = _ROUNDING_UNITS * float(np.finfo(dtype).eps)
-        if not np.allclose(_density_at(target, points), values, rounding, _ROUNDING_NATS):
-            raise checkpoint.refusal("is from another model or other data: the density differs")
-    if not probes:
+    if probes := checkpoint.take("probes"):
+        highest = max(range(len(probes)), key=lambda i: probes[i][1].max())
+        for index in sorted({0, highest, len(probes) - 1}):
+            _check(checkpoint, target, probes[index])
+    else:
         points = np.random.default_rng(0).normal(size=(_NUM_PROBES, target.layout.dimension))
-        add_probes(checkpoint, target, points.astype(dtype))
-    account.checkpoint = checkpoint
+        add_probes(checkpoint, target, points.astype(jnp.result_type(float)))
+    account.checkpoint, account.probes = checkpoint, account.calls
     if target.ledger is not None:
-        target.ledger.recall()
+        # Under a cap, the run depends on its count of calls, which the probes must not change.
+        target.ledger.forget()
+        if any(np.isfinite(values).any() for _, values, *_ in probes):
+            target.ledger.recall()
     try:
         yield
     finally:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from numpyro_sfs.costly.account import DRAWS_SHARE, MIN_CALLS
+from numpyro_sfs.costly.account import MIN_CALLS
 from numpyro_sfs.fit.warmup import Request
 from numpyro_sfs.paper.drifts import Estimator
 from numpyro_sfs.paper.euler import Scheme
@@ -55,13 +55,15 @@ class Settings:
         if self.max_calls < MIN_CALLS:
             raise ValueError(
                 f"`max_calls={given}` is too few to search for modes. Allow at least "
-                f"{MIN_CALLS:,}; a usual run takes 40,000 in two dimensions and 150,000 in ten."
+                f"{MIN_CALLS:,}; a usual run takes 40,000 in two dimensions and 200,000 in ten."
             )
         if self.scheme == "euler" or self.use_gradient:
             raise ValueError(
                 "`max_calls` needs the default scheme, and a search without gradients. Leave "
                 "`scheme` and `use_gradient` at their defaults."
             )
+        # Climbs cannot stop at a cap with anything to show, and sifting can.
+        self.use_gradient = False
 
     def _check_euler_options(self) -> None:
         if not 0 <= as_float(self.rho) < 1:
@@ -89,8 +91,7 @@ class Settings:
         """What is asked of the fit."""
         if self.scheme == "euler":
             return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False)
-        in_draws = DRAWS_SHARE * (self.max_calls or math.inf)
-        return Request(num_warmup, self.num_particles, self.num_steps, max_calls_in_draws=in_draws)
+        return Request(num_warmup, self.num_particles, self.num_steps)
 
     @property
     def euler(self) -> Scheme:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.checks.warmup import NO_MASS
-from numpyro_sfs.costly.account import Account
+from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.problem import Evaluate, Problem, Report
@@ -23,6 +23,7 @@ from numpyro_sfs.model import blocks
 from numpyro_sfs.model.bridge import run_on_host
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.outcome import failed_outcome, outcome_of
+from numpyro_sfs.resuming import saving
 
 # Under a transformation the particles must be chosen before the fit. These suit most fits.
 _TRACED_PARTICLES = 15
@@ -61,7 +62,7 @@ class Starter:
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
         problem = Problem(evaluate, prior_draws, np.asarray(guess, float), *self._facts)
         problem.sites = self._target.site_shapes
-        problem.max_evaluations = self._account.for_the_fit - self._account.calls
+        problem.max_evaluations = self._account.for_the_fit
         return problem
 
     @property
@@ -72,15 +73,22 @@ class Starter:
     def _evaluator(self) -> Evaluate:
         density, checkpoint = self._target.density, self._account.checkpoint
         evaluate = blocks.evaluator(density, self._target.layout.dimension)
-        # A costly model's calls are saved one by one.
-        if checkpoint is None or density.is_costly:
-            return evaluate
+        return evaluate if checkpoint is None else saving(checkpoint, evaluate, density.is_costly)
 
-        def saving(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, scores = checkpoint.remembered("blocks", [points], lambda: evaluate(points))
-            return values, scores
-
-        return saving
+    def _within_the_cap(self, request: Request, evaluate: Evaluate) -> Request:
+        """A model may make several calls at a point, which only trying one shows."""
+        account, before = self._account, self._account.calls
+        if account.max_calls is None:
+            return request
+        point = np.random.default_rng(0).normal(size=(1, self._target.layout.dimension))
+        evaluate(point.astype(jnp.result_type(float)))
+        account.calls_a_point = max(account.calls - before, 1)
+        if account.max_points < MIN_CALLS:
+            raise ValueError(
+                f"The model makes {account.calls_a_point} calls at each point, so `max_calls` is "
+                f"too few for a search. Allow at least {account.calls_a_point * MIN_CALLS:,}."
+            )
+        return request._replace(max_calls_in_draws=account.planned_for_the_draws)
 
     @contextlib.contextmanager
     def _showing_calls(self, problem: Problem, report: Report) -> Iterator[None]:
@@ -111,7 +119,7 @@ class Starter:
     def _fit_for(
         self, first: Chain, request: Request, evaluate: Evaluate, report: Report
     ) -> tuple[Fit, np.ndarray]:
-        stream = _host_stream(first.key)
+        stream, request = _host_stream(first.key), self._within_the_cap(request, evaluate)
         guess, prior_draws = self._guess(first), self._prior_draws(stream)
         problem = self._problem(evaluate, prior_draws, guess)
         try:

@@ -15,6 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from costly_models import CENTRES, WEIGHTS, CountsItsPickles, fails_in_a_corner, two_blobs
+from jax.experimental import io_callback
 from models import Y, folded, on_the_square
 from montecarlo import ROOT, draws, evidence_matches, mean_matches, run
 from scipy import stats
@@ -22,6 +23,7 @@ from scipy import stats
 from numpyro_sfs import SFS, SFSWarning, black_box, diagnose, modes, num_calls, sample
 from numpyro_sfs.costly.checkpoint import Checkpoint
 from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.warmup import Request, fit
 
 SHORT = {"num_samples": 500, "num_chains": 2}
@@ -92,17 +94,30 @@ def test_bad_arguments_are_refused():
         SFS(folded, max_calls=100)
     with pytest.raises(ValueError, match="caps the calls of a `black_box`"):
         sample(folded, Y, max_calls=1e5)
+    impure = on_the_square(lambda x: io_callback(lambda x: x[0], x[0], x))
+    for option in {"max_calls": 1e5}, {"checkpoint": "unused.sfs"}:
+        with pytest.raises(ValueError, match="neither counted nor saved"):
+            sample(impure, **option)
+    box = black_box(two_blobs)
+    with pytest.raises(ValueError, match=r"2 calls at each point.*at least 10,000"):
+        sample(on_the_square(lambda x: box(x) + box(1 - x)), max_calls=6000)
 
 
-def test_processes_and_dask_give_the_same_draws_and_get_the_function_once(unbroken):
+def test_processes_and_dask_give_the_same_draws_and_seldom_get_the_function(unbroken):
     from distributed import Client, LocalCluster
 
     CountsItsPickles.pickles = 0
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         box = black_box(CountsItsPickles(), batched=True, workers=pool)
         result = sample(on_the_square(box), **SHORT)
+        data = [1.0]
+        scaled = black_box(lambda x: data[0] * x, workers=pool)
+        assert scaled(2.0) == 2
+        data[0] = 3.0
+        assert scaled(2.0) == 6
     np.testing.assert_array_equal(result.posterior["x"], unbroken[0].posterior["x"])
-    assert CountsItsPickles.pickles == 1
+    # Once for each program that is traced, against thousands of tasks.
+    assert CountsItsPickles.pickles <= 4
     # Dask takes milliseconds for a task, so it is given one batch and not a run.
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
@@ -126,6 +141,30 @@ def test_a_cap_holds_and_what_it_cuts_is_warned_of():
     with pytest.warns(SFSWarning, match="out_of_calls") as caught:
         run(recording(batches), sfs={"max_calls": 6000}, num_samples=3000)
     assert sum(map(len, batches)) == 6000 and any("reached" in str(w.message) for w in caught)
+
+
+def test_a_capped_run_resumes_and_knows_data_that_are_impossible_at_first_sight(tmp_path):
+    def in_a_corner(x, shift, last_call):
+        counts.append(len(x))
+        if sum(counts) > last_call:
+            raise TimeoutError
+        return np.where((x > [0.3, 0.7]).all(axis=1), two_blobs(x + shift), -np.inf)
+
+    def attempt(name, shift=0.0, last_call=np.inf):
+        counts.clear()
+        box = black_box(lambda x: in_a_corner(x, shift, last_call), batched=True)
+        model = on_the_square(lambda x: box(x) + box(x * 0.999))
+        return sample(model, checkpoint=tmp_path / name, max_calls=14_000, **SHORT)
+
+    counts = []
+    with pytest.raises(TimeoutError):
+        attempt("broken", last_call=4000)
+    with pytest.raises(ValueError, match="another model or other data"):
+        attempt("broken", shift=0.01)
+    with pytest.warns(SFSWarning, match="out_of_calls"):
+        resumed, whole = attempt("broken"), attempt("whole")
+    np.testing.assert_array_equal(resumed.posterior["x"], whole.posterior["x"])
+    assert sum(counts) <= 14_000 and "reached" not in str(diagnose(whole))
 
 
 KILLED = f"""
@@ -175,6 +214,8 @@ def test_a_model_in_jax_is_saved_too_and_keeps_an_argument_named_checkpoint(tmp_
     monkeypatch.setattr(Checkpoint, "add", lambda c, kind, x: add(c, {"probes": kind}[kind], x))
     again = sample(lambda checkpoint: folded(checkpoint), **options)
     np.testing.assert_array_equal(again.posterior["x"], first.posterior["x"])
+    with pytest.raises(ValueError, match="its deterministic sites differ"):
+        sample(lambda checkpoint: (folded(checkpoint), numpyro.deterministic("a", 1.0)), **options)
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "empty", "foreign", "newer"])
@@ -215,3 +256,21 @@ def test_sifting_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
     log_z, evaluations = log_z_beside_a_narrow_mode()
     # The fit's own estimate rests on about a thousand points, with a relative error of 2 %.
     assert abs(log_z - np.log(2)) < 0.1 and evaluations < 40_000
+
+
+@pytest.mark.parametrize("climbs", [True, False])
+def test_climbs_on_differences_find_a_mode_that_tempering_loses(climbs, monkeypatch):
+    def evaluate(x):
+        wide, narrow = (
+            stats.norm.logpdf(x, *shape).sum(axis=1) for shape in ((-0.9, 0.3), (0.9, 0.1))
+        )
+        return np.logaddexp(wide, narrow), np.full_like(x, np.nan)
+
+    if not climbs:
+        monkeypatch.setattr(Search, "grope", lambda *_: [])
+    rng = np.random.default_rng(0)
+    problem = Problem(evaluate, rng.normal(size=(2048, 7)), np.full(7, np.nan), 2.0, False)
+    problem.is_costly = True
+    with np.errstate(all="ignore"):
+        log_z = fit(problem, rng, Request(1000)).plan.log_z
+    assert abs(log_z - np.log(2 if climbs else 1)) < 0.1

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpyro.distributions import biject_to, constraints
 from scipy import special, stats
 
+from numpyro_sfs.results.copies import exact_columns
 from numpyro_sfs.structure.find_angles import find_angles
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.look import look
@@ -112,6 +113,39 @@ def test_only_the_labels_and_the_sites_that_take_part_are_found():
     assert group.labels.tolist() == [1, 2, 3] and group.coordinates.tolist() == [1, 2, 3, 5, 6, 7]
 
 
+def test_two_sets_of_labels_are_found_apart():
+    sites = [SiteShape(name, 3 * i + np.arange(3)) for i, name in enumerate("abc")]
+    both = itertools.product(*map(itertools.permutations, [(10, 20, 30), (5, 15, 25)]))
+    groups = look_at([[*a, 0, 0, 0, *c] for a, c in both], sites=sites).groups
+    assert [group.coordinates.tolist() for group in groups] == [[0, 1, 2], [6, 7, 8]]
+
+
+@pytest.mark.parametrize("tilt", [0.0, 0.01])
+def test_a_tilt_that_rounding_hides_at_each_draw_is_not_exact(tilt):
+    rng, labels = np.random.default_rng(0), Relabelling.of([Axis(MEANS, 0)], np.arange(3), 3)
+
+    def log_density(x):
+        return np.float32(-1e5) + np.float32(tilt * x[:, 0] - (x**2).sum(axis=1))
+
+    draws = rng.permuted(rng.normal([-8, 0, 8], size=(256, 3)), axis=1)
+    survey, symmetry = Survey(draws, log_density, 2**-23), (labels._replace(key=np.ones(1)),)
+    assert exact_columns(rng, survey, Symmetry(symmetry)).tolist() == [tilt == 0] * 3
+
+
+def test_a_flip_is_tested_on_the_label_that_it_is_folded_with():
+    """Only the larger one can flip freely, whichever place it is in."""
+
+    def log_density(x):
+        return (0.1 * x * (np.abs(x) < 10)).sum(axis=1)
+
+    rng, pair = np.random.default_rng(0), SiteShape("x", np.arange(2))
+    labels = Relabelling.of([Axis(pair, 0)], np.arange(2), 2)
+    labels = labels._replace(key=np.ones(1), unsigned=np.array([True]))
+    symmetry = Symmetry((labels, Flips(np.arange(2), np.ones(2), np.zeros(2))))
+    survey = Survey(rng.normal([15, 5], size=(256, 2)), log_density, 1e-16)
+    assert exact_columns(rng, survey, symmetry).tolist() == [True, True, False, True]
+
+
 def test_labels_and_signs_together_and_a_flip_that_only_relabels():
     swapped = [
         signs * order
@@ -136,6 +170,7 @@ def test_unequal_signs_are_found_with_their_odds():
     [
         (lambda u: 20 * np.cos(2 * np.pi * u - 0.1), True),
         (lambda u: 20 * np.cos(2 * np.pi * u) + u, False),
+        (lambda u: 0 * u, False),
         (lambda u: 80 * (u - 0.5) ** 2, False),
         (lambda u: stats.beta.logpdf(u, 0.3, 0.3), False),
     ],

@@ -35,6 +35,9 @@ from numpyro_sfs import (
     summarize_modes,
     to_inference_data,
 )
+from numpyro_sfs.model.sites import inspect
+from numpyro_sfs.results.groups import container_from, groups_of
+from numpyro_sfs.results.observations import Observations, are_same, hash_of
 
 
 def rank_of_the_first(values):
@@ -56,6 +59,8 @@ def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
     np.testing.assert_allclose(
         posterior["moment"], posterior["share"] * posterior["mean"].values, rtol=1e-4
     )
+    few = loaded.isel(draw=slice(20))
+    assert modes(few).weights.sum() == pytest.approx(1) and (modes(few).weights == 0).any()
     assert az.rhat(fold(mcmc))["mean"].max() < 1.01 and len(modes(fold(loaded)).weights) == 1
 
 
@@ -136,6 +141,31 @@ def test_the_table_of_each_mode(two_modes):
     x, row = two_modes.posterior["x"].values, summarize_modes(two_modes).loc[1, "x"]
     expected = (x < 0).mean(), x[x < 0].mean(), x[x < 0].std(ddof=1), np.median(x[x < 0])
     np.testing.assert_allclose(row[["weight", "mean", "sd", "50%"]], expected, rtol=1e-5)
+
+
+def test_a_part_of_a_run_and_a_run_with_prior_draws_can_be_read(two_modes):
+    groups, x = groups_of(two_modes), two_modes.posterior["x"].values
+    prior = groups["posterior"].isel(chain=[0], draw=slice(7))
+    assert select_mode(container_from(groups | {"prior": prior}), 1).prior["x"].shape == (1, 7)
+    lighter = two_modes.isel(chain=[0], draw=np.flatnonzero(x[0] < 0))
+    assert summarize_modes(lighter, "x")["weight"].to_dict() == {(1, "x"): 1}
+
+
+def test_masks_and_factors_count_among_the_observations():
+    def seen(mask, has_factor=False):
+        def model():
+            x = numpyro.sample("x", dist.Normal())
+            with numpyro.handlers.mask(mask=mask):
+                numpyro.sample("y", dist.Normal(x).expand([4]), obs=Y)
+            if has_factor:
+                numpyro.factor("more", -(x**2))
+
+        sites = inspect(model)[0]
+        return Observations(hash_of(sites.unmasked), [], sites.has_factor)
+
+    mask = np.array([True, True, True, False])
+    assert are_same(seen(mask), seen(mask)) and are_same(seen(mask), seen(mask[::-1])) is False
+    assert are_same(seen(True), seen(True, has_factor=True)) is None
 
 
 def test_the_table_of_evidences_and_what_it_refuses(two_modes):

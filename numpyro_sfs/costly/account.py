@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import threading
 from collections.abc import Callable, Iterator
 
@@ -9,7 +10,6 @@ from numpyro_sfs.costly.checkpoint import Checkpoint
 
 # Under a cap, the fit gets this share of the calls. Finding the modes takes a few thousand more.
 _FIT_SHARE, _RESULTS_SHARE, _MAX_FOR_RESULTS = 0.6, 0.15, 5000
-DRAWS_SHARE = 1 - _FIT_SHARE - _RESULTS_SHARE
 # Fewer calls than this leave the search a few hundred points from the prior.
 MIN_CALLS = 5000
 
@@ -21,6 +21,8 @@ class Account:
     max_calls: int | None = None
     checkpoint: Checkpoint | None = None
     calls: int = 0  # those that a checkpoint answered included
+    probes: int = 0  # those that checked a checkpoint, and so differ when a run is resumed
+    calls_a_point: int = 1
     refused: int = 0  # for want of calls
     num_modes: int = 0  # found so far, to show progress
     draws_wanted: int = 0  # a chain, if `sample` was asked for more than it could afford
@@ -30,7 +32,7 @@ class Account:
 
     def open(self) -> None:
         """Begin a run."""
-        self.calls = self.refused = self.num_modes = 0
+        self.calls = self.probes = self.refused = self.num_modes = 0
         self.error = None
 
     def grant(self, wanted: int) -> int:
@@ -42,16 +44,29 @@ class Account:
         return granted
 
     @property
+    def max_points(self) -> float:
+        """At how many points the model may be evaluated in all."""
+        return (self.max_calls or math.inf) / self.calls_a_point
+
+    @property
+    def _points(self) -> float:
+        return (self.calls - self.probes) / self.calls_a_point
+
+    @property
     def for_the_fit(self) -> float:
-        """The calls that it may make."""
-        return float("inf") if self.max_calls is None else _FIT_SHARE * self.max_calls
+        """The points that it may have from now on."""
+        return _FIT_SHARE * self.max_points - self._points
+
+    @property
+    def planned_for_the_draws(self) -> float:
+        """The points that the fit can count on for them."""
+        return (1 - _FIT_SHARE - _RESULTS_SHARE) * self.max_points
 
     @property
     def for_the_draws(self) -> float:
-        """The calls that they may make from now on."""
-        if self.max_calls is None:
-            return float("inf")
-        return self.max_calls - self.calls - min(_RESULTS_SHARE * self.max_calls, _MAX_FOR_RESULTS)
+        """The points that they may have from now on."""
+        for_results = min(_RESULTS_SHARE * self.max_points, _MAX_FOR_RESULTS)
+        return self.max_points - self._points - for_results
 
     def __str__(self) -> str:
         modes = {0: "", 1: ", 1 mode"}.get(self.num_modes, f", {self.num_modes} modes")

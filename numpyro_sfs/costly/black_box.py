@@ -103,6 +103,8 @@ class _BlackBox:
         arrays, structure = jax.tree.flatten(arguments)
         if not arrays:
             raise TypeError("Call a `black_box` with the model's parameters, as in `box(x, y)`.")
+        # Every run traces its model, and so comes by here.
+        self.shared.forget_code()
         arrays, dtype = list(map(jnp.asarray, arrays)), jnp.result_type(float)
         call = Call(self, structure, tuple(x.shape for x in arrays), dtype)
         result = jax.ShapeDtypeStruct(self.shape, dtype)

@@ -108,6 +108,8 @@ class Checkpoint:
                 "CREATE TABLE records (kind TEXT, data BLOB, checksum BLOB)"
             )
             _insert(database, [("description", json.dumps(self._description).encode())])
+        # SQLite would apply the journal of a deleted file to this one.
+        self.path.with_name(self.path.name + "-journal").unlink(missing_ok=True)
         os.replace(draft, self.path)
 
     def take(self, kind: str) -> list[list[np.ndarray]]:

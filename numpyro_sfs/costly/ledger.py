@@ -3,6 +3,7 @@
 That spares the calls of padding, of a point that a chain keeps, and of the pointwise likelihood.
 """
 
+import collections
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
@@ -29,8 +30,20 @@ class Ledger:
 
     def __init__(self, account: Account) -> None:
         self.account, self._bytes = account, 0
-        self._known: dict[bytes, Results] = {}
+        self._known: collections.OrderedDict[bytes, Results] = collections.OrderedDict()
         self._saved: dict[bytes, Results] = {}
+
+    def forget(self) -> None:
+        """Drop all that is known."""
+        self._known.clear()
+        self._bytes = 0
+
+    def _remember(self, new: dict[bytes, Results]) -> None:
+        self._known.update(new)
+        self._bytes += sum(map(_bytes_of, new.values()))
+        # A chain comes back only to its latest points.
+        while self._bytes > _MAX_BYTES:
+            self._bytes -= _bytes_of(self._known.popitem(last=False)[1])
 
     def recall(self) -> None:
         """From now on, let the account's checkpoint answer where it can."""
@@ -71,11 +84,13 @@ class Ledger:
             firsts = {key: i for i, key in enumerate(keys) if key not in self._known}
             chosen = list(firsts.values())
             new = self._new(site, list(firsts), [x[chosen] if len(x) > 1 else x for x in arguments])
-            if self._bytes < _MAX_BYTES:
-                self._known.update(new)
-                self._bytes += len(new) * (_ENTRY_BYTES + sum(x.nbytes for x in site.refusal))
-        answers = [new.get(key) or self._known.get(key, site.refusal) for key in keys]
+            answers = [new.get(key) or self._known.get(key, site.refusal) for key in keys]
+            self._remember(new)
         return [np.stack(column) for column in zip(*answers, strict=True)]
+
+
+def _bytes_of(results: Results) -> int:
+    return _ENTRY_BYTES + sum(x.nbytes for x in results)
 
 
 def _bytes_by_row(array: np.ndarray) -> Iterator[bytes]:

@@ -54,6 +54,10 @@ class SharedFunction:
         code = cloudpickle.dumps(self.function)
         return hashlib.sha256(code).digest(), code
 
+    def forget_code(self) -> None:
+        """Pickle it anew when it is next sent, as the data that it holds may have changed."""
+        vars(self).pop("pickled", None)
+
     def _map(self, tasks: Sequence[Any], with_code: bool) -> Iterator[Any]:
         # The `map` of a Dask client gives futures, and that of its executor gives results.
         is_dask = hasattr(self._workers, "get_executor")

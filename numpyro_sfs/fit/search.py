@@ -81,6 +81,7 @@ class Search:
         self._fitted = problem  # which is one copy, once the search is folded
         self.peaks = Peaks(problem, starts.base)
         self.num_camps = 0
+        self.inherited: list[Peak] = []  # from a folded search that was given up
         self.is_cut = False  # by a cap on the evaluations
         self._effort = num_warmup / _USUAL_WARMUP
         self.num_scouts = 0
@@ -209,6 +210,12 @@ class Search:
         for summits, scouts in self._summits:
             other._collect(summits, scouts)
         return other, other._pooled()
+
+    def inherit(self, folded: "Search") -> None:
+        """Take over what the later scouts of a folded search have found."""
+        for summits, scouts in folded._summits[len(self._summits) :]:
+            self.inherited = self.inherited + self._collect(summits, scouts)
+        self._summits, self.num_scouts = folded._summits, folded.num_scouts
 
     @property
     def can_go_on(self) -> bool:

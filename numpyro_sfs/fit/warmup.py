@@ -94,6 +94,7 @@ def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]
     regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Find]()
     mixture = refiner.trial.mixture
     peaks = search.comb(mixture) if problem.has_gradient else search.grope(mixture, refiner.pool)
+    peaks = search.inherited + peaks
     while True:
         for peak in peaks:
             share = np.exp(min(peak.log_mass - refiner.pool.log_z, MAX_LOG_RATIO))
@@ -211,14 +212,16 @@ def _fit_one_copy(
     draws = _rough_draws(rng, search, refiner, NUM_SURVEYED)
     if (folded := fold_if_symmetric(problem, rng, draws)) is None:
         return None
-    search, finds = search.folded(folded)
+    of_one, finds = search.folded(folded)
     if folded.is_broken or not finds:
         return None
-    refiner = Refiner(folded, rng, finds, search.walkers, folded.fold(rng, *draws[:2]))
+    refiner = Refiner(folded, rng, finds, of_one.walkers, folded.fold(rng, *draws[:2]))
     refiner.refine(request.num_draws)
-    found = _finished(folded, rng, search, refiner, request)
-    planned = found.plan._replace(symmetry=folded.symmetry)
-    return None if folded.is_broken else found._replace(plan=planned, floor=folded.floor)
+    found = _finished(folded, rng, of_one, refiner, request)
+    if folded.is_broken:
+        search.inherit(of_one)
+        return None
+    return found._replace(plan=found.plan._replace(symmetry=folded.symmetry), floor=folded.floor)
 
 
 def _fit_product(
@@ -237,14 +240,14 @@ def _fit_product(
         return None
     planned = plan_choices(rng, found, mixture, request.num_particles)
     notable = [p for p in peaks if p.log_mass > found.log_z + np.log(tally.NOTABLE_SHARE)]
-    lacks_a_peak = any(
-        peak.height - found.log_z - found.product.log_density(peak.gaussian.mean[None]) > 2 * MARGIN
-        for peak in notable
-    )
-    if lacks_a_peak or planned.forecast.jump_rate < _MIN_PRODUCT_JUMP_RATE:
+    means = [peak.gaussian.mean for peak in notable]
+    means += list(mixture.means[refiner.pool.masses > tally.NOTABLE_SHARE])
+    centres, heights, _ = problem.at(np.reshape(means, (-1, problem.dimension)))
+    lacks_a_find = (heights - found.log_z - found.product.log_density(centres) > 2 * MARGIN).any()
+    if lacks_a_find or planned.forecast.jump_rate < _MIN_PRODUCT_JUMP_RATE:
         return None
     draws = found.walkers.take(rng.integers(found.walkers.size, size=_NUM_STARTS))
-    coverage = Coverage(improper=_goes_on_for_ever(problem, draws))
+    coverage = Coverage(unfinished=search.unfinished, improper=_goes_on_for_ever(problem, draws))
     scouts: list[set[int]] = [set()] * mixture.size
     return Fit(planned, refiner.pool.masses, scouts, 0, coverage, problem.has_gradient, draws, None)
 
@@ -266,8 +269,6 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
     starts = Starts(problem, rng)
     known = survey(problem, rng, starts)
     problem.has_gradient = problem.has_gradient and gradients_work(known)
-    # Climbs cannot stop at a cap with anything to show, and sifting can.
-    problem.has_gradient &= math.isinf(problem.max_evaluations)
     search = Search(problem, rng, starts, request.num_warmup)
     if request.num_warmup == 0:
         return _fit_unsearched(problem, rng, search, known, request)

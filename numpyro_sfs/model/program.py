@@ -61,6 +61,11 @@ class Code:
             x.primitive.name in ("pure_callback", "io_callback") for x in equations_in(self.jaxpr)
         )
 
+    @property
+    def has_side_effects(self) -> bool:
+        """Whether it has a callback whose calls cannot be skipped, and so are not counted."""
+        return any(x.primitive.name == "io_callback" for x in equations_in(self.jaxpr))
+
     @functools.cached_property
     def fingerprint(self) -> bytes:
         """A hash of the lowered program."""

@@ -36,6 +36,8 @@ class Sites(NamedTuple):
     plate_nesting: int = 0
     axis_names: Mapping[str, list[str]] = {}  # of each site, from its plates
     observed: Mapping[str, np.ndarray] = {}  # those observations that depend on no latent site
+    unmasked: tuple[np.ndarray, ...] = ()  # the parts of them that count
+    has_factor: bool = False  # which may hold more data
 
 
 class _FixedKeys(Messenger):
@@ -148,6 +150,16 @@ def _axis_names(site: Site) -> list[str]:
     return names if fits else []
 
 
+def _unmasked(site: Site) -> np.ndarray:
+    value, kept = np.asarray(site["value"]), np.array(True)
+    for layer in layers(site["fn"]):
+        # NumPyro has no public way to a mask. Without one, every entry counts.
+        if (mask := getattr(layer, "_mask", None)) is not None and not has_tracer(mask):
+            kept = kept & np.asarray(mask, bool)[(..., *[None] * layer.event_dim)]
+    value, kept = np.broadcast_arrays(value, kept)
+    return value[kept]
+
+
 def _describe(trace: Trace) -> Sites:
     for name, site in trace.items():
         _refuse_unsupported(name, site)
@@ -163,6 +175,7 @@ def _describe(trace: Trace) -> Sites:
     imputed = tuple(name for name in masked if _is_made_by(trace, name, "_unobserved", "_observed"))
     samples = [site for site in trace.values() if site["type"] == "sample"]
     dims = [frame.dim for site in samples for frame in site["cond_indep_stack"]]
+    observed = [site for site in samples if site["is_observed"] and not has_tracer(site["value"])]
     return Sites(
         tuple(name for name, site in trace.items() if is_latent(site) and name not in continuous),
         tuple(name for name, site in continuous.items() if _support(site) is constraints.circular),
@@ -179,11 +192,9 @@ def _describe(trace: Trace) -> Sites:
             for name, site in trace.items()
             if site["type"] in ("sample", "deterministic")
         },
-        {
-            site["name"]: np.asarray(site["value"])
-            for site in samples
-            if site["is_observed"] and not has_tracer(site["value"])
-        },
+        {site["name"]: np.asarray(site["value"]) for site in observed},
+        tuple(map(_unmasked, observed)),
+        sum(has_layer(site, dist.Unit) for site in samples) > len(unwrapped),
     )
 
 

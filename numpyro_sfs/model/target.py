@@ -58,6 +58,14 @@ class Target:
             _CALLBACK_COST * program.code.is_costly + bytes_per_call(program.code.jaxpr, True) + 1
         )
 
+    def refuse_side_effects(self, option: str) -> None:
+        """Raises if the model has calls that this option could not govern."""
+        if cast(Program, self.density.function).code.has_side_effects:
+            raise ValueError(
+                f"The calls of an `io_callback` are neither counted nor saved, so `{option}` would "
+                "not hold. Wrap the function in `numpyro_sfs.black_box` instead."
+            )
+
     @functools.cached_property
     def draw_prior(self) -> Program | None:
         """A stream in, a flat draw out. A potential function has no prior."""

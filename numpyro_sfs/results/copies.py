@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,22 +13,40 @@ from numpyro_sfs.structure.symmetry import Symmetry
 
 # Fewer draws cannot show that their copies touch.
 _MIN_DRAWS = 20
+# The mean change under an exact map is within this share of the largest, and this many errors.
+_STEADY, _MAX_ERRORS = 1 / 32, 5
+
+
+def _is_rounding(changes: np.ndarray, rounding: float) -> bool:
+    """Rounding can hide a tilt at any one draw, but it has no steady sign."""
+    if not np.abs(changes).max() <= rounding:
+        return False
+    noise = changes.std(axis=1) / np.sqrt(changes.shape[1])
+    return bool((np.abs(changes.mean(axis=1)) <= _STEADY * rounding + _MAX_ERRORS * noise).all())
 
 
 def exact_columns(rng: np.random.Generator, survey: Survey, symmetry: Symmetry) -> np.ndarray:
     """For each column of a code, whether it leaves the density as it is, at every draw tried."""
-    exact, values = [np.zeros(0, bool)], survey.log_density(survey.positions)
-    rounding = survey.rounding(values)
-    for group in symmetry.groups:
+    maps = Symmetry(symmetry.groups)
+    folded, copies = maps.fold(survey.positions)
+    exact, rounding = np.zeros(maps.size, bool), survey.rounding(survey.log_density(folded))
+
+    def density_with(columns: np.ndarray, code: Any, count: int | None = None) -> np.ndarray:
+        changed = copies.copy()
+        changed[:, columns] = code
+        return survey.log_density(maps.unfold(folded[:count], changed[:count]))
+
+    for group, columns in maps.by_group(np.arange(maps.size)):
         if isinstance(group, Flips):
-            points, alone = survey.positions[:NUM_CHECKED], np.eye(group.size, dtype=int)
-            images = [group.unfold(points, np.tile(code, (len(points), 1))) for code in alone]
-            changes = survey.changes(values[:NUM_CHECKED], np.stack(images))
+            for own in columns:
+                changes = density_with(own, 1, NUM_CHECKED) - density_with(own, 0, NUM_CHECKED)
+                exact[own] = _is_rounding(changes[None], rounding)
         else:
-            copies = group.draw(rng.random((len(values), group.size)))
-            changes = survey.changes(values, group.unfold(survey.positions, copies)[None])
-        exact.append(np.broadcast_to(np.abs(changes).max(axis=1) <= rounding, group.size))
-    return np.hstack(exact)
+            order, shuffled = group.identity(), group.draw(rng.random((len(copies), group.size)))
+            codes = shuffled, np.roll(order, 1), np.roll(order, -1)
+            after = np.stack([density_with(columns, code) for code in codes])
+            exact[columns] = _is_rounding(after - density_with(columns, order), rounding)
+    return exact
 
 
 def separate_copies(symmetry: Symmetry, folded: np.ndarray, copies: np.ndarray) -> np.ndarray:

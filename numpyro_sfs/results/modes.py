@@ -104,6 +104,11 @@ def shares_of(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return shares, np.sqrt(shares * (1 - shares) / sizes)
 
 
+def _median(draws: np.ndarray) -> np.ndarray:
+    """A part of a run may have no draws in some modes."""
+    return np.median(draws, axis=0) if len(draws) else np.full(draws.shape[1:], np.nan)
+
+
 def summarize(
     labels: np.ndarray, sites: dict[str, np.ndarray], scouts: Any, num_scouts: int
 ) -> Modes:
@@ -111,9 +116,9 @@ def summarize(
     weights, within = shares_of(labels, labels.max() + 1)
     by_chain = np.stack([np.bincount(own, minlength=len(weights)) / len(own) for own in labels])
     locations = {
-        name: np.stack([np.median(values[labels == mode], axis=0) for mode in range(len(weights))])
+        name: np.stack([_median(values[labels == mode]) for mode in range(len(weights))])
         for name, values in sites.items()
     }
     errors = np.maximum(within, error_between(by_chain))
-    counted = np.array(scouts, int) if num_scouts else None
+    counted = np.array(scouts, int)[: len(weights)] if num_scouts else None
     return Modes(weights, errors, labels, by_chain, locations, counted, num_scouts)

@@ -18,6 +18,7 @@ class Observations(NamedTuple):
 
     observed: str  # of all observed sites; empty if the model has only factors
     arguments: list[str]  # of each array among the model's arguments
+    has_factor: bool = False
 
 
 def hash_of(arrays: Iterable[Any]) -> str:
@@ -38,13 +39,15 @@ def observations_of(mcmc: MCMC, sites: Sites) -> Observations:
         if hasattr(x, "__array__") and not isinstance(x, type) and not is_typed_key(x)
     ]
     hashes = [hash_of([x]) for x in arrays if x.size > 1 and x.dtype.kind in "biuf"]
-    return Observations(hash_of(sites.observed.values()), hashes)
+    return Observations(hash_of(sites.unmasked), hashes, sites.has_factor)
 
 
 def are_same(first: Observations, second: Observations) -> bool | None:
     """`None` if it cannot be told."""
     if first.observed and second.observed:
-        return first.observed == second.observed
+        if first.observed != second.observed or not (first.has_factor or second.has_factor):
+            return first.observed == second.observed
+        return True if first.arguments and set(first.arguments) == set(second.arguments) else None
     # A factor does not say what it observes, but the data are then likely among the arguments.
     own, others = ({x.observed} if x.observed else set(x.arguments) for x in (first, second))
     if not (own and others):

@@ -33,7 +33,7 @@ def _refuse_unlike(results: Mapping[Any, Any]) -> None:
     if unknown:
         warn_caller(
             f"Whether the models {unknown[0][0]!r} and {unknown[0][1]!r} saw the same data cannot "
-            "be checked, since a likelihood is a `factor`. The table means nothing unless they did."
+            "be checked, since a model has a `factor`. The table means nothing unless they did."
         )
 
 

@@ -9,10 +9,16 @@ from numpyro_sfs.results.grouping import Grouping
 from numpyro_sfs.structure.find_angles import clearings
 from numpyro_sfs.structure.seams import turns_of
 
+# Draws have no one piece if, within this share of a turn from their widest gap, there lie more than
+# this share of them: half as many as if they were even.
+_NEAR_THE_GAP, _MAX_NEAR_THE_GAP = 0.05, 0.05
+
 
 def _in_one_piece(angles: np.ndarray, turns: np.ndarray) -> np.ndarray:
     """Move the draws on the lesser side of the widest gap by a whole period."""
     (seam,), _ = clearings(turns.reshape(-1, 1))
+    if (np.abs((turns - seam + 0.5) % 1 - 0.5) < _NEAR_THE_GAP).mean() > _MAX_NEAR_THE_GAP:
+        return angles
     period, is_above = np.ptp(angles) / np.ptp(turns), turns > seam
     return angles + period * (is_above.mean().round() - is_above)
 

@@ -72,7 +72,8 @@ def select_mode(result: Any, mode: int, *, as_dict: bool = False) -> Any:
     chain, draw = (xarray.DataArray(x, dims=("chain", "draw")) for x in places)
     numbers = {"chain": np.arange(chains), "draw": np.arange(places.shape[2])}
     for name, group in groups.items():
-        if "draw" in group.dims:
+        is_prior = name.startswith(("prior", "warmup")) or name.endswith("prior")
+        if not is_prior and (group.sizes.get("chain"), group.sizes.get("draw")) == labels.shape:
             chosen = group.as_numpy().drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
             groups[name] = chosen.assign_coords(numbers)
     # The evidence and the weights belong to the whole run.
@@ -101,11 +102,11 @@ def summarize_modes(result: Any, var_names: str | list[str] | None = None) -> pd
     by_mode = draws.groupby(found.labels.ravel())
     figures = {"mean": by_mode.mean(), "sd": by_mode.std()}
     figures |= {name: by_mode.quantile(share) for name, share in _QUANTILES.items()}
-    of_modes = {"weight": found.weights, "draws": np.bincount(found.labels.ravel())}
+    # A part of a run may have no draws in some modes.
+    present, counts = np.unique(found.labels, return_counts=True)
+    of_modes = {"weight": found.weights[present], "draws": counts}
     return pd.DataFrame(
         {name: np.repeat(x, len(columns)) for name, x in of_modes.items()}
         | {name: x.to_numpy().ravel() for name, x in figures.items()},
-        pd.MultiIndex.from_product(
-            [range(len(found.weights)), columns], names=["mode", "parameter"]
-        ),
+        pd.MultiIndex.from_product([present, columns], names=["mode", "parameter"]),
     )

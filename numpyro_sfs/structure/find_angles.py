@@ -15,6 +15,8 @@ _NEAR_THE_END = 0.02
 _PROBES, _NUM_PROBED = 0.002 * np.arange(-2.5, 3), 4
 # Across the seam, a fourth difference is below this share of the range. A kink makes them equal.
 _SMOOTH = 0.02
+# An angle matters to the density within this share of its seam. A flat stretch is smooth too.
+_SURROUNDINGS = np.array([-0.05, 0.05])
 # A new seam is worth having if the widest stretch without draws is this share of the interval.
 _MIN_CLEARING = 0.1
 
@@ -25,12 +27,15 @@ def find_angles(survey: Survey, sites: Sequence[SiteShape]) -> np.ndarray:
     is_cut = (turns.min(axis=0) < _NEAR_THE_END) & (turns.max(axis=0) > 1 - _NEAR_THE_END)
     for index in (i for site in sites if site.is_interval for i in site.indices.flat if is_cut[i]):
         nearest = np.argsort(-np.abs(survey.positions[:, index]))[:_NUM_PROBED]
-        probes = np.repeat(survey.positions[nearest], len(_PROBES), axis=0)
-        probes[:, index] = np.tile(logit(_PROBES % 1), len(nearest))
+        places = np.r_[_PROBES, _SURROUNDINGS] % 1
+        probes = np.repeat(survey.positions[nearest], len(places), axis=0)
+        probes[:, index] = np.tile(logit(places), len(nearest))
         values = survey.log_density(probes) - log_stretch(probes[:, index])
         values = values.reshape(len(nearest), -1)
-        allowed = _SMOOTH * np.ptp(values, axis=1, keepdims=True) + survey.rounding(values)
-        if np.isfinite(values).all() and (np.abs(np.diff(values, 4)) < allowed).all():
+        close, rounding = values[:, : len(_PROBES)], survey.rounding(values)
+        allowed = _SMOOTH * np.ptp(close, axis=1, keepdims=True) + rounding
+        is_smooth = np.isfinite(values).all() and (np.abs(np.diff(close, 4)) < allowed).all()
+        if is_smooth and np.ptp(values, axis=1).max() > rounding:
             angles.append(index)
     return np.array(angles, int)
 

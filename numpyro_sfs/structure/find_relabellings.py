@@ -130,10 +130,18 @@ def find_relabellings(
             images = group.unfold(points, copies).reshape(2, *screened.shape)
             if group.features.size:
                 change = float(np.abs(survey.changes(values, images)).mean(axis=1).min())
-                candidates.append((max(change, survey.rounding(values)), -len(chosen), chosen))
-        for change, _, chosen in sorted(candidates, key=lambda c: c[:2])[:_NUM_FINALISTS]:
-            if change < MAX_CHANGE and (best := _confirmed(rng, survey, chosen, signed, angles)):
-                found.append(best)
-                used |= {axis.site.name for axis in chosen}
-                break
+                candidates.append((max(change, survey.rounding(values)), len(chosen), chosen))
+        # The fewest sites come first, or two independent sets of labels would be found as one.
+        failures, idle = 0, set[str]()
+        for change, _, chosen in sorted(candidates, key=lambda c: c[:2]):
+            own = {axis.site.name for axis in chosen}
+            if change >= MAX_CHANGE or failures == _NUM_FINALISTS or own & (used | idle):
+                continue
+            if confirmed := _confirmed(rng, survey, chosen, signed, angles):
+                found.append(confirmed)
+                used |= own
+            elif len(chosen) == 1 and change <= survey.rounding(values):
+                idle |= own  # its entries are alike, and no others depend on their order
+            else:
+                failures += 1
     return found
