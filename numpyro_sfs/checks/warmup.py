@@ -7,7 +7,7 @@ from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.fit.starts import MAX_TRIES
 from numpyro_sfs.fit.tally import FEW_HITS
 
-# The largest dimension in which we have seen annealing alone find every mode.
+# The largest dimension in which the reach without gradients is measured: see `docs/limits.md`.
 _MAX_BLIND_DIMENSION = 10
 # By Good and Turing's argument, about as much mass is missed as was found only by luck.
 _MAX_RARE_MASS = 0.025
