@@ -239,9 +239,9 @@ def _fit_product(
     if (found := fit_choices(problem, rng, Points.joined(starts))) is None:
         return None
     planned = plan_choices(rng, found, mixture, request.num_particles)
-    notable = [p for p in peaks if p.log_mass > found.log_z + np.log(tally.NOTABLE_SHARE)]
-    means = [peak.gaussian.mean for peak in notable]
-    means += list(mixture.means[refiner.pool.masses > tally.NOTABLE_SHARE])
+    notable = found.log_z + np.log(tally.NOTABLE_SHARE)
+    means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
+    means += list(mixture.means[np.log(refiner.pool.masses) + refiner.pool.log_z > notable])
     centres, heights, _ = problem.at(np.reshape(means, (-1, problem.dimension)))
     lacks_a_find = (heights - found.log_z - found.product.log_density(centres) > 2 * MARGIN).any()
     if lacks_a_find or planned.forecast.jump_rate < _MIN_PRODUCT_JUMP_RATE:
