@@ -18,13 +18,9 @@ from costly_models import CENTRES, WEIGHTS, CountsItsPickles, fails_in_a_corner,
 from jax.experimental import io_callback
 from models import Y, folded, on_the_square
 from montecarlo import ROOT, draws, evidence_matches, mean_matches, run
-from scipy import stats
 
 from numpyro_sfs import SFS, SFSWarning, black_box, diagnose, modes, num_calls, sample
 from numpyro_sfs.costly.checkpoint import Checkpoint
-from numpyro_sfs.fit.problem import Problem
-from numpyro_sfs.fit.search import Search
-from numpyro_sfs.fit.warmup import Request, fit
 
 SHORT = {"num_samples": 500, "num_chains": 2}
 
@@ -236,41 +232,3 @@ def test_a_damaged_file_is_refused_and_left(damage, tmp_path):
     with pytest.raises(ValueError, match="upgrade" if damage == "newer" else "is damaged"):
         Checkpoint(path, {})
     assert path.read_bytes() == before
-
-
-def log_z_beside_a_narrow_mode():
-    """Half of the mass rises above the rest in a thousandth of the prior."""
-
-    def evaluate(x):
-        wide, narrow = stats.norm.logpdf(x, -1, 1).sum(1), stats.norm.logpdf(x, 1, 0.014).sum(1)
-        return np.logaddexp(wide, narrow), np.full_like(x, np.nan)
-
-    rng = np.random.default_rng(0)
-    problem = Problem(evaluate, rng.normal(size=(2048, 2)), np.full(2, np.nan), 2.0, False)
-    problem.is_costly = True
-    with np.errstate(all="ignore"):
-        return fit(problem, rng, Request(1000)).plan.log_z, problem.evaluations
-
-
-def test_sifting_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
-    log_z, evaluations = log_z_beside_a_narrow_mode()
-    # The fit's own estimate rests on about a thousand points, with a relative error of 2 %.
-    assert abs(log_z - np.log(2)) < 0.1 and evaluations < 40_000
-
-
-@pytest.mark.parametrize("climbs", [True, False])
-def test_climbs_on_differences_find_a_mode_that_tempering_loses(climbs, monkeypatch):
-    def evaluate(x):
-        wide, narrow = (
-            stats.norm.logpdf(x, *shape).sum(axis=1) for shape in ((-0.9, 0.3), (0.9, 0.1))
-        )
-        return np.logaddexp(wide, narrow), np.full_like(x, np.nan)
-
-    if not climbs:
-        monkeypatch.setattr(Search, "grope", lambda *_: [])
-    rng = np.random.default_rng(0)
-    problem = Problem(evaluate, rng.normal(size=(2048, 7)), np.full(7, np.nan), 2.0, False)
-    problem.is_costly = True
-    with np.errstate(all="ignore"):
-        log_z = fit(problem, rng, Request(1000)).plan.log_z
-    assert abs(log_z - np.log(2 if climbs else 1)) < 0.1

@@ -1,4 +1,4 @@
-"""Keep a mixture's tails wide where no walkers go.
+"""Keep a mixture's tails wide where there are no gradients to carry walkers into them.
 
 Fresh points show no tail that their own components do not reach, so a mixture that is fitted to
 its own draws shrinks, and the more so the smaller its components are.

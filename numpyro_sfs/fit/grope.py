@@ -85,4 +85,4 @@ def grope(
     peaks = Peaks(sloped, starts.base)
     owners = rng.choice(scouts, len(values))
     peaks.collect(rng, Summits(positions, np.where(is_news, values, -np.inf), widths), owners)
-    return peaks.heavy()
+    return [p for p in peaks.heavy() if not is_known(p.gaussian.mean[None], np.array(p.height))]

@@ -200,7 +200,7 @@ def plan(
     """
     trial, tuning = refiner.trial, refiner.tuning
     reference = trial.mixture.with_weights(np.log(refiner.pool.masses)).evened(_EVENNESS)
-    if problem.is_thrifty:
+    if not problem.has_gradient:
         reference = enveloped(reference, refiner.pool)
     batch, rows = trial.batch, resample(rng, trial.weighted.weights, _SIMULATED)
     density = mixtures.log_density(reference, batch.points.positions, tempered=True)

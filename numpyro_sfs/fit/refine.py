@@ -81,7 +81,7 @@ class Refiner:
         return self._generations <= (WARPING_GENERATIONS if self._problem.is_large else 1)
 
     def _proposal(self, mixture: Reference, origins: list[Find]) -> Reference:
-        if self._problem.is_thrifty:
+        if not self._problem.has_gradient:
             mixture = widened(mixture)
         if not (self._problem.is_large and self._generations):
             return mixture.evened(_EVENNESS)

@@ -1,0 +1,59 @@
+"""The fit without gradients, on plain NumPy densities."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from numpyro_sfs.fit import mixtures, plan, refine
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.search import Search
+from numpyro_sfs.fit.warmup import Request, fit
+
+# The fit's own log Z rests on about a thousand points, with a relative error of 2 %.
+LOG_Z_LIMIT = 0.1
+
+
+def fitted(log_density, dimension, is_costly, prior_sd=1.0):
+    def evaluate(x):
+        return log_density(x), np.full_like(x, np.nan)
+
+    rng = np.random.default_rng(0)
+    prior = rng.normal(0, prior_sd, size=(2048, dimension))
+    problem = Problem(evaluate, prior, np.full(dimension, np.nan), 2.0, False, is_costly=is_costly)
+    with np.errstate(all="ignore"):
+        return fit(problem, rng, Request(1000)).plan, problem.evaluations
+
+
+def two_normals(*shapes):
+    return lambda x: np.logaddexp(*(stats.norm.logpdf(x, *shape).sum(axis=1) for shape in shapes))
+
+
+def test_sifting_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
+    """Half of the mass rises above the rest in a thousandth of the prior."""
+    found, evaluations = fitted(two_normals((-1, 1), (1, 0.014)), 2, is_costly=True)
+    assert abs(found.log_z - np.log(2)) < LOG_Z_LIMIT and evaluations < 40_000
+
+
+@pytest.mark.parametrize("climbs", [True, False])
+def test_climbs_on_differences_find_a_mode_that_tempering_loses(climbs, monkeypatch):
+    if not climbs:
+        monkeypatch.setattr(Search, "grope", lambda *_: [])
+    found, _ = fitted(two_normals((-0.9, 0.3), (0.9, 0.1)), 7, is_costly=True)
+    assert abs(found.log_z - np.log(2 if climbs else 1)) < LOG_Z_LIMIT
+
+
+@pytest.mark.parametrize("widens", [True, False])
+def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch):
+    def log_density(x):
+        across = special.logsumexp(stats.norm.logpdf(x[:, :1], places, 0.01), axis=1, b=1 / 8)
+        return across + stats.gumbel_l.logpdf(x[:, 1], -4)
+
+    if not widens:
+        monkeypatch.setattr(plan, "enveloped", lambda mixture, _: mixture)
+        monkeypatch.setattr(refine, "widened", lambda mixture: mixture)
+    rng, places = np.random.default_rng(1), np.linspace(-2, 2, 8)
+    exact = np.c_[rng.normal(rng.choice(places, 20_000), 0.01), -rng.gumbel(4, size=20_000)]
+    reference = fitted(log_density, 2, is_costly=False, prior_sd=1.7)[0].reference
+    ratios = log_density(exact) - mixtures.log_density(reference, exact, tempered=True)
+    # A chain would stick for dozens of draws there. A run of 4,000 should meet that once at most.
+    assert ((ratios > 4).mean() < 1 / 4000) == widens
