@@ -75,6 +75,11 @@ class Refiner:
         fresh = self._draw(proposal)
         walkers = annealed or ([] if np.isfinite(fresh.values).any() else [known])
         self._judge(mixture, finds, Batch(proposal, fresh, walkers))
+        if problem.has_gradient and not problem.is_large and self.trial.is_good:
+            # They have vouched for it. Being near copies of a few ancestors, they could only drag
+            # a light component off its mode.
+            self._batches = [Batch(proposal, fresh, [])]
+            self.pool = weigh(self._batches, mixture)
 
     def _is_young(self) -> bool:
         """Whether masses may still be far too low, since the components are poor."""

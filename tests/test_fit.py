@@ -1,13 +1,16 @@
-"""The fit without gradients, on plain NumPy densities."""
+"""The fit alone, on plain NumPy densities."""
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from numpyro_sfs.fit import mixtures, plan, refine
+from numpyro_sfs.fit.peaks import Find
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.warmup import Request, fit
+from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.mixture.scales import diagonal_scale
 
 # The fit's own log Z rests on about a thousand points, with a relative error of 2 %.
 LOG_Z_LIMIT = 0.1
@@ -57,3 +60,15 @@ def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch
     ratios = log_density(exact) - mixtures.log_density(reference, exact, tempered=True)
     # A chain would stick for dozens of draws there. A run of 4,000 should meet that once at most.
     assert ((ratios > 4).mean() < 1 / 4000) == widens
+
+
+def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
+    rng = np.random.default_rng(0)
+    problem = Problem(
+        lambda x: (-(x**2).sum(axis=1) / 2, -x), np.zeros((1, 4)), np.full(4, np.nan), 2.0, True
+    )
+    clump = problem.at(rng.normal(1, 0.01, size=(2000, 4)))
+    exact = Find(Gaussian(np.zeros(4), diagonal_scale(np.ones(4))), 0.0)
+    refiner = refine.Refiner(problem, rng, [exact], [clump], clump)
+    # A thousand fresh points place the mean to 0.03.
+    assert np.abs(refiner.pool.weights @ refiner.pool.points.positions).max() < 0.15
