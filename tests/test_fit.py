@@ -5,11 +5,13 @@ import pytest
 from scipy import special, stats
 
 from numpyro_sfs.fit import mixtures, plan, refine
-from numpyro_sfs.fit.peaks import Find
-from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.anneal import Annealed
+from numpyro_sfs.fit.finds import pool_finds
+from numpyro_sfs.fit.peaks import Find, Peak
+from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.warmup import Request, fit
-from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 
 # The fit's own log Z rests on about a thousand points, with a relative error of 2 %.
@@ -72,3 +74,15 @@ def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
     refiner = refine.Refiner(problem, rng, [exact], [clump], clump)
     # A thousand fresh points place the mean to 0.03.
     assert np.abs(refiner.pool.weights @ refiner.pool.points.positions).max() < 0.15
+
+
+def test_a_heavy_peak_is_kept_though_a_broad_cluster_spans_it():
+    def normal(mean, sd):
+        return Gaussian(np.array([mean]), diagonal_scale(np.array([sd])))
+
+    places = np.random.default_rng(0).normal(np.repeat([-1.0, 1.0], 100), 0.001)[:, None]
+    height = np.log(1 / 3) + stats.norm.logpdf(0, 0, 0.001)
+    walkers = Points(places, np.full(200, height), places)
+    annealed = Annealed(walkers, True, 0.0, Reference.of([normal(0, 1.0)], [0.0], 1.0), 0.1, places)
+    between = Peak(normal(0.0, 0.001), np.log(1 / 3), height=height, efficiency=0.05)
+    assert between in pool_finds([between], {0: annealed})

@@ -17,6 +17,8 @@ MARGIN = 3.0
 _UNEXPLAINED_SHARE = 0.1
 # Clusters cover nothing unless they work as a proposal: a broad one spans modes it cannot sample.
 _WORKING_JUMP_RATE = 0.03
+# A broad cluster also spans modes that no walker is in, so a heavier peak needs one of its height.
+_LIGHT_SHARE = 1e-3
 
 
 def as_mixture(finds: list[Find], beta: float) -> Reference:
@@ -33,7 +35,8 @@ def _covered(peaks: list[Peak], annealed: Annealed, log_z: float) -> np.ndarray:
     at_walkers = mixtures.log_density(annealed.mixture, annealed.walkers.positions)
     inside = at_centres > at_walkers.mean() - 2 * at_walkers.std() - MARGIN
     reached = inside & (heights < annealed.walkers.values.max() + MARGIN)
-    return reached | (heights - log_z - at_centres < MARGIN)
+    is_light = np.array([peak.log_mass for peak in peaks]) < log_z + np.log(_LIGHT_SHARE)
+    return (reached & is_light) | (heights - log_z - at_centres < MARGIN)
 
 
 def _new_clusters(finds: list[Find], annealed: Annealed, scout: int) -> list[Find]:
