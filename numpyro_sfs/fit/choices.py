@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.evidence import bennett
-from numpyro_sfs.fit.factorize import factorize, find_blocks
+from numpyro_sfs.fit.factorize import MIN_BLOCKS, factorize, find_blocks
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.weights import resample
 from numpyro_sfs.mixture.product import Product
@@ -91,6 +91,8 @@ def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> C
     blocks = find_blocks(seen)
     for round_ in range(_MAX_ROUNDS):
         problem.report("separating choices", round_ / _MAX_ROUNDS)
+        if len(blocks) < MIN_BLOCKS:
+            return None
         product, records = factorize(rng, seen, blocks), []
         count = len(product.coordinates)
         for _ in range(_RECORDS):

@@ -13,6 +13,8 @@ _NUM_COMPONENTS = 10
 _WIDENING, _WIDE_WEIGHT = 2.0, 0.15
 # So few components could not fit a wider block.
 _MAX_WIDTH = 6
+# With fewer blocks the combinations are few, and the mixture, which has a corrector, fits better.
+MIN_BLOCKS = 3
 # Coordinates share a block if they, or their sizes, have this rank correlation: 0.06 nats.
 _DEPENDENT = 0.35
 # Rough draws hold few independent points, so only this much counts among them.
@@ -34,7 +36,7 @@ def _dependence(positions: np.ndarray) -> np.ndarray:
 def seem_independent(positions: np.ndarray) -> bool:
     """Whether even rough draws fall into several small blocks."""
     owners = connected_components(_dependence(positions) > _PLAINLY_DEPENDENT, directed=False)[1]
-    return bool(owners.max() >= 2 and np.bincount(owners).max() <= _MAX_WIDTH)
+    return bool(owners.max() + 1 >= MIN_BLOCKS and np.bincount(owners).max() <= _MAX_WIDTH)
 
 
 def find_blocks(positions: np.ndarray) -> list[np.ndarray]:
