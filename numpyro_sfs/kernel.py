@@ -113,6 +113,7 @@ class SFS(MCMCKernel):
         )
         self._account = Account(self._settings.max_calls, listener=self._warn_of_refusals)
         self._has_warned = False
+        self._is_restored = False  # with the calls of an earlier run
         self._fitted_data: bytes | None = None
         self._latest: _Run | None = None
         self._started: _Run | None = None
@@ -199,9 +200,9 @@ class SFS(MCMCKernel):
 
     def _start(self, one: Chain, num_warmup: int, args: tuple, kwargs: dict | None) -> State:
         _, data, target, starter = run = self._run(args, kwargs, one.init_params)
-        if self._started is not None and run is not self._started:
+        if self._is_restored or (self._started is not None and run is not self._started):
             self._account.open()
-            self._has_warned = False
+            self._has_warned = self._is_restored = False
         self._started = run if run is self._latest or run is self._started else None
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
         if self._settings.max_calls is not None:
@@ -291,6 +292,7 @@ class SFS(MCMCKernel):
         SFS.__init__(self, **stored["arguments"])
         self._fitted_data = stored["fitted_data"]
         self._account.calls, self._account.refused = stored.get("calls", (0, 0))
+        self._is_restored = True
 
 
 def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:

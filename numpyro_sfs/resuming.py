@@ -14,7 +14,7 @@ from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.checkpoint import Checkpoint
 from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.model import arguments
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.blocks import evaluator, plausible_points
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.settings import Settings
@@ -23,8 +23,8 @@ from numpyro_sfs.settings import Settings
 _NUM_PROBES = 4
 # On another processor that can differ by this many units in the last place, and this many nats.
 _ROUNDING_UNITS, _ROUNDING_NATS = 16, 1e-4
-# A deterministic site can be a difference of far larger terms.
-_SITE_ROUNDING = 1e-3
+# A site can differ by this share of its largest entry, being a difference of far larger terms.
+_SITE_ROUNDING = 1e-4
 # The best point is recorded whenever it has risen by this many nats.
 _PROBE_SPACING = 1.0
 
@@ -86,7 +86,8 @@ def saving(checkpoint: Checkpoint, evaluate: Evaluate, is_costly: bool) -> Evalu
 def _is_same_site(new: np.ndarray, old: np.ndarray) -> bool:
     if new.dtype.kind != "f" or new.shape != old.shape:
         return np.array_equal(new, old)
-    return np.allclose(new, old, _SITE_ROUNDING, _SITE_ROUNDING, equal_nan=True)
+    largest = np.abs(old[np.isfinite(old)]).max(initial=0)
+    return np.allclose(new, old, 0, _SITE_ROUNDING * largest, equal_nan=True)
 
 
 def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> None:
@@ -108,11 +109,11 @@ def checkpointed(
     checkpoint = Checkpoint(path, description | {"latent sites": shapes})
     if probes := checkpoint.take("probes"):
         highest = max(range(len(probes)), key=lambda i: probes[i][1].max())
-        for index in sorted({0, highest, len(probes) - 1}):
+        last_with_sites = max((i for i, x in enumerate(probes) if len(x) > 2), default=0)
+        for index in sorted({0, highest, last_with_sites}):
             _check(checkpoint, target, probes[index])
     else:
-        points = np.random.default_rng(0).normal(size=(_NUM_PROBES, target.layout.dimension))
-        add_probes(checkpoint, target, points.astype(jnp.result_type(float)))
+        add_probes(checkpoint, target, plausible_points(target, _NUM_PROBES))
     account.checkpoint, account.probes = checkpoint, account.calls
     if target.ledger is not None:
         # Under a cap, the run depends on its count of calls, which the probes must not change.

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.chain import affordable_draws
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
@@ -196,9 +197,14 @@ def sample(
     progress_bar = progress_bar and someone_is_watching()
     options = dict(sfs_options or {})
     for name in kwargs.keys() & {"checkpoint", "max_calls"}:
-        # Models have always been free to take arguments of these names.
+        # A model's own argument wins, so that programs which use these names keep working.
         if not _takes(model, name):
             options[name] = kwargs.pop(name)
+        elif name not in options and name not in inspect.signature(model).parameters:
+            warn_caller(
+                f"`{name}` went to the model's `**kwargs`, and has no effect on the sampler. Put "
+                "it in `sfs_options` if it is the sampler's, or in `model_kwargs` if the model's."
+            )
     path = options.pop("checkpoint", None)
     kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, options)
     sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}

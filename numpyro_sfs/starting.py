@@ -77,11 +77,13 @@ class Starter:
 
     def _within_the_cap(self, request: Request, evaluate: Evaluate) -> Request:
         """A model may make several calls at a point, which only trying one shows."""
-        account, before = self._account, self._account.calls
+        account = self._account
         if account.max_calls is None:
             return request
-        point = np.random.default_rng(0).normal(size=(1, self._target.layout.dimension))
-        evaluate(point.astype(jnp.result_type(float)))
+        # A call that depends only on the data is made at the first point alone.
+        for point in blocks.plausible_points(self._target, 2):
+            before = account.calls
+            evaluate(point[None])
         account.calls_a_point = max(account.calls - before, 1)
         if account.max_points < MIN_CALLS:
             raise ValueError(

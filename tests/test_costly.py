@@ -90,6 +90,8 @@ def test_bad_arguments_are_refused():
         SFS(folded, max_calls=100)
     with pytest.raises(ValueError, match="caps the calls of a `black_box`"):
         sample(folded, Y, max_calls=1e5)
+    with pytest.warns(UserWarning, match="no effect on the sampler"), pytest.raises(KeyError):
+        sample(lambda **data: data["y"], max_calls=1e5)
     impure = on_the_square(lambda x: io_callback(lambda x: x[0], x[0], x))
     for option in {"max_calls": 1e5}, {"checkpoint": "unused.sfs"}:
         with pytest.raises(ValueError, match="neither counted nor saved"):
@@ -137,6 +139,21 @@ def test_a_cap_holds_and_what_it_cuts_is_warned_of():
     with pytest.warns(SFSWarning, match="out_of_calls") as caught:
         run(recording(batches), sfs={"max_calls": 6000}, num_samples=3000)
     assert sum(map(len, batches)) == 6000 and any("reached" in str(w.message) for w in caught)
+
+
+def test_a_cap_and_a_checkpoint_try_the_model_only_where_its_prior_is(tmp_path):
+    def of_temperature(kelvin):
+        if len(kelvin) > 8:
+            raise TimeoutError("the search has begun")
+        assert kelvin.min() > 250
+        return -kelvin
+
+    def model():
+        numpyro.factor("data", box(numpyro.sample("kelvin", dist.Normal(300.0, 5.0))))
+
+    box = black_box(of_temperature, batched=True)
+    with pytest.raises(TimeoutError):
+        sample(model, max_calls=5000, checkpoint=tmp_path / "run.sfs")
 
 
 def test_a_capped_run_resumes_and_knows_data_that_are_impossible_at_first_sight(tmp_path):

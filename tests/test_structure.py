@@ -147,6 +147,8 @@ def test_a_part_of_a_run_and_a_run_with_prior_draws_can_be_read(two_modes):
     groups, x = groups_of(two_modes), two_modes.posterior["x"].values
     prior = groups["posterior"].isel(chain=[0], draw=slice(7))
     assert select_mode(container_from(groups | {"prior": prior}), 1).prior["x"].shape == (1, 7)
+    with pytest.warns(UserWarning, match="`predictions` is left out"):
+        assert "predictions" not in select_mode(container_from(groups | {"predictions": prior}), 1)
     lighter = two_modes.isel(chain=[0], draw=np.flatnonzero(x[0] < 0))
     assert summarize_modes(lighter, "x")["weight"].to_dict() == {(1, "x"): 1}
 
@@ -161,11 +163,12 @@ def test_masks_and_factors_count_among_the_observations():
                 numpyro.factor("more", -(x**2))
 
         sites = inspect(model)[0]
-        return Observations(hash_of(sites.unmasked), [], sites.has_factor)
+        return Observations(hash_of([Y]), [], sites.has_factor, hash_of(sites.unmasked))
 
     mask = np.array([True, True, True, False])
     assert are_same(seen(mask), seen(mask)) and are_same(seen(mask), seen(mask[::-1])) is False
     assert are_same(seen(True), seen(True, has_factor=True)) is None
+    assert are_same(seen(mask), Observations(hash_of([Y]), []))
 
 
 def test_the_table_of_evidences_and_what_it_refuses(two_modes):

@@ -23,8 +23,10 @@ _STEP = 0.01
 # Climbs go in waves, so that some finish even where each takes many steps. On a Gaussian slope one
 # takes about this many.
 _WAVES, _USUAL_ITERATIONS = 4, 12
-# Smaller waves would leave workers idle, and larger ones take much memory.
-_MIN_WAVE, _MAX_WAVE_COORDINATES = 4, 2**22
+# Smaller waves would leave workers idle.
+_MIN_WAVE = 4
+# Of the neighbours that are evaluated at once: about 100 MB.
+_MAX_COORDINATES = 2**22
 # The lowest of this many draws is as low as a mode that matters, and is no wider, could be.
 _TYPICAL_DRAWS = 256
 
@@ -37,7 +39,8 @@ def _with_differences(problem: Problem, sds: np.ndarray, top: float, limit: floa
         values, scores = np.full(len(positions), -np.inf), np.full(positions.shape, np.nan)
         if problem.evaluations + len(positions) * (d + 1) <= limit:
             values = problem.at(positions).values
-        if (rows := np.isfinite(values)).any():
+        finite, size = np.flatnonzero(np.isfinite(values)), max(_MAX_COORDINATES // d**2, 1)
+        for rows in (finite[i : i + size] for i in range(0, len(finite), size)):
             here = positions[rows].astype(float)
             # Further down, values are rounded more coarsely, and the peak is further away.
             steps = _STEP * sds * np.sqrt(1 + np.maximum(top - values[rows, None], 0))
@@ -58,8 +61,11 @@ def grope(
     pool: Weighted,
     scouts: range,
     budget: float,
-) -> list[Peak]:
-    """The high peaks that the mixture lacks, from climbs of about `budget` evaluations."""
+) -> tuple[list[Peak], bool]:
+    """The high peaks that the mixture lacks, from climbs of about `budget` evaluations.
+
+    Also returns whether some were still to be weighed when the evaluations ran out.
+    """
     d, begun = problem.dimension, problem.evaluations
     typical = pool.points.values[resample(rng, pool.weights, _TYPICAL_DRAWS)]
     sds = mixture.component(pool.masses.argmax()).scale.sds()
@@ -74,7 +80,7 @@ def grope(
 
     # A wave has this many plain starts, and as many screened ones.
     size = budget / (_WAVES * (2 * _USUAL_ITERATIONS + SCREENED_PER_CLIMB) * (d + 1))
-    size = max(int(min(size, _MAX_WAVE_COORDINATES / (SCREENED_PER_CLIMB * d**2))), _MIN_WAVE)
+    size = max(int(size), _MIN_WAVE)
     unit, waves = starts.base.sd, list[Summits]()
     # Where the density is mostly flat or zero, climbs end at once, and more would not help.
     while problem.evaluations < begun + budget and len(waves) < 2 * _WAVES:
@@ -85,4 +91,5 @@ def grope(
     peaks = Peaks(sloped, starts.base)
     owners = rng.choice(scouts, len(values))
     peaks.collect(rng, Summits(positions, np.where(is_news, values, -np.inf), widths), owners)
-    return [p for p in peaks.heavy() if not is_known(p.gaussian.mean[None], np.array(p.height))]
+    news = [p for p in peaks.heavy() if not is_known(p.gaussian.mean[None], np.array(p.height))]
+    return news, bool(news) and not all(np.isfinite(p.log_mass) for p in peaks.probed)

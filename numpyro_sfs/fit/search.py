@@ -228,7 +228,8 @@ class Search:
 
     def comb(self, mixture: Reference) -> list[Peak]:
         """The new peaks of two scouts that look for spikes on the modes that are known."""
-        if not self.can_go_on or self._problem.dimension > _MAX_COMBED_DIMENSION:
+        has_two_left = self.can_go_on and self.num_scouts + 2 <= MAX_SCOUTS
+        if not has_two_left or self._problem.dimension > _MAX_COMBED_DIMENSION:
             return []
         scouts, unit = self._enlist(2), self._starts.base.sd
         # Few spikes are found for these evaluations, so a dearer model gets fewer.
@@ -251,6 +252,8 @@ class Search:
             return []
         problem.report("climbing", 1.0)
         rng = self._streams[scouts[0]]
-        if peaks := grope(problem, rng, self._starts, mixture, pool, scouts, budget):
+        peaks, unweighed = grope(problem, rng, self._starts, mixture, pool, scouts, budget)
+        self.unfinished |= unweighed
+        if peaks:
             self._enlist(len(scouts))
         return peaks

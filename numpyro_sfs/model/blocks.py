@@ -90,6 +90,9 @@ def draw_priors(draw_prior: Program, streams: Array) -> Array:
 
 def draw_beside_compiling(target: Target, streams: np.ndarray) -> np.ndarray:
     """Draws from the prior, made while another thread compiles the model."""
+    # XLA can hoist a callback out of a loop of no turns, and so call it at the padding.
+    if target.density.is_costly:
+        return np.asarray(draw_priors(target.draw_prior, streams))
     density, shape = (
         jax.device_put(target.density),
         block_shape(target.density, target.layout.dimension),
@@ -100,6 +103,17 @@ def draw_beside_compiling(target: Target, streams: np.ndarray) -> np.ndarray:
         draws = np.asarray(draw_priors(target.draw_prior, streams))
         compiling.result()
     return draws
+
+
+def plausible_points(target: Target, count: int) -> np.ndarray:
+    """Fixed points at which a model expects to be called: draws from its prior, if it has one."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(count, target.layout.dimension)).astype(jnp.result_type(float))
+    if target.draw_prior is None:
+        return points
+    streams = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+    draws = np.asarray(draw_priors(target.draw_prior, streams))
+    return np.where(np.isfinite(draws), draws, points)
 
 
 def num_prior_draws(dimension: int) -> int:

@@ -19,6 +19,7 @@ class Observations(NamedTuple):
     observed: str  # of all observed sites; empty if the model has only factors
     arguments: list[str]  # of each array among the model's arguments
     has_factor: bool = False
+    unmasked: str = ""  # of the observed entries that count; unknown for a run of format 1 or 2
 
 
 def hash_of(arrays: Iterable[Any]) -> str:
@@ -39,14 +40,17 @@ def observations_of(mcmc: MCMC, sites: Sites) -> Observations:
         if hasattr(x, "__array__") and not isinstance(x, type) and not is_typed_key(x)
     ]
     hashes = [hash_of([x]) for x in arrays if x.size > 1 and x.dtype.kind in "biuf"]
-    return Observations(hash_of(sites.unmasked), hashes, sites.has_factor)
+    observed = hash_of(sites.observed.values())
+    return Observations(observed, hashes, sites.has_factor, hash_of(sites.unmasked))
 
 
 def are_same(first: Observations, second: Observations) -> bool | None:
     """`None` if it cannot be told."""
     if first.observed and second.observed:
-        if first.observed != second.observed or not (first.has_factor or second.has_factor):
-            return first.observed == second.observed
+        is_known = first.unmasked and second.unmasked
+        same = first.unmasked == second.unmasked if is_known else first.observed == second.observed
+        if not same or not (first.has_factor or second.has_factor):
+            return same
         return True if first.arguments and set(first.arguments) == set(second.arguments) else None
     # A factor does not say what it observes, but the data are then likely among the arguments.
     own, others = ({x.observed} if x.observed else set(x.arguments) for x in (first, second))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.checks.findings import warn
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze
 from numpyro_sfs.results.groups import container_from, groups_of
@@ -71,11 +72,18 @@ def select_mode(result: Any, mode: int, *, as_dict: bool = False) -> Any:
     places = places[:, : places.shape[1] // chains * chains].reshape(2, chains, -1)
     chain, draw = (xarray.DataArray(x, dims=("chain", "draw")) for x in places)
     numbers = {"chain": np.arange(chains), "draw": np.arange(places.shape[2])}
-    for name, group in groups.items():
-        is_prior = name.startswith(("prior", "warmup")) or name.endswith("prior")
-        if not is_prior and (group.sizes.get("chain"), group.sizes.get("draw")) == labels.shape:
+    for name, group in list(groups.items()):
+        if "draw" not in group.dims or "prior" in name or name.startswith("warmup"):
+            continue
+        if (group.sizes.get("chain"), group.sizes["draw"]) == labels.shape:
             chosen = group.as_numpy().drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
             groups[name] = chosen.assign_coords(numbers)
+        else:
+            del groups[name]
+            warn_caller(
+                f"The group `{name}` is left out: its chains and draws are not the posterior's, "
+                "so their modes are unknown. Make it again from this mode's draws."
+            )
     # The evidence and the weights belong to the whole run.
     groups["sample_stats"].attrs = {}
     return container_from(groups)
