@@ -141,19 +141,20 @@ def test_a_cap_holds_and_what_it_cuts_is_warned_of():
     assert sum(map(len, batches)) == 6000 and any("reached" in str(w.message) for w in caught)
 
 
-def test_a_cap_and_a_checkpoint_try_the_model_only_where_its_prior_is(tmp_path):
+def test_a_cap_and_a_checkpoint_probe_the_model_where_its_prior_is(tmp_path):
     def of_temperature(kelvin):
-        if len(kelvin) > 8:
+        batches.append(kelvin)
+        if max(map(len, batches)) > 8:
             raise TimeoutError("the search has begun")
-        assert kelvin.min() > 250
         return -kelvin
 
     def model():
         numpyro.factor("data", box(numpyro.sample("kelvin", dist.Normal(300.0, 5.0))))
 
-    box = black_box(of_temperature, batched=True)
+    box, batches = black_box(of_temperature, batched=True), []
     with pytest.raises(TimeoutError):
         sample(model, max_calls=5000, checkpoint=tmp_path / "run.sfs")
+    assert np.concatenate(batches[: np.argmax(list(map(len, batches)))]).min() > 250
 
 
 def test_a_capped_run_resumes_and_knows_data_that_are_impossible_at_first_sight(tmp_path):
