@@ -10,6 +10,7 @@ from numpyro_sfs.fit.finds import pool_finds
 from numpyro_sfs.fit.peaks import Find, Peak
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import Search
+from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.warmup import Request, fit
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
@@ -86,3 +87,20 @@ def test_a_heavy_peak_is_kept_though_a_broad_cluster_spans_it():
     annealed = Annealed(walkers, True, 0.0, Reference.of([normal(0, 1.0)], [0.0], 1.0), 0.1, places)
     between = Peak(normal(0.0, 0.001), np.log(1 / 3), height=height, efficiency=0.05)
     assert between in pool_finds([between], {0: annealed})
+
+
+@pytest.mark.parametrize("generations", [2, 8])
+def test_a_tail_that_receded_for_long_is_left_to_the_corrector_too(generations, monkeypatch):
+    """However well the last generations seem to cover it."""
+    monkeypatch.setattr(Trial, "has_outliers", property(lambda _: len(seen) <= generations))
+    monkeypatch.setattr(Trial, "gain_over", lambda *_: seen.append(1) or 1.0)
+    seen, rng = [], np.random.default_rng(0)
+    problem = Problem(
+        lambda x: (-(x**2).sum(axis=1) / 2, -x), np.zeros((1, 2)), np.full(2, np.nan), 2.0, True
+    )
+    exact = Find(Gaussian(np.zeros(2), diagonal_scale(np.ones(2))), 0.0)
+    with np.errstate(all="ignore"):
+        refiner = refine.Refiner(problem, rng, [exact], [], problem.at(np.zeros((1, 2))))
+        refiner.refine(4000)
+        found = plan.plan(problem, rng, refiner, None, None)
+    assert (found.schedule.num_moves > 0) == (generations == 8)

@@ -49,6 +49,11 @@ class Pace:
         """Whether the last generations, the more the longer it took, still lacked some mass."""
         return any(self._had_outliers[-min(max(sum(self._had_outliers), 1), _TAIL_PATIENCE) :])
 
+    @property
+    def chased_a_tail(self) -> bool:
+        """Whether a tail receded for so long that its end is likely still uncovered."""
+        return sum(self._had_outliers) > 2 * _TAIL_PATIENCE
+
     def _paid(self, trial: Trial, gain: float) -> bool:
         """Whether the last generation saves more evaluations in the draws than it cost."""
         cost, self._spent = self._problem.evaluations - self._spent, self._problem.evaluations

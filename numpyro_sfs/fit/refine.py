@@ -65,7 +65,7 @@ class Refiner:
         self._room = max_components(problem.dimension) - 1
         self.tuning = Tuning()
         self.local_lag = 1.0  # the autocorrelation of a local move, in the slowest coordinate
-        self.has_tails = False  # the last generations still found mass that the mixture lacked
+        self.has_tails = False  # the mixture is likely to lack some mass still
         self.unweighed: set[Find] = set()  # modes where chains settled, and whose mass is unknown
         self.lost_mass = 0.0  # in components for which there was no room
         # A first estimate of mass can be far too low, where the first Gaussian is poor.
@@ -186,7 +186,7 @@ class Refiner:
             goes_on = pace.goes_on(self.trial, gain, self.is_one_region)
             if self._problem.is_spent or not (goes_on or (self.unweighed and pace.fraction < 1)):
                 break
-        self.has_tails = pace.has_tails
+        self.has_tails = pace.has_tails or pace.chased_a_tail
         if gain < -NOISE_IN_GAIN and last.mixture.size <= self._room:
             self._generation(last.mixture, last.origins, walks=True)
 
