@@ -6,15 +6,13 @@ thousandth of the walkers until it is too late. Such a mode is high, and its bas
 
 import numpy as np
 
-from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.climb import Summits, climb
 from numpyro_sfs.fit.finds import MARGIN
 from numpyro_sfs.fit.peaks import Peak, Peaks
-from numpyro_sfs.fit.pool import Weighted
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.starts import SCREENED_PER_CLIMB, Starts, steepest
 from numpyro_sfs.fit.weights import resample
-from numpyro_sfs.mixture.reference import Reference
 
 # Climbs and probes together take at most this many times the climbs' budget.
 OVERDRAFT = 2
@@ -57,8 +55,7 @@ def grope(
     problem: Problem,
     rng: np.random.Generator,
     starts: Starts,
-    mixture: Reference,
-    pool: Weighted,
+    refiner: Refiner,
     scouts: range,
     budget: float,
 ) -> tuple[list[Peak], bool]:
@@ -66,13 +63,13 @@ def grope(
 
     Also returns whether some were still to be weighed when the evaluations ran out.
     """
-    d, begun = problem.dimension, problem.evaluations
+    d, begun, pool = problem.dimension, problem.evaluations, refiner.pool
     typical = pool.points.values[resample(rng, pool.weights, _TYPICAL_DRAWS)]
-    sds = mixture.component(pool.masses.argmax()).scale.sds()
+    sds = refiner.trial.mixture.component(pool.masses.argmax()).scale.sds()
     sloped = _with_differences(problem, sds, typical.max(), begun + OVERDRAFT * budget)
 
     def is_known(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return values - pool.log_z - mixtures.log_density(mixture, positions) < MARGIN
+        return refiner.excess(positions, values) < MARGIN
 
     def ends(points: Points) -> np.ndarray:
         is_late = problem.evaluations > begun + budget

@@ -203,6 +203,6 @@ class Refiner:
         mixture = Reference.of(components, log_masses, self._problem.beta)
         self._generation(mixture, self.trial.origins + finds, walks=False)
 
-    def excess(self, position: np.ndarray, value: float) -> float:
-        """Nats by which the target is above the mixture there."""
-        return value - self.pool.log_z - mixtures.log_density(self.trial.mixture, position[None])[0]
+    def excess(self, positions: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+        """Nats by which the target is above the mixture at these points."""
+        return values - self.pool.log_z - mixtures.log_density(self.trial.mixture, positions)

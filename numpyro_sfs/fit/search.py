@@ -16,8 +16,8 @@ from numpyro_sfs.fit.folding import FoldedProblem, fold_annealed, fold_records, 
 from numpyro_sfs.fit.grope import OVERDRAFT, grope
 from numpyro_sfs.fit.leads import MAX_FLANK_DIMENSION
 from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
-from numpyro_sfs.fit.pool import Weighted
 from numpyro_sfs.fit.problem import CHEAP, Points, Problem
+from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.roam import arrived, camps, roam
 from numpyro_sfs.fit.sift import sift, usual_evaluations
 from numpyro_sfs.fit.starts import SCREENED_PER_CLIMB, Starts, steepest
@@ -240,7 +240,7 @@ class Search:
         starts = [steepest(self._problem, candidates, unit, _MIN_CLIMBS) for candidates in drawn]
         return self._climb_from(np.concatenate(starts), np.repeat(scouts, _MIN_CLIMBS))
 
-    def grope(self, mixture: Reference, pool: Weighted) -> list[Peak]:
+    def grope(self, refiner: Refiner) -> list[Peak]:
         """The new peaks of two scouts that climb without gradients. Only then are they counted."""
         problem, scouts = self._fitted, range(self.num_scouts, self.num_scouts + 2)
         # In few dimensions, sifting has followed leads.
@@ -252,7 +252,7 @@ class Search:
             return []
         problem.report("climbing", 1.0)
         rng = self._streams[scouts[0]]
-        peaks, unweighed = grope(problem, rng, self._starts, mixture, pool, scouts, budget)
+        peaks, unweighed = grope(problem, rng, self._starts, refiner, scouts, budget)
         self.unfinished |= unweighed
         if peaks:
             self._enlist(len(scouts))

@@ -92,15 +92,14 @@ class Fit(NamedTuple):
 def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]:
     """Send scouts until the search is saturated. Returns their finds that the mixture lacks."""
     regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Find]()
-    mixture = refiner.trial.mixture
-    peaks = search.comb(mixture) if problem.has_gradient else search.grope(mixture, refiner.pool)
+    peaks = search.comb(refiner.trial.mixture) if problem.has_gradient else search.grope(refiner)
     peaks = search.inherited + peaks
     while True:
         for peak in peaks:
             share = np.exp(min(peak.log_mass - refiner.pool.log_z, MAX_LOG_RATIO))
             if (
                 share > refiner.min_weight
-                and refiner.excess(peak.gaussian.mean, peak.height) > MARGIN
+                and refiner.excess(peak.gaussian.mean[None], peak.height) > MARGIN
             ):
                 late.append(peak)
                 regions.append(tally.Region(share, [peak]))

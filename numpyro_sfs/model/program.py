@@ -50,21 +50,24 @@ class Code:
         return shapes_of(self.jaxpr.constvars), shapes_of(self.jaxpr.invars)
 
     @functools.cached_property
+    def _callbacks(self) -> set[str]:
+        names = (equation.primitive.name for equation in equations_in(self.jaxpr))
+        return {name for name in names if "callback" in name}
+
+    @property
     def has_callback(self) -> bool:
         """Whether the program calls back to Python."""
-        return any("callback" in x.primitive.name for x in equations_in(self.jaxpr))
+        return bool(self._callbacks)
 
-    @functools.cached_property
+    @property
     def is_costly(self) -> bool:
         """Whether it does so for a result, and not only to print."""
-        return any(
-            x.primitive.name in ("pure_callback", "io_callback") for x in equations_in(self.jaxpr)
-        )
+        return bool(self._callbacks & {"pure_callback", "io_callback"})
 
     @property
     def has_side_effects(self) -> bool:
         """Whether it has a callback whose calls cannot be skipped, and so are not counted."""
-        return any(x.primitive.name == "io_callback" for x in equations_in(self.jaxpr))
+        return "io_callback" in self._callbacks
 
     @functools.cached_property
     def fingerprint(self) -> bytes:

@@ -157,7 +157,8 @@ def _unmasked(site: Site) -> np.ndarray:
         if (mask := getattr(layer, "_mask", None)) is not None and not has_tracer(mask):
             kept = kept & np.asarray(mask, bool)[(..., *[None] * layer.event_dim)]
     value, kept = np.broadcast_arrays(value, kept)
-    return value[kept]
+    # Indexing would copy all the data of a model that has no mask.
+    return value if kept.all() else value[kept]
 
 
 def _describe(trace: Trace) -> Sites:
