@@ -115,7 +115,7 @@ def test_processes_and_dask_give_the_same_draws_and_seldom_get_the_function(unbr
         assert scaled(2.0) == 6
     np.testing.assert_array_equal(result.posterior["x"], unbroken[0].posterior["x"])
     # Once for each program that is traced, against thousands of tasks.
-    assert CountsItsPickles.pickles <= 4
+    assert CountsItsPickles.pickles <= 3
     # Dask takes milliseconds for a task, so it is given one batch and not a run.
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
@@ -162,7 +162,7 @@ def test_a_capped_run_resumes_and_knows_data_that_are_impossible_at_first_sight(
         counts.append(len(x))
         if sum(counts) > last_call:
             raise TimeoutError
-        return np.where((x > [0.3, 0.7]).all(axis=1), two_blobs(x + shift), -np.inf)
+        return np.where((x > [0.5, 0.7]).all(axis=1), two_blobs(x + shift), -np.inf)
 
     def attempt(name, shift=0.0, last_call=np.inf):
         counts.clear()

@@ -113,7 +113,7 @@ def test_a_stored_state_with_structure_or_a_stock_goes_on(name, model, log_z):
 
 
 def test_a_checkpoint_of_format_1_answers_for_its_calls(tmp_path):
-    """It was stopped after a batch of 256 calls. Another JAX rounds a few of them otherwise."""
+    """It was stopped after a batch of 256 calls. Another JAX rounds a fifth of them otherwise."""
     path, counts = shutil.copy(STORED / "checkpoint-format-1.sfs", tmp_path), []
 
     def stopping(x):
