@@ -12,7 +12,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import Search
 from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.warmup import Request, fit
-from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.reference import Gaussian, Reference, max_components
 from numpyro_sfs.mixture.scales import diagonal_scale
 
 # The fit's own log Z rests on about a thousand points, with a relative error of 2 %.
@@ -63,6 +63,25 @@ def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch
     ratios = log_density(exact) - mixtures.log_density(reference, exact, tempered=True)
     # A chain would stick for dozens of draws there. A run of 4,000 should meet that once at most.
     assert ((ratios > 4).mean() < 1 / 4000) == widens
+
+
+def test_a_full_mixture_makes_room_for_envelopes_and_keeps_its_lightest_mode():
+    def evaluate(x):
+        heavy, light = stats.norm.logpdf(x[:, 0]), stats.norm.logpdf(x[:, 0], 50) - 7
+        return np.logaddexp(heavy, light), np.full_like(x, np.nan)
+
+    def find(mean, log_mass):
+        return Find(Gaussian(np.array([mean]), diagonal_scale(np.ones(1))), log_mass)
+
+    rng, room = np.random.default_rng(0), max_components(1) - 1
+    problem = Problem(evaluate, np.zeros((1, 1)), np.full(1, np.nan), 2.0, False)
+    finds = [find(mean, -np.log(room)) for mean in rng.normal(0, 0.1, room - 1)] + [find(50.0, -7)]
+    with np.errstate(all="ignore"):
+        refiner = refine.Refiner(problem, rng, finds, [], problem.at(np.zeros((1, 1))))
+        refiner.refine(4000)
+        reference = plan.plan(problem, rng, refiner, None, None).reference
+    envelopes = reference.means[refiner.trial.mixture.size :, 0]
+    np.testing.assert_allclose(envelopes, [0, 50], atol=1)
 
 
 def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():

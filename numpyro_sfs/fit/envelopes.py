@@ -13,6 +13,8 @@ from numpyro_sfs.mixture.scales import DenseScale
 
 # The share of a region's weight that goes to one wide Gaussian over all of it.
 _ENVELOPE_SHARE = 0.2
+# Envelopes may claim this share of a mixture's room. With more regions, the lightest go without.
+_CLAIMED_ROOM = 0.25
 
 
 def widened(mixture: Reference) -> Reference:
@@ -25,6 +27,18 @@ def widened(mixture: Reference) -> Reference:
     return mixture._replace(
         scales=DenseScale(factor * scales.factor, scales.inverse / factor, log_det)
     )
+
+
+def num_envelopes(pool: Weighted, room: int) -> int:
+    """How much of the room is to be kept free for envelopes."""
+    return min(int(group_components(pool).max()) + 1, int(_CLAIMED_ROOM * room))
+
+
+def making_room(components: np.ndarray, pool: Weighted, size: int) -> np.ndarray:
+    """The first `size` of these components, as far as that leaves each region its first."""
+    leaders = np.unique(group_components(pool)[components], return_index=True)[1]
+    spare = np.setdiff1d(np.arange(len(components)), leaders)
+    return np.delete(components, spare[max(size - len(leaders), 0) :])
 
 
 def _envelope(region: Reference) -> Gaussian:

@@ -6,6 +6,8 @@ from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
 
 # A curved mode gains a few components in each generation, and a funnel's neck a nat or so.
 _MAX_GENERATIONS, _MAX_LARGE_GENERATIONS = 20, 6
+# Without gradients, a fit that lacks a tail looks good until its points have crept into it.
+_MIN_BLIND_GENERATIONS = 3
 # In many dimensions the first generations try warps, each on the tail that the last one found.
 WARPING_GENERATIONS = 3
 # With more outliers than this, splitting gives few jumps, and pens trajectories into components.
@@ -69,6 +71,10 @@ class Pace:
         self._algebra += trial.mixture.means.size
         # The first generation splits nothing, so its gain says little.
         self._idle = 0 if self._paid(trial, gain) or self.generations == 1 else self._idle + 1
+        if self.generations < _MIN_BLIND_GENERATIONS and not (
+            problem.has_gradient or problem.is_thrifty
+        ):
+            return True
         if self.generations == self._limit or (trial.is_good and not self.has_tails):
             return False
         if problem.is_large:

@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 
 from numpyro_sfs.fit import mixtures
-from numpyro_sfs.fit.envelopes import widened
+from numpyro_sfs.fit.envelopes import making_room, num_envelopes, widened
 from numpyro_sfs.fit.finds import as_mixture
 from numpyro_sfs.fit.improve import reassigned, refitted, split
 from numpyro_sfs.fit.moves import Tuning
@@ -154,12 +154,16 @@ class Refiner:
         # Jumps between regions need a close fit in each, and a light one gets its warp late.
         may_warp = problem.is_large and not (may_split and self.is_one_region)
         self.lost_mass += lost_mass(self.pool, kept) if len(kept) == self._room else 0
+        room = self._room
+        if not problem.has_gradient:
+            room -= num_envelopes(self.pool, room)
+            kept = making_room(kept, self.pool, room)
         mixture = self.trial.mixture.with_weights(np.log(self.pool.masses)).subset(kept)
         origins = [self.trial.origins[k] for k in kept]
         pool = reassigned(mixture, self.pool.thinned(self._rng, kept))
         # A component takes a few times d points with gradients, and about d² without.
         needed = 4 * (d + 8) if problem.has_gradient else d * (d + 3) + 32
-        limit = min(self._room, int(effective_size(pool.weights) / needed))
+        limit = min(room, int(effective_size(pool.weights) / needed))
         limit = min(limit, _MAX_LARGE_COMPONENTS) if problem.is_large else limit
         if may_split and mixture.size < limit and isinstance(mixture.scales, DenseScale):
             count = min(limit - mixture.size, 2 + mixture.size // 2)
