@@ -71,11 +71,11 @@ def test_a_full_mixture_makes_room_for_envelopes_and_keeps_its_lightest_mode():
         return np.logaddexp(heavy, light), np.full_like(x, np.nan)
 
     def find(mean, log_mass):
-        return Find(Gaussian(np.array([mean]), diagonal_scale(np.ones(1))), log_mass)
+        return Find(Gaussian(np.array([mean]), diagonal_scale(np.full(1, 0.5))), log_mass)
 
     rng, room = np.random.default_rng(0), max_components(1) - 1
     problem = Problem(evaluate, np.zeros((1, 1)), np.full(1, np.nan), 2.0, False)
-    finds = [find(mean, -np.log(room)) for mean in rng.normal(0, 0.1, room - 1)] + [find(50.0, -7)]
+    finds = [find(mean, -np.log(room)) for mean in rng.normal(size=room - 1)] + [find(50.0, -7)]
     with np.errstate(all="ignore"):
         refiner = refine.Refiner(problem, rng, finds, [], problem.at(np.zeros((1, 1))))
         refiner.refine(4000)
