@@ -13,6 +13,11 @@ MAX_DENSE_DIMENSION = 200
 LOW_RANK = 32
 
 
+def times(matrix: Any, vectors: Any) -> Any:
+    """M v for each row v. Given `M.T`, XLA would transpose M anew in every turn of a loop."""
+    return vectors @ matrix.T if isinstance(vectors, np.ndarray) else (matrix @ vectors.T).T
+
+
 class DenseScale(NamedTuple):
     """Any invertible L, with its inverse."""
 
@@ -22,11 +27,11 @@ class DenseScale(NamedTuple):
 
     def color(self, vectors: Any) -> Any:
         """L v: from whitened coordinates to the target's."""
-        return vectors @ self.factor.T
+        return times(self.factor, vectors)
 
     def whiten(self, vectors: Any) -> Any:
         """L⁻¹ v."""
-        return vectors @ self.inverse.T
+        return times(self.inverse, vectors)
 
     def whiten_score(self, scores: Any) -> Any:
         """Lᵀ s: a gradient in whitened coordinates."""
@@ -61,7 +66,7 @@ class LowRankScale(NamedTuple):
     log_det: Any
 
     def _stretched(self, vectors: Any, stretch: Any) -> Any:
-        return vectors + (vectors @ self.basis * (stretch - 1)) @ self.basis.T
+        return vectors + times(self.basis, vectors @ self.basis * (stretch - 1))
 
     def color(self, vectors: Any) -> Any:
         """L v."""

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.mixture.scales import times
+
 # Enough for the means and scales of several groups. Learning a warp costs the square of this.
 MAX_DRIVERS = 16
 # Beyond this many sds a driver changes no scale, so that a distant point overflows nothing.
@@ -57,8 +59,9 @@ class Warp(NamedTuple):
     def _indirect(self, points: Any, scores: Any) -> Any:
         """The part of a driver's gradient that comes through the others, and through the volume."""
         drivers, shift, _ = self._parts(points - self.centre)
-        through_scale = (scores * (points - self.centre - shift) + 1) @ self.slopes.T
-        return (scores @ self.shifts.T + through_scale * (abs(drivers) < _REACH)) @ self.select.T
+        through_scale = times(self.slopes, scores * (points - self.centre - shift) + 1)
+        total = times(self.shifts, scores) + through_scale * (abs(drivers) < _REACH)
+        return times(self.select, total)
 
     def straighten_score(self, points: Any, scores: Any) -> Any:
         """The gradient of a log density, as that of the straightened points' own density."""
