@@ -50,26 +50,38 @@ class _Climbs:
         self.inverse_curvature = np.ones((n, 1))
         self.reach = np.full((n, 1), _FIRST_REACH * d**0.5)
         self.ungrown = np.ones((n, 1), bool)
-        self.steps, self.changes = np.zeros((2, n, _MEMORY, d))
-        self.inverse_products = np.zeros((n, _MEMORY, 1))  # zero for a pair that is not in use
+        # A ring of pairs, in which older ones follow the newest.
+        self.newest, (self.steps, self.changes) = 0, np.zeros((2, _MEMORY, n, d))
+        self.inverse_products = np.zeros((_MEMORY, n, 1))  # zero for a pair that is not in use
 
     def keep(self, rows: np.ndarray) -> None:
         self.here = self.here.take(rows)
         self.inverse_curvature, self.reach = self.inverse_curvature[rows], self.reach[rows]
-        self.steps, self.changes = self.steps[rows], self.changes[rows]
-        self.ungrown, self.inverse_products = self.ungrown[rows], self.inverse_products[rows]
+        self.ungrown = self.ungrown[rows]
+        self.steps, self.changes, self.inverse_products = (
+            memory.compress(rows, axis=1)
+            for memory in (self.steps, self.changes, self.inverse_products)
+        )
+
+    def _remember(self, is_new: np.ndarray, *newest: np.ndarray) -> None:
+        """Turn the ring. Only the few climbs that have no new pair need theirs moved."""
+        self.newest, others = (self.newest - 1) % _MEMORY, ~is_new[:, 0]
+        memories = self.steps, self.changes, self.inverse_products
+        for memory, new in zip(memories, newest, strict=True):
+            memory[:, others] = np.roll(memory[:, others], -1, axis=0)
+            np.copyto(memory[self.newest], new, where=is_new)
 
     def next_steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The two-loop recursion, and the rise in nats that each step promises."""
-        direction, amounts = self.here.scores.copy(), []
-        used = range(int(self.inverse_products.any(axis=0).sum()))
-        for age in used:
-            amounts.append(self.inverse_products[:, age] * _dot(self.steps[:, age], direction))
-            direction -= amounts[age] * self.changes[:, age]
+        direction, amounts = self.here.scores.copy(), {}
+        ages = range(int(self.inverse_products.any(axis=1).sum()))
+        for slot in [(self.newest + age) % _MEMORY for age in ages]:
+            amounts[slot] = self.inverse_products[slot] * _dot(self.steps[slot], direction)
+            direction -= amounts[slot] * self.changes[slot]
         direction *= self.inverse_curvature
-        for age in reversed(used):
-            undone = self.inverse_products[:, age] * _dot(self.changes[:, age], direction)
-            direction += (amounts[age] - undone) * self.steps[:, age]
+        for slot, amount in reversed(amounts.items()):
+            undone = self.inverse_products[slot] * _dot(self.changes[slot], direction)
+            direction += (amount - undone) * self.steps[slot]
         direction = np.where(np.isfinite(_norm(direction)), direction, self.here.scores)
         direction *= np.minimum(1, self.reach / _norm(direction))
         promise = _dot(direction, self.here.scores) * np.where(self.ungrown, _UNGROWN_CREDIT, 1)
@@ -86,11 +98,8 @@ class _Climbs:
         concave = rose & (product > 0)
         # A pair only teaches where the density is concave; elsewhere forget, and take longer steps.
         self.ungrown = rose & ~concave
-        self.inverse_products[self.ungrown[:, 0]] = 0
-        rows = concave[:, 0]
-        pairs = (self.steps, step), (self.changes, change), (self.inverse_products, 1 / product)
-        for memory, newest in pairs:
-            memory[rows] = np.concatenate([newest[rows, None], memory[rows, :-1]], axis=1)
+        self.inverse_products[:, self.ungrown[:, 0]] = 0
+        self._remember(concave, step, change, 1 / product)
         widened = self.inverse_curvature * np.where(rose, _GROWTH, 1)
         self.inverse_curvature = np.where(concave, product / _dot(change, change), widened)
         length = _norm(step)

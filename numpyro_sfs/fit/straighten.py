@@ -86,6 +86,7 @@ def _location_drivers(
 
 def _polish(
     warp: Warp,
+    drivers: np.ndarray,
     standard: np.ndarray,
     scores: np.ndarray,
     weights: np.ndarray,
@@ -97,16 +98,15 @@ def _polish(
     With v the straightened coordinate, σ its scale and h the drivers, the gradient is
     proportional to v - 2 v δa·h - (δc + δb·h) / σ, plus terms that a Gaussian takes up.
     """
-    drivers = (standard - warp.centre) @ warp.select
-    count, inverse_scales = drivers.shape[1], np.exp(-drivers @ warp.slopes[:, rows]).T[..., None]
-    offsets = standard[:, rows] - warp.centre[rows] - drivers @ warp.shifts[:, rows]
-    straight, terms = offsets.T[..., None] * inverse_scales, np.c_[np.ones(len(drivers)), drivers]
-    plain = np.broadcast_to(terms, (len(rows), *terms.shape))
-    features = np.concatenate([straight * terms, inverse_scales * terms, plain], axis=2)
-    targets = scores[:, rows].T[..., None] / inverse_scales
-    targets /= np.sqrt(weights @ targets**2 + 1e-300)[..., None]
-    weighted = features.mT * weights
-    gram, moments = weighted @ features, weighted @ targets
+    # With the points on the last axis, the arithmetic vectorises.
+    count, inverse_scales = len(drivers), np.exp(-warp.slopes[:, rows].T @ drivers)
+    offsets = standard.T[rows] - warp.centre[rows, None] - warp.shifts[:, rows].T @ drivers
+    factors = np.stack([offsets * inverse_scales, inverse_scales, np.ones_like(offsets)], axis=1)
+    terms = np.r_[np.ones_like(drivers[:1]), drivers] * np.sqrt(weights)
+    features = (factors[:, :, None] * terms).reshape(len(rows), -1, len(weights))
+    targets = scores.T[rows] * np.sqrt(weights) / inverse_scales
+    targets /= np.sqrt((targets**2).sum(axis=1, keepdims=True) + 1e-300)
+    gram, moments = features @ features.mT, features @ targets[..., None]
     prior_sds = np.r_[
         1e3, [2 * _SLOPE_SD] * count, _CENTRE_SD, [_SHIFT_SD] * count, [1e3] * (count + 1)
     ]
@@ -141,7 +141,7 @@ def learn_warp(positions: np.ndarray, scores: np.ndarray, weights: np.ndarray) -
     driven = np.setdiff1d(np.arange(d), drivers)
     for _ in range(_STEPS):
         for rows in np.array_split(driven, -(-len(driven) // _CHUNK)):
-            _polish(warp, standard, scores, weights, size, rows)
+            _polish(warp, standard.T[drivers], standard, scores, weights, size, rows)
     return Warp(
         mean + sds * warp.centre, warp.select / sds[:, None], warp.shifts * sds, warp.slopes
     )
