@@ -8,26 +8,34 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# Compiling is most of the time that tests take.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 matplotlib.use("Agg")
 # Examples are seeded, and compiling makes the first one slow.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 
+def configure(name, value):
+    # Through the environment, the processes that tests start share it.
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
+
+
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """NumPyro compiles its loop again for every chain; the cache makes that free."""
+def quick_compiling(tmp_path_factory):
+    """Compiling is most of the time that tests take, and NumPyro does it again for every chain."""
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    # Through the environment, the processes that tests start share it.
-    for name, value in (
-        ("jax_compilation_cache_dir", str(folder / "jax-cache")),
-        ("jax_persistent_cache_min_compile_time_secs", 0),
-    ):
-        os.environ[name.upper()] = str(value)
-        jax.config.update(name, value)
+    configure("jax_compilation_cache_dir", str(folder / "jax-cache"))
+    configure("jax_persistent_cache_min_compile_time_secs", 0)
+    configure("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def optimised():
+    """For a test that computes more than it compiles."""
+    configure("jax_disable_most_optimizations", False)
+    yield
+    configure("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True)

@@ -60,7 +60,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert memory(100_000) == memory(10)
 
 
-def test_a_gentle_target_is_right_and_raises_no_warning():
+def test_a_gentle_target_is_right_and_raises_no_warning(optimised):
     options = {"scheme": "euler", "num_steps": 100}
     mcmc = run(GENTLE, sfs=options, num_chains=2, num_samples=1000, chain_method="vectorized")
     assert moments_match(draws(mcmc, "x"), 0.5, 1.5)

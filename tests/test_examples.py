@@ -1,7 +1,6 @@
 """The examples give the right answers, and the code in the README and the manual runs."""
 
 import importlib
-import os
 import re
 
 import numpy as np
@@ -20,7 +19,7 @@ def example(monkeypatch):
     return importlib.import_module
 
 
-def test_example_nile(example):
+def test_example_nile(example, optimised):
     nile = example("nile")
     (year, volume), (result, log_factor, error) = nile.load(), nile.main()
     log_noise = np.linspace(4, 6, 400)
@@ -68,7 +67,7 @@ def test_example_black_box(example):
     assert len(modes(result).weights) == 2
 
 
-def test_example_regimes(example, tmp_path):
+def test_example_regimes(example, tmp_path, optimised):
     regimes = example("regimes")
     table, best = regimes.main((1, 2), tmp_path / "pairs.png", num_chains=2)
     y, log_sd = regimes.load()[:, None], np.linspace(-1, 1, 2001)
@@ -80,7 +79,7 @@ def test_example_regimes(example, tmp_path):
     assert table.index[0] == 2 and "2 copies" in modes(best).structure[0]
 
 
-def test_example_sensors(example):
+def test_example_sensors(example, optimised):
     result = example("sensors").main()
     assert result.missed_modes and result.verdict.startswith("NUTS missed")
     # Sensor 1 is placed by its distances to the two anchors, up to a reflection in their line.
@@ -91,10 +90,8 @@ def test_example_sensors(example):
     np.testing.assert_allclose(ranges.mean(axis=(0, 1)), [0.6103, 0.3631], atol=0.02)
 
 
-def test_script_of_the_papers_experiments(tmp_path):
-    # It computes more than it compiles.
-    optimised = os.environ | {"XLA_FLAGS": ""}
-    table = python(ROOT / "examples" / "paper", "--quick", "--out", tmp_path, env=optimised)
+def test_script_of_the_papers_experiments(tmp_path, optimised):
+    table = python(ROOT / "examples" / "paper", "--quick", "--out", tmp_path)
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
     assert {int(row[0]) for row in rows} == set(range(1, 11))
     assert len(list(tmp_path.glob("*.png"))) == 10

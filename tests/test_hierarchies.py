@@ -38,7 +38,7 @@ def observe_groups(centre, y):
         numpyro.sample("y", dist.Normal(effect, 1.0), obs=y)
 
 
-def test_a_centred_hierarchy_whose_scale_may_be_near_zero():
+def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     y, grid = np.random.default_rng(0).normal(1.0, 1.05, 60), np.linspace(-1, 3, 801)
     mcmc = run(lambda: observe_groups(numpyro.sample("mean", dist.Normal()), y), num_chains=2)
     logs = log_joint(y, grid) + stats.norm.logpdf(grid) + np.log(0.005)
@@ -49,7 +49,7 @@ def test_a_centred_hierarchy_whose_scale_may_be_near_zero():
     assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
 
 
-def test_two_unequal_modes_in_two_hundred_dimensions():
+def test_two_unequal_modes_in_two_hundred_dimensions(optimised):
     y, grid = np.random.default_rng(1).normal(3.0, 1.4, 198), np.linspace(-3, 3, 6001)
 
     def model():
@@ -65,7 +65,7 @@ def test_two_unequal_modes_in_two_hundred_dimensions():
     assert evidence_matches(mcmc, special.logsumexp(logs))
 
 
-def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_asked():
+def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_asked(optimised):
     mcmc = run(flat_model(lambda x: (2 * x - jnp.exp(x)).sum() + 40, 140), num_chains=2)
     assert mean_matches(draws(mcmc, "x").mean(axis=-1), special.digamma(2))
     assert mcmc.get_extra_fields()["accept_prob"].mean() < 0.1, "jumps should fail here"

@@ -12,6 +12,7 @@ from numpyro.infer import init_to_value
 from numpyro.infer.reparam import CircularReparam, LocScaleReparam, ProjectedNormalReparam
 from numpyro.infer.util import initialize_model
 
+from numpyro_sfs.model.blocks import evaluator
 from numpyro_sfs.model.target import from_model, from_potential
 
 
@@ -123,6 +124,15 @@ def test_batches_keep_to_the_memory_cap():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**20 < 256 * 50_000 * 4
     assert 1 < capped.batch_size < 256 < free.batch_size
     np.testing.assert_allclose(compiled(capped, points)[0], free.values(points), rtol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [50, 50_000])
+def test_blocks_of_any_batch_size_give_the_density_itself(rows):
+    density = target_of(normal_mean(np.linspace(0, 1, rows))).density
+    points = np.linspace(0, 2, 37, dtype=np.float32)[:, None]
+    assert density.is_bulky == (rows > 50)
+    found, expected = evaluator(density, 1)(points), jax.jit(density.values_and_scores)(points)
+    np.testing.assert_allclose(np.c_[found], np.c_[expected], rtol=1e-3, atol=1e-5 * rows)
 
 
 def test_a_guess_is_unconstrained_and_may_be_partial():

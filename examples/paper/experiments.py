@@ -150,8 +150,9 @@ def temperatures(size):
 
 
 def far_modes(size):
-    mixture, (figure, axes), shares = targets.even_pair([-6, 8], 30, 0.25), panels(1, 3), {}
-    for ax, beta in zip(axes[0], (1, 2, 5), strict=True):
+    mixture, betas = targets.even_pair([-6, 8], 30, 0.25), (1, 5) if size.quick else (1, 2, 5)
+    (figure, axes), shares = panels(1, len(betas)), {}
+    for ax, beta in zip(axes[0], betas, strict=True):
         draws = samplers.exact_drift(mixture, size.paths(1000), beta, size.num_steps)
         histogram(ax, mixture, draws, f"β = {beta}")
         shares[beta] = targets.shares(mixture, draws)[0]
@@ -164,7 +165,7 @@ def far_modes(size):
 
 
 def two_modes_30d(size):
-    figure, found = against_langevin((4, 6), 30, size)
+    figure, found = against_langevin((6,) if size.quick else (4, 6), 30, size)
     return figure, [only_sfs_has_both(f"a = {a}: Langevin collapses", found[a]) for a in found]
 
 
@@ -222,7 +223,8 @@ def order_with_stein_drift(size):
 
         return solve
 
-    families = {f"ridge, σ = {sigma}": family(sigma) for sigma in (0.03, 0.01)}
+    sigmas = (0.03,) if size.quick else (0.03, 0.01)
+    families = {f"ridge, σ = {sigma}": family(sigma) for sigma in sigmas}
     return convergence(families, (2,) if size.quick else (1, 2, 6), size)
 
 

@@ -25,6 +25,8 @@ class Density:
     trusting: bool = dataclasses.field(default=False, metadata={"static": True})
     # It calls the host, where each call counts, and a large batch can be shared among workers.
     is_costly: bool = dataclasses.field(default=False, metadata={"static": True})
+    # One point's own arrays fill the processor's vectors, so a large batch gains nothing.
+    is_bulky: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def _screen(self, points: Array) -> tuple[Array | bool, Array]:
         """Keep NaN and infinity from the model, whose loops and callbacks may not expect them."""

@@ -21,8 +21,8 @@ from numpyro_sfs.model.program import Program
 from numpyro_sfs.model.target import Target
 
 # A block is evaluated this many points at a time: enough to vectorise, and little to waste on a
-# last, part-filled batch.
-_BATCH = 32
+# last, part-filled batch. A bulky model needs only enough to share the reading of its data.
+_BATCH, _BULKY_BATCH = 32, 8
 # A block hides the cost of a call, as long as copying it is not the larger cost.
 _MAX_BLOCK, _MAX_BLOCK_COORDINATES = 512, 2**15
 # Draws from the prior, within a number of coordinates: more than the climbs use.
@@ -30,8 +30,9 @@ _MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**20
 
 
 def _batch_size(density: Density) -> int:
+    usual = _BULKY_BATCH if density.is_bulky else _BATCH
     # The ledger drops a costly model's padding.
-    return min(density.batch_size, _MAX_BLOCK if density.is_costly else _BATCH)
+    return min(density.batch_size, _MAX_BLOCK if density.is_costly else usual)
 
 
 def block_shape(density: Density, dimension: int) -> tuple[int, int]:

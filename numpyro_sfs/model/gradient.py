@@ -9,7 +9,7 @@ from jax import Array
 from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.model.program import trace_program
+from numpyro_sfs.model.program import bytes_per_call, trace_program
 
 # JAX's words for what it cannot differentiate by design. Anything else may be a bug in the model.
 _KNOWN_REFUSALS = (
@@ -18,6 +18,8 @@ _KNOWN_REFUSALS = (
     "cannot be differentiated",
     "Differentiation rule for",
 )
+# Past this many bytes of intermediate values for a point, a few points overflow the cache.
+_BULKY_BYTES = 2**19
 
 
 def trace_density(
@@ -32,8 +34,9 @@ def trace_density(
 
     def as_density(function: Callable, differentiable: bool) -> Density:
         program, _ = trace_program(function, point, ledger=ledger)
-        size = program.batch_size(max_memory_mb)
-        return Density(program, differentiable, size, is_costly=program.code.is_costly)
+        size, code = program.batch_size(max_memory_mb), program.code
+        is_bulky = bytes_per_call(code.jaxpr) > _BULKY_BYTES
+        return Density(program, differentiable, size, is_costly=code.is_costly, is_bulky=is_bulky)
 
     if use_gradient is False:
         return as_density(log_density, False)
