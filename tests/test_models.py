@@ -126,7 +126,7 @@ def test_use_gradient_false_differentiates_nothing():
     assert moments_match(draws(run(flat_model(guarded, 2), sfs={"use_gradient": False}), "x"), 3, 1)
 
 
-def test_many_rows_in_small_batches():
+def test_many_rows_in_small_batches(optimised):
     y = np.random.default_rng(0).normal(-2, 1, 4000)
 
     def model():

@@ -98,7 +98,7 @@ def test_an_angle_that_its_interval_cuts_in_two_is_one_mode():
     assert (draws(mcmc, "x") > np.pi).mean() > 0.2 and modes(mcmc).weights.tolist() == [1]
 
 
-def test_choices_that_share_only_a_rate():
+def test_choices_that_share_only_a_rate(optimised):
     mcmc, (slab, rate, log_z) = run(choices), choices_truth()
     assert mean_matches(draws(mcmc, "x") > 0.4, slab) and mean_matches(draws(mcmc, "rate"), rate)
     assert evidence_matches(mcmc, log_z)

@@ -30,7 +30,7 @@ def test_a_reference_that_fits_badly():
     assert codes & {"few_jumps", "heavy_tails"}
 
 
-def test_more_modes_than_slots():
+def test_more_modes_than_slots(optimised):
     model = flat_model(lambda x: 50 * jnp.cos(2 * jnp.pi * x).sum(), 2, dist.Uniform(-30.0, 30.0))
     assert codes_of_run(model)[1] & {"too_many_modes", "rare_modes"}
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from numpyro_sfs.fit.weights import resample
-from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian, Reference, log_sum
+from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian, Reference, log_sum, rough_exp
 from numpyro_sfs.mixture.scales import DenseScale
 
 # Numbers in one intermediate array: few enough to stay in the processor's cache.
@@ -32,7 +32,7 @@ def log_density(mixture: Reference, positions: np.ndarray, tempered: bool = Fals
 def shares_of(terms: np.ndarray) -> np.ndarray:
     """Each component's share of each point, from `log_terms`."""
     relative = terms - terms.max(axis=0)
-    shares = np.exp(np.maximum(relative, -LOG_NOTHING)) * (relative > -LOG_NOTHING)
+    shares = (rough_exp(relative) * (relative > -LOG_NOTHING)).astype(float)
     return shares / shares.sum(axis=0)
 
 

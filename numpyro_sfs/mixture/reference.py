@@ -30,9 +30,17 @@ def max_components(dimension: int) -> int:
     return 8
 
 
+def rough_exp(relative: np.ndarray) -> np.ndarray:
+    """For logs of at most zero. Seven digits serve a fit, and take a fraction of the time."""
+    return np.exp(np.maximum(relative, -LOG_NOTHING), dtype=np.float32)
+
+
 def log_sum(terms: Any) -> Any:
     """The log of the sum of exponentials along the first axis, of which one must be finite."""
     xp, top = terms.__array_namespace__(), terms.max(axis=0)
+    # A vector is one of weights, which must add up to one in full precision.
+    if xp is np and terms.ndim > 1:
+        return top + np.log(rough_exp(terms - top).sum(axis=0))
     return top + xp.log(xp.exp(xp.maximum(terms - top, -LOG_NOTHING)).sum(axis=0))
 
 
