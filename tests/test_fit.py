@@ -10,6 +10,7 @@ from numpyro_sfs.fit.finds import pool_finds
 from numpyro_sfs.fit.peaks import Find, Peak
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import Search
+from numpyro_sfs.fit.starts import Starts
 from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.warmup import Request, fit
 from numpyro_sfs.mixture.reference import Gaussian, Reference, max_components
@@ -82,6 +83,22 @@ def test_a_full_mixture_makes_room_for_envelopes_and_keeps_its_lightest_mode():
         reference = plan.plan(problem, rng, refiner, None, None).reference
     envelopes = reference.means[refiner.trial.mixture.size :, 0]
     np.testing.assert_allclose(envelopes, [0, 50], atol=1)
+
+
+def test_a_folded_search_that_is_given_up_hands_on_its_later_finds():
+    def evaluate(x):
+        return -((np.abs(x) - 1) ** 2).sum(axis=1) * 50, (np.sign(x) - x) * 100
+
+    rng = np.random.default_rng(0)
+    problem = Problem(evaluate, rng.normal(size=(2048, 1)), np.full(1, np.nan), 2.0, True)
+    search = Search(problem, rng, Starts(problem, rng), 1000)
+    with np.errstate(all="ignore"):
+        other, _ = search.folded(problem)
+        other.one_more()
+        assert not search.peaks.heavy()
+        search.inherit(other)
+    np.testing.assert_allclose(sorted(p.gaussian.mean[0] for p in search.inherited), [-1, 1], 1e-3)
+    assert search.num_scouts == 1 and all(peak.scouts == {0} for peak in search.inherited)
 
 
 def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
