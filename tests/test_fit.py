@@ -7,10 +7,10 @@ from scipy import special, stats
 from numpyro_sfs.fit import mixtures, plan, refine
 from numpyro_sfs.fit.anneal import Annealed
 from numpyro_sfs.fit.finds import pool_finds
-from numpyro_sfs.fit.peaks import Find, Peak
+from numpyro_sfs.fit.peaks import Find, Peak, Peaks
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import Search
-from numpyro_sfs.fit.starts import Starts
+from numpyro_sfs.fit.starts import Starts, survey
 from numpyro_sfs.fit.trial import Trial
 from numpyro_sfs.fit.warmup import Request, fit
 from numpyro_sfs.mixture.reference import Gaussian, Reference, max_components
@@ -99,6 +99,36 @@ def test_a_folded_search_that_is_given_up_hands_on_its_later_finds():
         search.inherit(other)
     np.testing.assert_allclose(sorted(p.gaussian.mean[0] for p in search.inherited), [-1, 1], 1e-3)
     assert search.num_scouts == 1 and all(peak.scouts == {0} for peak in search.inherited)
+
+
+def annealed_log_zs(evaluate, seed=0):
+    rng = np.random.default_rng(seed)
+    problem = Problem(evaluate, rng.normal(0, 10, (2048, 6)), np.full(6, np.nan), 2.0, True)
+    starts = Starts(problem, rng)
+    search = Search(problem, rng, starts, 1000)
+    with np.errstate(all="ignore"):
+        search.first_round(survey(problem, rng, starts))
+    return np.array([result.log_z for result in search._annealed.values()])
+
+
+def test_thin_rings_whose_peaks_pass_for_gaussians_are_annealed_again(monkeypatch):
+    def rings(x):
+        pairs = x.reshape(len(x), 3, 2)
+        radii = np.linalg.norm(pairs, axis=2, keepdims=True)
+        off = (radii - 1) / width
+        scores = pull - off / width * pairs / radii
+        return (pairs @ pull - off[..., 0] ** 2 / 2).sum(axis=1), scores.reshape(x.shape)
+
+    width, pull = 0.003, np.array([2.0, 0.0])
+    exact = 3 * np.log((2 * np.pi) ** 1.5 * width * special.i0(2))
+    # Probes are few, and on such a target they come out this well for some keys only.
+    monkeypatch.setattr(Peaks, "efficiency", 0.4)
+    errors = np.abs([annealed_log_zs(rings, seed) - exact for seed in range(3)])
+    # The gain is about 3 nats for a key, with an sd of 1.6.
+    assisting, insuring = errors.reshape(3, 2, 4).mean(axis=(0, 2))
+    assert assisting < insuring
+    monkeypatch.undo()
+    assert len(annealed_log_zs(lambda x: (-(x**2).sum(axis=1) / 2, -x))) == 4
 
 
 def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():

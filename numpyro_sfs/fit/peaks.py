@@ -151,12 +151,17 @@ class Peaks:
         return sorted((p for p in self.probed if p.log_mass > floor), key=lambda p: -p.log_mass)
 
     @property
+    def efficiency(self) -> float:
+        """That of the peaks' Gaussians, averaged by mass."""
+        if not (peaks := self.heavy()):
+            return 0.0
+        shares = normalized(np.array([peak.log_mass for peak in peaks]))
+        return float(shares @ [peak.efficiency for peak in peaks])
+
+    @property
     def fit_well(self) -> bool:
         """Whether the peaks' Gaussians describe most of the mass that they have found."""
-        if not (peaks := self.heavy()):
-            return False
-        shares = normalized(np.array([peak.log_mass for peak in peaks]))
-        return bool(shares @ [peak.efficiency for peak in peaks] > _GOOD_EFFICIENCY)
+        return self.efficiency > _GOOD_EFFICIENCY
 
     def arrived(self, points: Points) -> np.ndarray:
         """Whether each point is on the slope of a known peak, and as high as that predicts."""

@@ -52,6 +52,9 @@ _INSURANCE = Effort(
     max_rounds=20, max_clusters=8, moves=0.3, max_evaluations=2, kept_share=0.3, thins_out=True
 )
 _ASSISTING = Effort(max_rounds=100, max_clusters=16, moves=0.7, max_evaluations=6, kept_share=0.4)
+# A Gaussian on a long, thin arc can have up to this efficiency, and still miss most of the arc.
+# Scouts that only insure then differ in log Z by more than this, and others are sent to assist.
+_DOUBTFUL_EFFICIENCY, _DISCORD = 0.5, 1.0
 _ALONE = Effort(300, max_clusters=64, moves=1.5, max_evaluations=24, kept_share=0.5, final_rounds=4)
 # In few dimensions rounds are cheap, and small rises let clusters follow a mode that drifts, as
 # one against a bound does.
@@ -123,11 +126,18 @@ class Search:
 
     def _anneal(self, known: Points, effort: Effort, size: int) -> None:
         problem, base = self._problem, self._starts.base
+        # Later scouts work harder, so they come first, and earlier ones add what they lack.
         self._annealed = {
             scout: anneal(problem, self._streams[scout], base, known, size, effort)
             for scout in self._enlist(_ANNEALING_SCOUTS)
-        }
+        } | self._annealed
         self._history = np.concatenate([result.history for result in self._annealed.values()])
+
+    def _is_in_doubt(self) -> bool:
+        """Whether neither the peaks nor the annealing scouts seem to know the whole mass."""
+        log_zs = [result.log_z for result in self._annealed.values() if result.finished]
+        disagree = bool(log_zs) and max(log_zs) - min(log_zs) > _DISCORD
+        return disagree and self.peaks.efficiency < _DOUBTFUL_EFFICIENCY
 
     def _sift(self, known: Points) -> None:
         problem, base = self._problem, self._starts.base
@@ -184,6 +194,8 @@ class Search:
             effort = _INSURANCE if self.peaks.fit_well else _ASSISTING
             self._anneal(known, effort, self._num_walkers)
             self._climb(_CLIMBING_SCOUTS - 1, size)
+            if effort is _INSURANCE and self._is_in_doubt():
+                self._anneal(known, _ASSISTING, self._num_walkers)
         else:
             few = max(size // 8, _MIN_CLIMBS // 2)
             self._climb(1, 2 * few, known)
