@@ -13,7 +13,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from numpyro_sfs import chain
-from numpyro_sfs.checks import budget, findings, warmup
+from numpyro_sfs.checks import budget, failures, findings, warmup
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.model import arguments
@@ -117,6 +117,7 @@ class SFS(MCMCKernel):
         self._fitted_data: bytes | None = None
         self._latest: _Run | None = None
         self._started: _Run | None = None
+        self._looked_for_failures: _Run | None = None
         self._lock = threading.RLock()
 
     @property
@@ -228,6 +229,9 @@ class SFS(MCMCKernel):
             jax.debug.callback(_warn_of, state.warmup_checks)
         else:
             _warn_of(state.warmup_checks)
+            if run is not self._looked_for_failures:
+                self._looked_for_failures = run
+                findings.warn(failures.judge(target, state.adapt_state, outcome["position"].dtype))
         return jax.tree.map(jnp.asarray, state) if traced else jax.device_put(state)
 
     def _warn_of_refusals(self) -> None:

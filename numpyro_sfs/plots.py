@@ -3,6 +3,7 @@
 Colours are those of Okabe and Ito, and modes differ in marker too, so colour is never needed alone.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
 from numpyro_sfs.comparison import Comparison
@@ -19,6 +21,7 @@ from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.paper.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.modes import most_telling, scalar_columns, shares_of
+from numpyro_sfs.results.names import as_among, renaming, renaming_in
 from numpyro_sfs.results.run import read
 
 __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
@@ -49,16 +52,36 @@ def _columns(result: Any) -> dict[str, np.ndarray]:
     return scalar_columns(sites, leading_axes=2)
 
 
+def _spelled_as(known: Any, name: str, result: Any) -> str:
+    """A container may have another name for a site than its model has, and either will do."""
+    names = renaming_in(result) if hasattr(result, "posterior") else renaming(_sites_in(known))
+    return as_among(name, {*known, *_sites_in(known)}, names)
+
+
+def _sites_in(columns: Any) -> list[str]:
+    return sorted({re.sub(r"\[[\d,]+\]$", "", column) for column in columns})
+
+
+def _label(name: str) -> str:
+    """Matplotlib reads what lies between dollar signs as a formula, and raises if it is none."""
+    try:
+        MathTextParser("path").parse(name)
+    except ValueError:
+        return name.replace("$", r"\$")
+    return name
+
+
 def _choose(result: Any, var_names: str | Sequence[str] | None, default: int) -> list[str]:
     """The scalars that the user named, or else those that tell the modes apart best."""
     columns = _columns(result)
     if var_names is None:
         return most_telling(analyze(result).modes.locations, default)
     chosen = []
-    for name in [var_names] if isinstance(var_names, str) else var_names:
-        matches = [column for column in columns if name in (column, column.split("[")[0])]
+    for given in [var_names] if isinstance(var_names, str) else var_names:
+        name = _spelled_as(columns, given, result)
+        matches = [column for column in columns if name in (column, *_sites_in([column]))]
         if not matches:
-            sites = sorted({column.split("[")[0] for column in columns})
+            sites = _sites_in(columns)
             raise ValueError(f"There is no parameter {name!r}. Use one of {sites}, or an element.")
         chosen += matches
     return chosen
@@ -118,8 +141,8 @@ def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any
     """
     found, columns, names = analyze(result).modes, _columns(result), _choose(result, var_names, 3)
     if is_single := len(names) == 1:
-        columns = {"draw": np.indices(found.labels.shape)[1]} | columns
-        names = ["draw", *names]
+        names = ["draw" + " number" * ("draw" in columns), *names]
+        columns[names[0]] = np.indices(found.labels.shape)[1]
     size, labels = len(names) - 1, np.minimum(found.labels, _MAX_STYLES)
     groups = [labels == mode for mode in range(labels.max() + 1)]
     grid = _grid(axes, size, size, (6.5, 5.5) if size == 1 else (3.4, 3.2))
@@ -136,7 +159,7 @@ def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any
                 ax.annotate(
                     str(mode), centre, (5, 5), textcoords="offset points", fontsize="x-small"
                 )
-        ax.set(xlabel=names[column], ylabel=names[row + 1])
+        ax.set(xlabel=_label(names[column]), ylabel=_label(names[row + 1]))
         if row == column and not is_single:
             _marginal(ax, x, groups, is_above=True)
             # Below the first row a marginal has an empty cell, and needs no room made for it.
@@ -188,7 +211,7 @@ def plot_comparison(
         ax.scatter(theirs[0], theirs[1], 45, color=_COLORS[1], marker="s", lw=0, label="NUTS")
         ax.scatter(ours[0], ours[1], 4, color=_COLORS[0], alpha=0.5, lw=0, label="SFS")
         _legend(ax)
-    ax.set(xlabel=names[0], ylabel=names[1] if len(names) == 2 else "density")
+    ax.set(xlabel=_label(names[0]), ylabel=_label(names[1]) if len(names) == 2 else "density")
     return ax
 
 
@@ -200,7 +223,7 @@ def _mixture_of(result: Any, var_name: str | None) -> tuple[GaussianMixture, str
     name = var_name or next(
         (n for n in _choose(result, None, 1) if n in indices), next(iter(indices))
     )
-    if name not in indices:
+    if (name := _spelled_as(indices, name, result)) not in indices:
         raise ValueError(f"There is no coordinate {name!r}. Use one of {list(indices)[:20]}.")
     axis = int(indices[name])
     means, variances = (
@@ -252,5 +275,5 @@ def plot_paths(
     limits = [ax.get_ylim() for ax in row]
     for ax in row:
         ax.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
-    row[0].set_ylabel(names[column])
+    row[0].set_ylabel(_label(names[column]))
     return row

@@ -15,7 +15,10 @@ def someone_is_watching() -> bool:
     """Whether progress would go to a terminal or a notebook, and not to a file."""
     # A notebook's stream is no terminal, but redraws a line as one does.
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    # A logger in its place may have only `write` and `flush`, and a closed file refuses to say.
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return in_notebook or bool(sys.stderr.isatty())
+    return False
 
 
 @contextlib.contextmanager

@@ -27,6 +27,16 @@ _ROUNDING_UNITS, _ROUNDING_NATS = 16, 1e-4
 _SITE_ROUNDING = 1e-4
 # The best point is recorded whenever it has risen by this many nats.
 _PROBE_SPACING = 1.0
+# Of a model in JAX, one point in this many of the fit's is recorded too, wherever it lies.
+_RECORDED_ONE_IN = 64
+# Those, and the modes' centres, may be badly conditioned, so they get this many nats. They are
+# judged only if, then or now, they lie within this many nats of the best, and one a dimension.
+_LOOSE_NATS, _RELEVANT_NATS = 0.05, 20.0
+# A chain evaluates its points in other batches than a probe does. By that alone, this share of its
+# draws may differ by more than this many units in the last place and this many nats.
+_STRAY_SHARE, _DRAW_UNITS, _DRAW_NATS = 1e-3, 200, 0.5
+
+_OTHER_DENSITY = "is from another model or other data: the density differs"
 
 
 def _hashed(function: Any) -> Any:
@@ -57,9 +67,12 @@ def _sites_at(target: Target, point: np.ndarray) -> list[np.ndarray]:
     return [np.array(list(sites)), *map(np.asarray, sites.values())]
 
 
-def add_probes(checkpoint: Checkpoint, target: Target, points: np.ndarray) -> None:
+def add_probes(
+    checkpoint: Checkpoint, target: Target, points: np.ndarray, with_sites: bool = True
+) -> None:
     """Record the density at these points, and the sites at the first."""
-    checkpoint.add("probes", [points, _density_at(target, points), *_sites_at(target, points[0])])
+    sites = _sites_at(target, points[0]) if with_sites else []
+    checkpoint.add("probes", [points, _density_at(target, points), *sites])
     checkpoint.save()
 
 
@@ -67,13 +80,18 @@ def saving(checkpoint: Checkpoint, evaluate: Evaluate, is_costly: bool) -> Evalu
     """`evaluate`, whose best points become probes: elsewhere, any data may give a zero density."""
     best = -np.inf
 
+    def recorded(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, scores = evaluate(points)
+        checkpoint.add("probes", [x[::_RECORDED_ONE_IN] for x in (points, values)])
+        return values, scores
+
     def saved(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal best
-        # A costly model's calls are saved one by one.
+        # A costly model's calls are saved, and checked again, one by one.
         values, scores = (
             evaluate(points)
             if is_costly
-            else checkpoint.remembered("blocks", [points], lambda: evaluate(points))
+            else checkpoint.remembered("blocks", [points], lambda: recorded(points))
         )
         if values.max(initial=-np.inf) > best + _PROBE_SPACING:
             best = values.max()
@@ -94,9 +112,28 @@ def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> N
     points, values, *sites = probe
     rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
     if not np.allclose(_density_at(target, points), values, rounding, _ROUNDING_NATS):
-        raise checkpoint.refusal("is from another model or other data: the density differs")
+        raise checkpoint.refusal(_OTHER_DENSITY)
     if sites and not all(map(_is_same_site, _sites_at(target, points[0]), sites)):
         raise checkpoint.refusal("is from another model: its deterministic sites differ")
+
+
+def _check_everywhere(checkpoint: Checkpoint, target: Target, probes: list[list]) -> None:
+    """An edit may concern only a light mode, or make one where there was none."""
+    points, values = (np.concatenate([probe[i] for probe in probes]) for i in (0, 1))
+    again, floor = _density_at(target, points), values.max() - _RELEVANT_NATS - points.shape[1]
+    rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
+    matters = np.maximum(values, again) > floor
+    if not np.allclose(again[matters], values[matters], rounding, _LOOSE_NATS):
+        raise checkpoint.refusal(_OTHER_DENSITY)
+
+
+def check_draws(checkpoint: Checkpoint, target: Target, fields: dict[str, Any]) -> None:
+    """Refuse a saved chain that is not of this density."""
+    points, values = fields["record"]["position"], -fields["potential_energy"]
+    rounding = _DRAW_UNITS * float(np.finfo(points.dtype).eps)
+    is_same = np.isclose(_density_at(target, points), values, rounding, _DRAW_NATS)
+    if 1 - is_same.mean() > _STRAY_SHARE:
+        raise checkpoint.refusal(_OTHER_DENSITY)
 
 
 @contextlib.contextmanager
@@ -108,10 +145,12 @@ def checkpointed(
     shapes = [(site.name, site.shape) for site in target.site_shapes]
     checkpoint = Checkpoint(path, description | {"latent sites": shapes})
     if probes := checkpoint.take("probes"):
-        highest = max(range(len(probes)), key=lambda i: probes[i][1].max())
+        singles = (i for i, probe in enumerate(probes) if i == 0 or len(probe[0]) == 1)
+        highest = max(singles, key=lambda i: probes[i][1].max())
         last_with_sites = max((i for i, x in enumerate(probes) if len(x) > 2), default=0)
         for index in sorted({0, highest, last_with_sites}):
             _check(checkpoint, target, probes[index])
+        _check_everywhere(checkpoint, target, probes)
     else:
         add_probes(checkpoint, target, plausible_points(target, _NUM_PROBES))
     account.checkpoint, account.probes = checkpoint, account.calls

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -16,15 +17,16 @@ from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.chain import affordable_draws
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
-from numpyro_sfs.diffusion.noise import is_typed_key
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.outcome import fitted_reference
 from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
-from numpyro_sfs.resuming import add_probes, checkpointed, describe
-from numpyro_sfs.spread import spread_chains, to_host, with_keys
+from numpyro_sfs.resuming import add_probes, check_draws, checkpointed, describe
+from numpyro_sfs.saved_chains import Finished, SavedChains
+from numpyro_sfs.spread import spread_chains, to_host
 from numpyro_sfs.state import GuidedState
 from numpyro_sfs.validation import count
 
@@ -67,50 +69,69 @@ def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | No
     return _OneRunSFS(model, **arguments)
 
 
-def _compiled_once(kernel: _OneRunSFS, num_warmup: int) -> Callable[[Callable], Callable]:
+def _compiled_once(
+    kernel: _OneRunSFS, keys: Array, num_warmup: int, saved: SavedChains | None
+) -> Callable[[Callable], Callable]:
     """`spread_chains`, with one program for all chains. NumPyro would compile one for each."""
+    numbers = {words.tobytes(): number for number, words in enumerate(to_host(keys))}
+
+    def start(key: Array) -> Any:
+        if saved is not None and saved.are_of_format_1:
+            return saved.start_from_theirs(key)
+        state = kernel.init(key, num_warmup)
+        return (
+            state
+            if saved is None or saved.share_the_fit_of(state)
+            else saved.start_from_theirs(key)
+        )
 
     def chain_method(run_chain: Callable) -> Callable:
         draw = compile_for_batches(run_chain)
 
         def run(chain: Any) -> Any:
-            inputs = chain[0], kernel.init(chain[0], num_warmup), None
-            checkpoint = kernel.account.checkpoint
-            if checkpoint is None or kernel.target.density.is_costly:
-                return draw(inputs)
-            shapes = jax.eval_shape(draw, inputs)
-            leaves = checkpoint.remembered(
-                "chains",
-                jax.tree.leaves(to_host(inputs)),
-                lambda: jax.tree.leaves(to_host(draw(inputs))),
-            )
-            template = jax.tree.map(lambda x: chain[0] if is_typed_key(x) else x, shapes)
-            return with_keys(jax.tree.unflatten(jax.tree.structure(shapes), leaves), template)
+            key, number = chain[0], numbers[to_host(chain[0]).tobytes()]
+            if saved is not None and number in saved.finished:
+                return tuple(saved.finished[number])
+            finished = draw((key, start(key), None))
+            if saved is not None:
+                saved.add(number, Finished(*finished))
+            return finished
 
-        return spread_chains(run)
+        return lambda _: spread_chains(run)((keys, None, None))
 
     return chain_method
 
 
-def _fit_first(
-    kernel: _OneRunSFS, seed: int, num_warmup: int, num_samples: int, num_chains: int
-) -> int:
+def _fit_first(kernel: _OneRunSFS, keys: Array, num_warmup: int, num_samples: int) -> int:
     """Fit before `MCMC` is told how many draws to make. Returns how many can be afforded."""
-    key, account = jax.random.key(seed), kernel.account
+    account = kernel.account
     with warnings.catch_warnings():
         # The first chain raises these again.
         warnings.simplefilter("ignore", SFSWarning)
-        state = kernel.init(
-            jax.random.split(key, num_chains)[0] if num_chains > 1 else key, num_warmup
-        )
+        state = kernel.init(keys[0], num_warmup)
     if account.checkpoint is not None:
         # Far from the mass, rounding could hide a change in the data.
-        add_probes(account.checkpoint, kernel.target, np.asarray(state.record["position"])[None])
+        position = np.asarray(state.record["position"])[None]
+        add_probes(account.checkpoint, kernel.target, position)
+        reference, symmetry = fitted_reference(state.adapt_state)
+        centres = symmetry.canonical(reference.centres()).astype(position.dtype)
+        add_probes(account.checkpoint, kernel.target, centres, with_sites=False)
     if account.max_calls is None:
         return num_samples
     assert isinstance(state, GuidedState)
     account.draws_wanted = num_samples
-    return min(num_samples, affordable_draws(state, account.for_the_draws / num_chains))
+    return min(num_samples, affordable_draws(state, account.for_the_draws / len(keys)))
+
+
+def _saved_chains(kernel: _OneRunSFS, key: Array) -> SavedChains | None:
+    """A costly model's chains are not saved: its calls are, and they make the chains again."""
+    checkpoint, target = kernel.account.checkpoint, kernel.target
+    if checkpoint is None or target.density.is_costly:
+        return None
+    saved = SavedChains(checkpoint, target, key)
+    for chain in saved.finished.values():
+        check_draws(checkpoint, target, chain.fields)
+    return saved
 
 
 def run_chains(
@@ -125,25 +146,30 @@ def run_chains(
     # The draws will go to ArviZ. If it is broken, that should show before they are made.
     importlib.import_module("arviz")
     chain_method: Any = "sequential"
-    spreads = count("num_chains", num_chains) > 1 and jax.device_count() > 1
+    key, num_chains, saved = jax.random.key(seed), count("num_chains", num_chains), None
+    spreads = num_chains > 1 and jax.device_count() > 1
     if isinstance(kernel, _OneRunSFS):
-        is_saved = kernel.account.checkpoint is not None
-        if is_saved or kernel.account.max_calls is not None:
-            num_samples = _fit_first(kernel, seed, num_warmup, num_samples, num_chains)
+        keys = jax.random.split(key, num_chains) if num_chains > 1 else key[None]
+        saved, account = _saved_chains(kernel, key), kernel.account
+        has_a_fit = saved is not None and bool(saved.finished)
+        if (account.checkpoint is not None and not has_a_fit) or account.max_calls is not None:
+            num_samples = _fit_first(kernel, keys, num_warmup, num_samples)
         # With its progress bar, NumPyro itself compiles only once.
-        if spreads or not progress_bar or (is_saved and not kernel.target.density.is_costly):
-            chain_method, progress_bar = _compiled_once(kernel, num_warmup), False
+        if spreads or not progress_bar or saved is not None:
+            chain_method, progress_bar = _compiled_once(kernel, keys, num_warmup, saved), False
     elif spreads and jax.local_device_count() >= num_chains:
         chain_method = "parallel"
     mcmc = MCMC(
         kernel,
         num_warmup=num_warmup,
         num_samples=num_samples,
-        num_chains=count("num_chains", num_chains),
+        # `MCMC` ignores the method of a single chain. Ours has the keys, and makes only that one.
+        num_chains=num_chains if saved is None else max(num_chains, 2),
         chain_method=chain_method,
         progress_bar=progress_bar,
     )
-    mcmc.run(jax.random.key(seed))
+    mcmc.run(key)
+    mcmc.num_chains = num_chains
     jax.block_until_ready(mcmc.get_samples())
     return mcmc
 

@@ -241,7 +241,7 @@ def test_a_damaged_file_is_refused_and_left(damage, tmp_path):
     np.testing.assert_array_equal(Checkpoint(path, {}).take("calls"), [[numbers]])
     whole = path.read_bytes()
     if damage == "newer":
-        sqlite3.connect(path).execute("PRAGMA user_version = 2").connection.close()
+        sqlite3.connect(path).execute("PRAGMA user_version = 3").connection.close()
     else:
         flipped = whole.replace(numbers[77].tobytes(), numbers[78].tobytes())
         contents = {"cut": whole[:-9000], "flipped": flipped, "empty": b"", "foreign": b"text" * 99}

@@ -8,7 +8,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 from scipy.special import ndtri, xlogy
 
-from numpyro_sfs.checks import budget, mixing, paths, warmup
+from numpyro_sfs.checks import budget, failures, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
 from numpyro_sfs.checks.record import Run, indicators, of_chain
@@ -198,6 +198,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
         return _judge_draws(run, chain, positions[chain], labels) + found
 
     found = merge(map(of_one, range(chains))) + _judge_data(whole)
+    found += failures.judge(run.target, of_chain(run.adapt_state, 0), positions.dtype)
     if run.target.ledger is not None:
         found += budget.judge(run.target.ledger.account, draws)
     if chains > 1:

@@ -33,8 +33,9 @@ CHANGED_MODEL = Finding(
 )
 _COARSE_FLOATS = Finding(
     "coarse_floats",
-    "The posterior is about as narrow as the spacing of floating-point numbers there, so rounding "
-    "distorts it. Call `numpyro.enable_x64()` first, or centre the parameters.",
+    "The posterior is about as narrow as the spacing of floating-point numbers there, or its log "
+    "density is so large that they cannot show its shape, so rounding distorts it. Call "
+    "`numpyro.enable_x64()` first, or centre the parameters and drop constant terms.",
 )
 _SEARCH_HARDER = "Raise `num_warmup`, or narrow the priors."
 

@@ -19,6 +19,27 @@ from numpyro_sfs.costly.workers import SharedFunction
 _MAX_TASKS, _MIN_BATCH = 128, 8
 
 
+def _is_dict(node: Any) -> bool:
+    return isinstance(node, dict)
+
+
+def _key_orders(tree: Any) -> tuple:
+    """The keys of each dictionary in a pytree, as the user ordered them. JAX sorts them."""
+    dictionaries = filter(_is_dict, jax.tree.leaves(tree, _is_dict))
+    return tuple(tuple((key, _key_orders(x)) for key, x in node.items()) for node in dictionaries)
+
+
+def _in_order(tree: Any, key_orders: tuple) -> Any:
+    orders = iter(key_orders)
+
+    def ordered(node: Any) -> Any:
+        for key, inner in next(orders) if _is_dict(node) else ():
+            node[key] = _in_order(node.pop(key), inner)
+        return node
+
+    return jax.tree.map(ordered, tree, is_leaf=_is_dict)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Evaluation:
     """What a worker does with some points, given as a pytree of arrays with a leading axis."""
@@ -27,9 +48,10 @@ class _Evaluation:
     batched: bool
     shape: tuple[int, ...]
 
-    def _checked(self, arguments: Any, leading: tuple[int, ...]) -> np.ndarray:
+    def _checked(self, arguments: Any, key_orders: tuple, leading: tuple[int, ...]) -> np.ndarray:
         # Copies, since the function may write to them.
-        result = self.function(*jax.tree.map(lambda x: np.array(x)[()], arguments))
+        copies = jax.tree.map(lambda x: np.array(x)[()], arguments)
+        result = self.function(*_in_order(copies, key_orders))
         if result is None or np.shape(result) != leading + self.shape:
             got = "None" if result is None else f"shape {np.shape(result)}"
             raise ValueError(
@@ -39,17 +61,19 @@ class _Evaluation:
             )
         return np.asarray(result, float)
 
-    def _of_rows(self, arguments: Any) -> np.ndarray:
+    def _of_rows(self, key_orders: tuple, arguments: Any) -> np.ndarray:
         count = len(jax.tree.leaves(arguments)[0])
         if self.batched:
-            return self._checked(arguments, (count,))
-        return self._checked(jax.tree.map(lambda x: x[0], arguments), ())[None]
+            return self._checked(arguments, key_orders, (count,))
+        return self._checked(jax.tree.map(lambda x: x[0], arguments), key_orders, ())[None]
 
-    def __call__(self, arguments: Any) -> np.ndarray:
+    def __call__(self, task: tuple[tuple, Any]) -> np.ndarray:
+        key_orders, arguments = task
         count = len(jax.tree.leaves(arguments)[0])
         parts = [slice(None)] if self.batched else [slice(i, i + 1) for i in range(count)]
         rows = (jax.tree.map(lambda x, part=part: x[part], arguments) for part in parts)
-        return np.concatenate([naming_the_point(self._of_rows, some) for some in rows])
+        of_rows = functools.partial(self._of_rows, key_orders)
+        return np.concatenate([naming_the_point(of_rows, some) for some in rows])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +82,7 @@ class Call:
 
     box: "_BlackBox"
     structure: Any
+    key_orders: tuple
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
 
@@ -71,7 +96,7 @@ class Call:
         rows = [x.astype(float) if x.dtype.kind == "f" else x for x in rows]
         parts = np.array_split(np.arange(len(rows[0])), self.box.num_tasks(len(rows[0])))
         tasks = [jax.tree.unflatten(self.structure, [x[part] for x in rows]) for part in parts]
-        for index, result in self.box.shared.map(tasks):
+        for index, result in self.box.shared.map([(self.key_orders, x) for x in tasks]):
             with np.errstate(over="ignore"):
                 rounded = result.astype(self.dtype)
             yield parts[index], rounded
@@ -106,7 +131,7 @@ class _BlackBox:
         # Every run traces its model, and so comes by here.
         self.shared.forget_code()
         arrays, dtype = list(map(jnp.asarray, arrays)), jnp.result_type(float)
-        call = Call(self, structure, tuple(x.shape for x in arrays), dtype)
+        call = Call(self, structure, _key_orders(arguments), tuple(x.shape for x in arrays), dtype)
         result = jax.ShapeDtypeStruct(self.shape, dtype)
         return jax.pure_callback(call, result, *arrays, vmap_method="expand_dims")
 

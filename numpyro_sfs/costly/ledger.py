@@ -21,6 +21,13 @@ from numpyro_sfs.costly.culprit import naming_the_point
 _MAX_BYTES, _ENTRY_BYTES = 2**28, 300
 # Two of a billion points share a hash this long once in 10²⁰ runs.
 _HASH_BYTES = 16
+# Of the calls that a checkpoint answers, one in this many is made again, in case the function was
+# edited. The calls crowd where the mass is, so a region with a hundredth of it is all but sure to
+# get one.
+_RECHECKED_ONE_IN = 64
+# On another processor a result can differ by this many units in the last place of its largest
+# entry, and by this much more if it is of order one, as a log likelihood is in nats.
+_ROUNDING_UNITS, _ROUNDING_SHARE = 16, 1e-4
 
 Results = Sequence[np.ndarray]
 
@@ -51,23 +58,33 @@ class Ledger:
         for keys, *results in self.account.checkpoint.take("calls"):
             self._saved.update(zip(map(bytes, keys), zip(*results, strict=True), strict=True))
 
+    def _recheck(self, new: Results, saved: Results) -> None:
+        if not all(map(_is_same_result, new, saved)) and self.account.checkpoint is not None:
+            raise self.account.checkpoint.refusal(
+                "is from another model or other data: a call that it saved now has another result"
+            )
+
     def _new(
         self, site: "Memo", keys: list[bytes], arguments: list[np.ndarray]
     ) -> dict[bytes, Results]:
         """The results at these distinct points, as far as the account allows."""
         keys = keys[: self.account.grant(len(keys))]
         found = {key: self._saved.pop(key) for key in keys if key in self._saved}
-        rows = np.array([i for i, key in enumerate(keys) if key not in found], int)
+        is_wanted = (key not in found or key[0] % _RECHECKED_ONE_IN == 0 for key in keys)
+        rows = np.flatnonzero(list(is_wanted))
         if not len(rows):
             return found
         for part, results in site.call(
             [x[rows] if len(x) > 1 else x for x in arguments], len(rows)
         ):
-            own = [keys[i] for i in rows[part]]
-            found.update(zip(own, zip(*results, strict=True), strict=True))
-            if self.account.checkpoint is not None:
-                hashes = np.frombuffer(b"".join(own), np.uint8).reshape(len(own), -1)
-                self.account.checkpoint.add("calls", [hashes, *results])
+            new = dict(zip((keys[i] for i in rows[part]), zip(*results, strict=True), strict=True))
+            for key in new.keys() & found.keys():
+                self._recheck(new.pop(key), found[key])
+            found |= new
+            if new and self.account.checkpoint is not None:
+                hashes = np.frombuffer(b"".join(new), np.uint8).reshape(len(new), -1)
+                columns = map(np.stack, zip(*new.values(), strict=True))
+                self.account.checkpoint.add("calls", [hashes, *columns])
             interrupt.check()
         return found
 
@@ -87,6 +104,14 @@ class Ledger:
             answers = [new.get(key) or self._known.get(key, site.refusal) for key in keys]
             self._remember(new)
         return [np.stack(column) for column in zip(*answers, strict=True)]
+
+
+def _is_same_result(new: np.ndarray, saved: np.ndarray) -> bool:
+    if saved.dtype.kind not in "fc":
+        return np.array_equal(new, saved)
+    largest = float(np.abs(saved[np.isfinite(saved)]).max(initial=0))
+    rounding = _ROUNDING_UNITS * np.finfo(np.float32).eps * largest
+    return np.allclose(new, saved, 0, rounding + _ROUNDING_SHARE * min(largest, 1), equal_nan=True)
 
 
 def _bytes_of(results: Results) -> int:

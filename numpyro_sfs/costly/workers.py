@@ -1,31 +1,136 @@
-"""Share a function's calls among workers, who keep the function once they have been sent it."""
+"""Share a function's calls among workers, who keep the function once they have been sent it.
+
+As with a pool's own `map`, a script's functions go by name, so that they see the worker's globals:
+those that its `initializer` set, and libraries that cannot be pickled. What a worker cannot find
+by name goes by value, with the globals that it has here.
+"""
 
 import collections
+import contextlib
 import functools
 import hashlib
+import io
 import pickle
+import sys
+import traceback
+import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
+
+from numpyro_sfs.caller import warn_caller
 
 # In a worker: the functions that it was last sent. It may serve a few runs at once.
 _received: collections.OrderedDict[bytes, Callable] = collections.OrderedDict()
 _MAX_KEPT = 8
 
 
-class _Unknown(NamedTuple):
-    """The answer of a worker that has not been sent the function yet."""
+class _Shipment(NamedTuple):
+    """A function on its way to a worker."""
+
+    token: bytes
+    is_by_name: bool
+    code: bytes | None = None  # only for a worker that lacks it
+    numbers: Any = None  # hashes of the script's globals that should be the same there
 
 
-def _answer(token: bytes, pickled: bytes | None, task: Any) -> Any:
-    if (function := _received.get(token)) is None:
-        if pickled is None:
-            return _Unknown()
-        function = _received[token] = pickle.loads(pickled)
+class _Reply(NamedTuple):
+    """What a worker says when it has more to say than a result."""
+
+    result: Any = None
+    lacks_code: bool = False
+    lacks_names: bool = False
+    differing: tuple[str, ...] = ()  # globals
+    error: bytes | None = None  # one that the pool itself could not have sent back
+
+
+def _script() -> dict[str, Any]:
+    return vars(sys.modules["__main__"])
+
+
+def _hashes(names: Any) -> dict[str, bytes]:
+    """Of those globals of the script that are numbers or arrays."""
+    values = {name: _script().get(name) for name in names}
+    return {
+        name: hashlib.sha256(np.asarray(value).tobytes()).digest()
+        for name, value in values.items()
+        if isinstance(value, int | float | np.ndarray | np.number)
+        and not np.asarray(value).dtype.hasobject
+    }
+
+
+def _globals_read_by(code: types.CodeType, found: set[str]) -> None:
+    for name in set(code.co_names) - found:
+        found.add(name)
+        if isinstance(value := _script().get(name), types.FunctionType):
+            _globals_read_by(value.__code__, found)
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            _globals_read_by(inner, found)
+
+
+class _ByName(cloudpickle.Pickler):
+    """Leaves to `pickle` what it can find by name in the script. Lambdas still go by value."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.globals_read: set[str] = set()
+        self.has_values = False
+
+    def reducer_override(self, value: Any) -> Any:
+        is_named = isinstance(value, type | types.FunctionType) and value.__module__ == "__main__"
+        if not (is_named and _script().get(value.__qualname__) is value):
+            reduced = super().reducer_override(value)
+            self.has_values |= reduced is not NotImplemented
+            return reduced
+        for part in vars(value).values() if isinstance(value, type) else [value]:
+            if isinstance(part, types.FunctionType):
+                _globals_read_by(part.__code__, self.globals_read)
+        return NotImplemented
+
+
+def _survives_pickling(error: Exception) -> bool:
+    with contextlib.suppress(Exception):
+        return type(pickle.loads(pickle.dumps(error))) is type(error)
+    return False
+
+
+def _answer(shipment: _Shipment, task: Any) -> Any:
+    differing: tuple[str, ...] = ()
+    if (function := _received.get(shipment.token)) is None:
+        if shipment.code is None:
+            return _Reply(lacks_code=True)
+        try:
+            function = _received[shipment.token] = pickle.loads(shipment.code)
+        except (AttributeError, ImportError):
+            if not shipment.is_by_name:
+                raise
+            return _Reply(lacks_names=True)
         if len(_received) > _MAX_KEPT:
             _received.popitem(last=False)
-    return function(task)
+        own = _hashes(shipment.numbers)
+        differing = tuple(name for name in sorted(own) if own[name] != shipment.numbers[name])
+    try:
+        result = function(task)
+    except Exception as error:
+        # The script sets this global only under `if __name__ == "__main__"`.
+        if isinstance(error, NameError) and shipment.is_by_name:
+            return _Reply(lacks_names=True)
+        if _survives_pickling(error):
+            raise
+        error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return _Reply(error=cloudpickle.dumps((type(error), error.args, vars(error))))
+    return _Reply(result, differing=differing) if differing else result
+
+
+def _rebuilt(pickled: bytes) -> Exception:
+    """Without calling its `__init__`, whose arguments need not be its `args`."""
+    kind, arguments, attributes = pickle.loads(pickled)
+    error = kind.__new__(kind, *arguments)
+    vars(error).update(attributes)
+    return error
 
 
 class _Parcel:
@@ -38,8 +143,8 @@ class _Parcel:
         return self._owner.function(task)
 
     def __reduce__(self) -> tuple:
-        token, pickled = self._owner.pickled
-        return functools.partial, (_answer, token, pickled if self._with_code else None)
+        whole = self._owner.shipment
+        return functools.partial, (_answer, whole if self._with_code else _Shipment(*whole[:2]))
 
 
 class SharedFunction:
@@ -47,31 +152,62 @@ class SharedFunction:
 
     def __init__(self, function: Callable[[Any], Any], workers: Any) -> None:
         self.function, self._workers = function, workers
+        self._is_dask = hasattr(workers, "get_executor")
+        # Dask's own `map` sends a script's functions by value.
+        self._goes_by_value, self._has_warned = self._is_dask, False
 
     @functools.cached_property
-    def pickled(self) -> tuple[bytes, bytes]:
-        """Its hash and its code, which may be that of a lambda or of a notebook's function."""
+    def shipment(self) -> _Shipment:
+        """Its code, which may be that of a lambda or of a notebook's function."""
+        # The standard library's pools have no public way to say this.
+        has_initializer = getattr(self._workers, "_initializer", None) is not None
+        if not self._goes_by_value:
+            (pickler := _ByName(buffer := io.BytesIO())).dump(self.function)
+            # Nothing in a pool with no initializer could give a lambda the globals that it needs.
+            if has_initializer or not pickler.has_values:
+                code, numbers = buffer.getvalue(), _hashes(pickler.globals_read)
+                token = hashlib.sha256(code).digest()
+                return _Shipment(token, True, code, {} if has_initializer else numbers)
         code = cloudpickle.dumps(self.function)
-        return hashlib.sha256(code).digest(), code
+        return _Shipment(hashlib.sha256(b"by value" + code).digest(), False, code, {})
 
     def forget_code(self) -> None:
         """Pickle it anew when it is next sent, as the data that it holds may have changed."""
-        vars(self).pop("pickled", None)
+        vars(self).pop("shipment", None)
 
     def _map(self, tasks: Sequence[Any], with_code: bool) -> Iterator[Any]:
+        if self._workers is None:
+            return map(self.function, tasks)
         # The `map` of a Dask client gives futures, and that of its executor gives results.
-        is_dask = hasattr(self._workers, "get_executor")
-        workers = self._workers.get_executor(pure=False) if is_dask else self._workers
+        workers = self._workers.get_executor(pure=False) if self._is_dask else self._workers
         return iter(workers.map(_Parcel(self, with_code), tasks))
+
+    def _warn_of(self, differing: tuple[str, ...]) -> None:
+        if differing and not self._has_warned:
+            self._has_warned = True
+            warn_caller(
+                f"The script's globals {list(differing)} have other values in the workers than "
+                "here, and the function in `black_box` sees the workers', as under `pool.map`. If "
+                "that is not meant, bind them with `functools.partial`."
+            )
 
     def map(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Each task's index and result, as they come."""
-        results = map(self.function, tasks) if self._workers is None else self._map(tasks, False)
-        again = []
-        for index, result in enumerate(results):
-            if isinstance(result, _Unknown):
-                again.append(index)
-            else:
-                yield index, result
-        if again:
-            yield from zip(again, self._map([tasks[i] for i in again], True), strict=True)
+        waiting, with_code = list(range(len(tasks))), False
+        while waiting:
+            replies, again = self._map([tasks[i] for i in waiting], with_code), []
+            lacked_names = False
+            for index, reply in zip(waiting, replies, strict=True):
+                reply = reply if isinstance(reply, _Reply) else _Reply(reply)
+                if reply.error is not None:
+                    raise _rebuilt(reply.error)
+                self._warn_of(reply.differing)
+                lacked_names |= reply.lacks_names
+                if reply.lacks_code or reply.lacks_names:
+                    again.append(index)
+                else:
+                    yield index, reply.result
+            if lacked_names:
+                self._goes_by_value = True
+                self.forget_code()
+            waiting, with_code = again, True

@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_sfs.fit.climb import Summits, climb
 from numpyro_sfs.fit.finds import MARGIN
-from numpyro_sfs.fit.peaks import Peak, Peaks
+from numpyro_sfs.fit.peaks import Ascents, Peak, Peaks
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.starts import SCREENED_PER_CLIMB, Starts, steepest
@@ -87,6 +87,7 @@ def grope(
     is_news = (values > typical.min()) & ~is_known(positions, values)
     peaks = Peaks(sloped, starts.base)
     owners = rng.choice(scouts, len(values))
-    peaks.collect(rng, Summits(positions, np.where(is_news, values, -np.inf), widths), owners)
+    summits = Summits(positions, np.where(is_news, values, -np.inf), widths)
+    peaks.collect(rng, Ascents(summits, owners, len(scouts)))
     news = [p for p in peaks.heavy() if not is_known(p.gaussian.mean[None], np.array(p.height))]
     return news, bool(news) and not all(np.isfinite(p.log_mass) for p in peaks.probed)

@@ -9,6 +9,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,6 +86,16 @@ class Peak(Find):
             self.gaussian.whiten(other.gaussian.mean) ** 2
         ).sum() < _SAME_PEAK_RADIUS**2 + slack
         return close and abs(self.gaussian.scale.log_det - other.gaussian.scale.log_det) < 1 + slack
+
+
+class Ascents(NamedTuple):
+    """The climbs of some scouts."""
+
+    summits: Summits
+    scouts: np.ndarray  # who gets the credit for each
+    num_scouts: int
+    # Climbs that start from the fit reach its modes by construction, and count only for new ones.
+    vouches: bool = True
 
 
 def _change(old: Gaussian, new: Gaussian, normals: np.ndarray) -> float:
@@ -174,21 +185,20 @@ class Peaks:
             (radii < _ARRIVED_RADIUS**2) & (mismatch < 1 / 2 + _ARRIVED_MISMATCH * radii / 2)
         ).any(axis=0)
 
-    def collect(self, rng: np.random.Generator, summits: Summits, scouts: np.ndarray) -> None:
-        """Credit the known peaks with the summits on them, and probe the others.
-
-        `scouts` says whose each summit is.
-        """
+    def collect(self, rng: np.random.Generator, ascents: Ascents) -> None:
+        """Credit the known peaks with the summits on them, and probe the others."""
+        summits, scouts, num_scouts, vouches = ascents
+        earlier = set() if vouches else set(self.probed)
         d = self._problem.dimension
         unexplained, nearest = np.isfinite(summits.values), np.full(len(summits.values), 1e12)
         for peak in sorted(self.probed, key=lambda p: -p.log_mass):
             explained, radii = peak.explains(summits)
-            peak.credit(scouts[explained & unexplained])
+            peak.credit(scouts[explained & unexplained & vouches])
             unexplained, nearest = unexplained & ~explained, np.fmin(nearest, radii)
         # No peak holds much more than its height times the volume of the prior.
         bounds = summits.values + np.log(self._base.sd).sum() + d / 2 * math.log(2 * math.pi)
         # In many dimensions probes are dear, and mostly wasted on spikes.
-        failures, patience = 0.0, _PATIENCE * (1 if self._problem.is_large else len(set(scouts)))
+        failures, patience = 0.0, _PATIENCE * (1 if self._problem.is_large else num_scouts)
         while failures < patience and self.has_room:
             if not (hopeful := unexplained & (bounds > self._floor())).any():
                 break
@@ -203,7 +213,7 @@ class Peaks:
             explained[best] = True
             unexplained, nearest = unexplained & ~explained, np.fmin(nearest, np.fmin(radii, apart))
             owner = self._admit(peak)
-            owner.credit(scouts[explained])
+            owner.credit(scouts[explained & (owner not in earlier)])
             if owner is not peak or not peak.log_mass > self._floor():
                 failures += 1
             else:

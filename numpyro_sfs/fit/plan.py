@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.choice_coverage import grainy_choices
 from numpyro_sfs.fit.choices import Choices
 from numpyro_sfs.fit.envelopes import enveloped
 from numpyro_sfs.fit.moves import GAP_RANGE
@@ -48,7 +49,7 @@ _CORRECTED_WAIT = 10.0
 STICKY_WAIT = 20.0
 # A component counts as a place to be left if it holds this share of the mass.
 _NOTABLE_SHARE = 0.02
-# Floats this many sds apart visibly distort a Gaussian.
+# Floats this many sds apart, or log densities this many nats apart, visibly distort a Gaussian.
 _COARSE = 0.5
 # Kept points and sets of particles that are simulated: they give a rate to within a few per cent.
 _SIMULATED = 512
@@ -155,6 +156,11 @@ def _fewest_moves(move_cost: int) -> int:
     return math.ceil(_MIN_LOCAL_EVALUATIONS / move_cost)
 
 
+def _rounded_share(problem: Problem, values: np.ndarray, weights: np.ndarray) -> float:
+    """The share of the mass at which the log density is too large for floats to show its shape."""
+    return float(weights @ (problem.epsilon * np.abs(values) > _COARSE))
+
+
 def _forecast(
     problem: Problem, refiner: Refiner, rows: np.ndarray, chances: np.ndarray, lag: float
 ) -> Forecast:
@@ -166,7 +172,10 @@ def _forecast(
         float(lag * (1 - chances.mean())),
         float(rates.min(initial=chances.mean())),
         float((chances < 1 / STICKY_WAIT).mean()),
-        float(refiner.pool.masses @ grainy),
+        max(
+            float(refiner.pool.masses @ grainy),
+            _rounded_share(problem, refiner.pool.points.values, refiner.pool.weights),
+        ),
     )
 
 
@@ -256,7 +265,11 @@ def plan(
 
 
 def plan_choices(
-    rng: np.random.Generator, found: Choices, mixture: Reference, num_particles: int | None
+    problem: Problem,
+    rng: np.random.Generator,
+    found: Choices,
+    mixture: Reference,
+    num_particles: int | None,
 ) -> Plan:
     """The plan for a product. The mixture is kept only because every state has one."""
     picks = _Picks(rng, rng.choice(found.kept, _SIMULATED), found.fresh, np.zeros(len(found.fresh)))
@@ -266,6 +279,11 @@ def plan_choices(
     # What the blocks share shows in a few large ratios, and leads to many that were not seen.
     later *= bool((found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE)
     rate, sticky = float(chances.mean()), float((chances < 1 / STICKY_WAIT).mean()) * (not later)
-    forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, 0.0)
+    values = found.walkers.values
+    grainy = max(
+        grainy_choices(found.product, problem.epsilon, _COARSE),
+        _rounded_share(problem, values, np.full(len(values), 1 / len(values))),
+    )
+    forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, grainy)
     schedule = Schedule(1, count, 1 + later, share, 0, 0, 0.0)
     return Plan(mixture, size, schedule, found.log_z, forecast, product=found.product)

@@ -10,12 +10,12 @@ import numpy as np
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.anneal import Annealed, Effort, anneal
-from numpyro_sfs.fit.climb import Summits, climb
+from numpyro_sfs.fit.climb import climb
 from numpyro_sfs.fit.finds import add_camps, pool_finds
 from numpyro_sfs.fit.folding import FoldedProblem, fold_annealed, fold_records, fold_summits
 from numpyro_sfs.fit.grope import OVERDRAFT, grope
 from numpyro_sfs.fit.leads import MAX_FLANK_DIMENSION
-from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
+from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Ascents, Find, Peak, Peaks
 from numpyro_sfs.fit.problem import CHEAP, Points, Problem
 from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.roam import arrived, camps, roam
@@ -37,7 +37,7 @@ _MIN_WALKERS, _MIN_CLIMBS = 256, 32
 _COORDINATES_PER_ITERATION = 32
 # Sifting scouts are sized for this `num_warmup`. Past this dimension their covariances would take
 # as many points as annealing does.
-_USUAL_WARMUP, _MAX_SIFTED_DIMENSION = 1000, 32
+_USUAL_WARMUP, MAX_SIFTED_DIMENSION = 1000, 32
 # The fewest among whom one may lose a mode, and two still vouch for it.
 _SIFTING_SCOUTS = 3
 
@@ -76,9 +76,10 @@ class Search:
         affordable = num_warmup * _COORDINATES_PER_ITERATION // problem.dimension
         self._num_climbs = max(min(num_warmup // 4, affordable), _MIN_CLIMBS)
         self._num_walkers = max(min(num_warmup, affordable), _MIN_WALKERS)
-        self._history = np.empty((0, problem.dimension))
+        # Where annealed walkers have been, and whose they were.
+        self._history, self._historians = np.empty((0, problem.dimension)), np.empty(0, int)
         # What the scouts of the first round brought back from the whole posterior.
-        self._summits: list[tuple[Summits, np.ndarray]] = []
+        self._ascents: list[Ascents] = []
         self._annealed: dict[int, Annealed] = {}
         self._roamed: tuple[list[Points], np.ndarray] | None = None
         self._fitted = problem  # which is one copy, once the search is folded
@@ -95,33 +96,40 @@ class Search:
         self.num_scouts += count
         return range(self.num_scouts - count, self.num_scouts)
 
-    def _starts_for(self, scout: int, size: int) -> np.ndarray:
-        """Mostly plain starts; some screened, and some where annealed walkers have been."""
+    def _starts_for(self, scout: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Mostly plain starts; some screened, and some where annealed walkers have been.
+
+        Also returns who gets the credit for each. Every scout could inherit one walker's luck.
+        """
         rng, few = self._streams[scout], 3 * size // 16
         candidates = self._starts.draw_many(rng, SCREENED_PER_CLIMB * size)
         screened = steepest(self._problem, candidates, self._starts.base.sd, few)
-        remembered = rng.choice(self._history, few if len(self._history) else 0)
-        plain = self._starts.draw(rng, size - few - len(remembered))
-        return np.concatenate([plain, screened, remembered])
+        rows = rng.choice(len(self._history), few if len(self._history) else 0)
+        plain = self._starts.draw(rng, size - few - len(rows))
+        scouts = np.append(np.full(size - len(rows), scout), self._historians[rows])
+        return np.concatenate([plain, screened, self._history[rows]]), scouts
 
     def _climb(self, count: int, size: int, known: Points | None = None) -> list[Peak]:
         """Send scouts side by side, which costs less than one after another."""
-        scouts = self._enlist(count)
-        starts = np.concatenate([self._starts_for(scout, size) for scout in scouts])
+        each = [self._starts_for(scout, size) for scout in self._enlist(count)]
+        starts, scouts = map(np.concatenate, zip(*each, strict=True))
         if known is not None:
             starts[1] = known.positions[0]
-        return self._climb_from(starts, np.repeat(scouts, size))
+        return self._climb_from(starts, scouts, count)
 
-    def _climb_from(self, starts: np.ndarray, scouts: np.ndarray) -> list[Peak]:
+    def _climb_from(
+        self, starts: np.ndarray, scouts: np.ndarray, count: int, vouches: bool = True
+    ) -> list[Peak]:
         """Returns the new peaks."""
         self._problem.report("climbing", self.num_scouts / MAX_SCOUTS)
         summits = climb(self._problem, starts, self._starts.base.sd, self.peaks.arrived)
-        self._summits = [*self._summits, (summits, scouts)]
-        return self._collect(summits, scouts)
+        self._ascents = [*self._ascents, Ascents(summits, scouts, count, vouches)]
+        return self._collect(self._ascents[-1])
 
-    def _collect(self, summits: Summits, scouts: np.ndarray) -> list[Peak]:
-        rng, num_known = self._streams[scouts[0]], len(self.peaks.probed)
-        self.peaks.collect(rng, fold_summits(self._fitted, rng, summits), scouts)
+    def _collect(self, ascents: Ascents) -> list[Peak]:
+        rng, num_known = self._streams[ascents.scouts[0]], len(self.peaks.probed)
+        summits = fold_summits(self._fitted, rng, ascents.summits)
+        self.peaks.collect(rng, ascents._replace(summits=summits))
         return self.peaks.probed[num_known:]
 
     def _anneal(self, known: Points, effort: Effort, size: int) -> None:
@@ -132,6 +140,8 @@ class Search:
             for scout in self._enlist(_ANNEALING_SCOUTS)
         } | self._annealed
         self._history = np.concatenate([result.history for result in self._annealed.values()])
+        sizes = [len(result.history) for result in self._annealed.values()]
+        self._historians = np.repeat(list(self._annealed), sizes)
 
     def _is_in_doubt(self) -> bool:
         """Whether neither the peaks nor the annealing scouts seem to know the whole mass."""
@@ -143,7 +153,7 @@ class Search:
         problem, base = self._problem, self._starts.base
         usual = _SIFTING_SCOUTS * usual_evaluations(problem.dimension)
         effort = min(self._effort, problem.max_evaluations / usual)
-        self.is_cut, can_sift = effort < self._effort, problem.dimension <= _MAX_SIFTED_DIMENSION
+        self.is_cut, can_sift = effort < self._effort, problem.dimension <= MAX_SIFTED_DIMENSION
         while self.num_scouts < _SIFTING_SCOUTS and not (self._annealed and problem.is_spent):
             (scout,) = self._enlist(1)
             rng = self._streams[scout]
@@ -215,19 +225,30 @@ class Search:
         records, scouts = self._roamed
         return arrived(records, list(range(len(scouts))))
 
+    def sightings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where climbs, walkers and chains ended, and whose each was."""
+        parts = [(x.summits.positions, x.scouts) for x in self._ascents if x.vouches]
+        for scout, result in self._annealed.items():
+            parts.append((result.walkers.positions, np.full(result.walkers.size, scout)))
+        if self._roamed is not None:
+            records, scouts = self._roamed
+            parts += [(record.positions, scouts) for record in records]
+        positions, scouts = map(np.concatenate, zip(*parts, strict=True))
+        return positions, scouts
+
     def folded(self, problem: FoldedProblem) -> tuple["Search", list[Find]]:
         """The same search, and its finds, in one copy of the posterior."""
         other = copy.copy(self)
         other._fitted, other.peaks = problem, Peaks(problem, self._starts.base)
-        for summits, scouts in self._summits:
-            other._collect(summits, scouts)
+        for ascents in self._ascents:
+            other._collect(ascents)
         return other, other._pooled()
 
     def inherit(self, folded: "Search") -> None:
         """Take over what the later scouts of a folded search have found."""
-        for summits, scouts in folded._summits[len(self._summits) :]:
-            self.inherited = self.inherited + self._collect(summits, scouts)
-        self._summits, self.num_scouts = folded._summits, folded.num_scouts
+        for ascents in folded._ascents[len(self._ascents) :]:
+            self.inherited = self.inherited + self._collect(ascents)
+        self._ascents, self.num_scouts = folded._ascents, folded.num_scouts
 
     @property
     def can_go_on(self) -> bool:
@@ -239,18 +260,25 @@ class Search:
         return self._climb(1, 2 * self._num_climbs)
 
     def comb(self, mixture: Reference) -> list[Peak]:
-        """The new peaks of two scouts that look for spikes on the modes that are known."""
+        """The new peaks of two scouts that look for spikes on the modes that are known.
+
+        They start on those modes, so they vouch for none, and count only if they find another.
+        """
         has_two_left = self.can_go_on and self.num_scouts + 2 <= MAX_SCOUTS
         if not has_two_left or self._problem.dimension > _MAX_COMBED_DIMENSION:
             return []
-        scouts, unit = self._enlist(2), self._starts.base.sd
+        scouts, unit = range(self.num_scouts, self.num_scouts + 2), self._starts.base.sd
         # Few spikes are found for these evaluations, so a dearer model gets fewer.
         size = int(_COMBED_PER_WALKER * self._num_walkers * min(1, CHEAP / self._problem.cost))
         drawn = (
             mixtures.draw(self._streams[s], mixture, max(size, _MIN_WALKERS), True) for s in scouts
         )
         starts = [steepest(self._problem, candidates, unit, _MIN_CLIMBS) for candidates in drawn]
-        return self._climb_from(np.concatenate(starts), np.repeat(scouts, _MIN_CLIMBS))
+        owners = np.repeat(scouts, _MIN_CLIMBS)
+        peaks = self._climb_from(np.concatenate(starts), owners, len(scouts), vouches=False)
+        if set(peaks) & set(self.peaks.heavy()):
+            self._enlist(len(scouts))
+        return peaks
 
     def grope(self, refiner: Refiner) -> list[Peak]:
         """The new peaks of two scouts that climb without gradients. Only then are they counted."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit import mixtures, tally
+from numpyro_sfs.fit.choice_coverage import lost_choices, rare_choices
 from numpyro_sfs.fit.choices import fit_choices
 from numpyro_sfs.fit.factorize import seem_independent
 from numpyro_sfs.fit.finds import MARGIN
@@ -237,7 +238,7 @@ def _fit_product(
         return None
     if (found := fit_choices(problem, rng, Points.joined(starts))) is None:
         return None
-    planned = plan_choices(rng, found, mixture, request.num_particles)
+    planned = plan_choices(problem, rng, found, mixture, request.num_particles)
     notable = found.log_z + np.log(tally.NOTABLE_SHARE)
     means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
     means += list(mixture.means[np.log(refiner.pool.masses) + refiner.pool.log_z > notable])
@@ -246,9 +247,21 @@ def _fit_product(
     if lacks_a_find or planned.forecast.jump_rate < _MIN_PRODUCT_JUMP_RATE:
         return None
     draws = found.walkers.take(rng.integers(found.walkers.size, size=_NUM_STARTS))
-    coverage = Coverage(unfinished=search.unfinished, improper=_goes_on_for_ever(problem, draws))
+    sightings, finders = search.sightings()
+    # Walkers propose from the prior too, so its draws are as two more scouts.
+    prior = problem.prior_draws[np.isfinite(problem.prior_draws).all(axis=1)].astype(float)
+    sightings, finders = np.r_[sightings, prior], np.r_[finders, -1 - np.arange(len(prior)) % 2]
+    lost = lost_choices(problem, rng, found.product, draws, [peak.gaussian for peak in peaks])
+    coverage = Coverage(
+        rare_choices(found.product, found.walkers, sightings, finders),
+        lost > tally.NOTABLE_SHARE,
+        search.unfinished,
+        improper=_goes_on_for_ever(problem, draws),
+    )
     scouts: list[set[int]] = [set()] * mixture.size
-    return Fit(planned, refiner.pool.masses, scouts, 0, coverage, problem.has_gradient, draws, None)
+    climbed = search.peaks if problem.has_gradient else None
+    masses = refiner.pool.masses
+    return Fit(planned, masses, scouts, 0, coverage, problem.has_gradient, draws, climbed)
 
 
 def _fit_unsearched(

@@ -3,13 +3,19 @@
 It has room for the millions of modes that blocks make by choosing theirs independently.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
-from numpyro_sfs.mixture.reference import log_sum
+from numpyro_sfs.mixture.reference import MIN_DEPTH, Gaussian, log_sum
+from numpyro_sfs.mixture.scales import DenseScale
+
+# Where the line between two components is probed. A mixture is cheap, so finely.
+_FRACTIONS = np.linspace(0, 1, 65)[:, None]
 
 
 class Block(NamedTuple):
@@ -30,6 +36,31 @@ class Block(NamedTuple):
         """The terms at the components' own means."""
         sds = np.diagonal(self.factors, axis1=1, axis2=2)
         return self.log_weights - np.log(math.sqrt(2 * math.pi) * sds).sum(axis=1)
+
+    def components(self) -> list[Gaussian]:
+        """Each on the block's own coordinates."""
+        return [
+            Gaussian(mean, DenseScale(root, np.linalg.inv(root), np.log(np.diag(root)).sum()))
+            for mean, root in zip(self.means, self.factors, strict=True)
+        ]
+
+    def modes(self) -> np.ndarray:
+        """An arbitrary number for each component's mode. They join from the highest pass down."""
+
+        def heights(values: np.ndarray) -> np.ndarray:
+            return log_sum(self.log_terms(values))
+
+        summits, groups = heights(self.means), DisjointSet(range(len(self.means)))
+        passes = {
+            (a, b): heights(self.means[a] + _FRACTIONS * (self.means[b] - self.means[a])).min()
+            for a, b in itertools.combinations(range(len(summits)), 2)
+        }
+        for pair in sorted(passes, key=passes.__getitem__, reverse=True):
+            roots = [groups[k] for k in pair]
+            if summits[roots].min() - passes[pair] < MIN_DEPTH:
+                groups.merge(*roots)
+                summits[groups[roots[0]]] = summits[roots].max()
+        return np.array([groups[k] for k in range(len(summits))])
 
 
 class Product(NamedTuple):

@@ -2,13 +2,12 @@
 
 The model is traced with the user's own data, so lists, integers and NumPy's float64 arithmetic
 behave as they do under NUTS. The arrays that it captured then become arguments, so that new data
-of the same shape reuses everything that was compiled. A program is never differentiated: its text
-does not show the user's own derivative rules, so the gradient is traced as a part of it.
+of the same shape reuses everything that was compiled. A program is never differentiated: its
+signature does not show the user's own derivative rules, so the gradient is traced as a part of it.
 """
 
 import dataclasses
 import functools
-import hashlib
 import math
 import threading
 import weakref
@@ -17,23 +16,37 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, primitives
 
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import map_in_batches
+from numpyro_sfs.model.assertions import count_failures, has_assertions, without_assertions
+from numpyro_sfs.model.branches import only_taken_branches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
 from numpyro_sfs.model.rewriting import bodies, equations_in, through_ledger
+from numpyro_sfs.model.signature import signature_of
 
 # NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
 _ONE_MODEL_AT_A_TIME = threading.RLock()
+# JAX can batch these. Only a program with some other primitive is tried, which takes a trace.
+_BATCHABLE = {p for p in vars(primitives).values() if isinstance(p, Primitive)} | {
+    p for p in vars(jax.lax).values() if isinstance(p, Primitive)
+}
 
 
 class Code:
-    """A jaxpr. Those that lower to the same program are one object."""
+    """A jaxpr, rewritten for batches. Those that provably compute the same are one object."""
 
-    def __init__(self, jaxpr: Jaxpr, output_structure: Any) -> None:
-        self.jaxpr, self.output_structure = jaxpr, output_structure
+    def __init__(self, traced: Jaxpr, output_structure: Any, ledger: Ledger | None) -> None:
+        self.traced, self.output_structure = traced, output_structure
+        # Taken now, since the arrays in it are the user's and may yet be changed in place.
+        self._signature = signature_of(traced)
+        jaxpr = without_assertions(traced)
+        jaxpr = jaxpr if ledger is None else through_ledger(jaxpr, ledger)
+        if jax.default_backend() == "cpu":
+            jaxpr = one_matrix_at_a_time(jaxpr)
+        self.jaxpr = only_taken_branches(jaxpr)
         # It can be lowered only at the precision that it was traced at.
         self.float_type = jax.dtypes.canonicalize_dtype(float)
 
@@ -55,11 +68,6 @@ class Code:
         return {name for name in names if "callback" in name}
 
     @property
-    def has_callback(self) -> bool:
-        """Whether the program calls back to Python."""
-        return bool(self._callbacks)
-
-    @property
     def is_costly(self) -> bool:
         """Whether it does so for a result, and not only to print."""
         return bool(self._callbacks & {"pure_callback", "io_callback"})
@@ -70,30 +78,32 @@ class Code:
         return "io_callback" in self._callbacks
 
     @functools.cached_property
-    def fingerprint(self) -> bytes:
-        """A hash of the lowered program."""
+    def is_batchable(self) -> bool:
+        """Whether `vmap` takes it. A sparse solver or a callback may have no rule for that."""
+        if all(equation.primitive in _BATCHABLE for equation in equations_in(self.traced)):
+            return True
         constants, inputs = self.shapes()
-        lowered = jax.jit(self.evaluate, keep_unused=True).lower(constants, *inputs).as_text()
-        return hashlib.sha256(lowered.encode()).digest()
+        pairs = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in inputs]
+        try:
+            jax.eval_shape(jax.vmap(self.evaluate, [None, *[0] * len(pairs)]), constants, *pairs)
+        except Exception:  # another library's rule can raise anything
+            return False
+        return True
 
-    def is_same_as(self, other: "Code") -> bool:
-        """Whether they lower to the same program. Only those that are much alike are lowered."""
-        outlines = [
-            (len(c.jaxpr.eqns), c.output_structure, c.float_type, c.shapes()) for c in (self, other)
-        ]
-        # The lowered text would not show what a callback does.
-        comparable = outlines[0] == outlines[1] and not (self.has_callback or other.has_callback)
-        return comparable and self.fingerprint == other.fingerprint
+    def can_stand_for(self, new: "Code") -> bool:
+        """Whether it computed the same when it was traced, and still would."""
+        own, other = ((c.output_structure, c.float_type, c._signature) for c in (self, new))
+        is_same = self._signature is not None and own == other
+        return is_same and signature_of(self.traced) == self._signature
 
 
-# JAX's caches keep these alive, and know them by identity: lowering a program to compare it during
-# a look-up would deadlock.
+# JAX's caches keep these alive, and know them by identity.
 _codes: weakref.WeakSet[Code] = weakref.WeakSet()
 
 
 def _interned(code: Code) -> Code:
     with _ONE_MODEL_AT_A_TIME:
-        known = next((other for other in list(_codes) if code.is_same_as(other)), code)
+        known = next((other for other in list(_codes) if other.can_stand_for(code)), code)
         _codes.add(known)
     return known
 
@@ -116,14 +126,18 @@ class Program:
 
     def batch_size(self, max_memory_mb: float) -> int:
         """How many calls fit under the memory cap at once."""
-        # Only a host callback can lack a batching rule and still have run.
-        if self.code.has_callback:
-            pairs = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in self.code.shapes()[1]]
-            try:
-                jax.eval_shape(jax.vmap(lambda *x: self(*x)), *pairs)
-            except (ValueError, TypeError, NotImplementedError):
-                return 1
+        if not self.code.is_batchable:
+            return 1
         return max(1, int(max_memory_mb * 2**20 // (bytes_per_call(self.code.jaxpr) + 1)))
+
+    @property
+    def can_fail(self) -> bool:
+        """Whether it asserts that a solver has converged, or the like."""
+        return has_assertions(self.code.traced)
+
+    def count_failures(self, points: np.ndarray) -> int:
+        """At how many of these single inputs such an assertion fails."""
+        return count_failures(ClosedJaxpr(self.code.traced, self.constants), points)
 
     def map(self, max_memory_mb: float, *inputs: Any) -> Any:
         """The same for inputs with a leading axis, as many at once as fit in the memory."""
@@ -151,14 +165,12 @@ def trace_program(
     with _ONE_MODEL_AT_A_TIME, full_precision():
         # A new function each time, or JAX would answer from its cache of traces.
         closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
-    jaxpr = closed.jaxpr if ledger is None else through_ledger(closed.jaxpr, ledger)
-    if jax.default_backend() == "cpu":
-        jaxpr = one_matrix_at_a_time(jaxpr)
     constants = tuple(
         c if isinstance(c, jax.Array) else np.array(c, v.aval.dtype)  # type: ignore[attr-defined]
-        for c, v in zip(closed.consts, jaxpr.constvars, strict=True)
+        for c, v in zip(closed.consts, closed.jaxpr.constvars, strict=True)
     )
-    return Program(constants, _interned(Code(jaxpr, jax.tree.structure(shapes)))), shapes
+    code = Code(closed.jaxpr, jax.tree.structure(shapes), ledger)
+    return Program(constants, _interned(code)), shapes
 
 
 def _bytes_of(value: Any) -> int:

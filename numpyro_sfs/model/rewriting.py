@@ -27,6 +27,12 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from equations_in(body)
 
 
+def callbacks_under(equation: Any) -> list[Any]:
+    """The calls back to Python inside a loop, a branch or a call."""
+    inner = (each for body in bodies(equation) for each in equations_in(body))
+    return [each for each in inner if "callback" in each.primitive.name]
+
+
 def _unchanged(new: Any, old: Any) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 

@@ -215,6 +215,12 @@ def trace_at(model: Callable[[], Any], coordinate: Array | float) -> Trace:
     return trace_with(model, constant)
 
 
+def deterministic_at(model: Callable[[], Any], latent: dict[str, Any]) -> dict[str, Any]:
+    """The deterministic sites, given every latent one."""
+    trace = handlers.trace(handlers.substitute(with_default_key(model), data=latent)).get_trace()
+    return {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+
+
 def unconstrained_values(trace: Trace) -> dict[str, Array]:
     """The continuous latent sites in unconstrained coordinates; NaN where a draw underflowed."""
 

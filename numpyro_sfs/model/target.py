@@ -12,14 +12,15 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
+from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.starts import flat_sd
-from numpyro_sfs.model import proper, starts
+from numpyro_sfs.model import enumerated, proper, starts
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
 from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
-from numpyro_sfs.model.sites import Sites, inspect, seeded, with_default_key
+from numpyro_sfs.model.sites import Sites, deterministic_at, inspect, seeded, with_default_key
 from numpyro_sfs.structure.shapes import SiteShape
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
@@ -73,6 +74,29 @@ class Target:
             return None
         return starts.prior_program(self.model, self.layout, flat_sd(self.beta), self.ledger)
 
+    def deterministic_sites(self, latent: dict[str, Array]) -> dict[str, Array]:
+        """From constrained values, in a model with no discrete site."""
+        assert self.model is not None
+        return deterministic_at(self.model, latent)
+
+    def _off_the_grid(self, found: dict[str, Array], values: dict[str, Array]) -> dict[str, Array]:
+        """Under enumeration, whatever depends on a discrete site holds all its possible values."""
+        assert self.model is not None
+        latent = {name: found[name] for name in values}
+        if not (names := enumerated.dependent_sites(self.model, self.sites, latent)):
+            return found
+        others = {name: value for name, value in found.items() if name not in names}
+        try:
+            position = self.layout.flatten(values)
+            drawn = enumerated.given_discrete_draws(self.model, self.sites, latent, position)
+        except Exception as error:  # funsor can sum over more models than it can draw from
+            warn_caller(
+                f"The deterministic sites {names} are left out. They depend on discrete sites, "
+                f"which are summed out and could not be drawn, because of {error!r}"
+            )
+            return others
+        return others | {name: drawn[name] for name in names}
+
     @functools.cached_property
     def _constrain(self) -> Program:
         def replay(values: dict[str, Array]) -> dict[str, Array]:
@@ -80,6 +104,8 @@ class Target:
             # Replaying the model is right even where one site's support depends on another's value.
             recorder = handlers.trace(self.marginal_model)
             found = constrain_fn(recorder, (), {}, values, return_deterministic=True)
+            if self.sites.discrete and found.keys() - values.keys():
+                found = self._off_the_grid(found, values)
             return found | proper.predictive_placeholders(
                 seeded(self.model), self.sites, recorder.trace, values
             )

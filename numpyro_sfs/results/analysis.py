@@ -17,6 +17,7 @@ from numpyro_sfs.results import evidence
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.grouping import Grouping
 from numpyro_sfs.results.modes import Modes, summarize
+from numpyro_sfs.results.names import renamed, renaming_in
 from numpyro_sfs.results.observations import Observations, hash_of, observations_of
 from numpyro_sfs.results.readable import readable_sites
 from numpyro_sfs.results.run import read
@@ -113,7 +114,8 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     by_chain = evidence.by_chain(run)
     sites = named_sites(mcmc.get_samples(group_by_chain=True))
     if run.target.model is not None:
-        sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z}
+        # A `postprocess_fn` may have given every site another name.
+        sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z} or sites
     recorded, found = evidence.combine(run, *by_chain), draws.judge(run, labels)
     if labels.shape[1] >= draws.MIN_DRAWS:
         jumps = run.warmup_checks["relies_on_jumps"].all()
@@ -121,7 +123,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     raised = {finding.code for finding in found}
     summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
     if grouping.has_copies or len(grouping.angles):
-        folded = readable_sites(run, grouping, run.positions)
+        folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
     scouts, _ = grouping.scouts(grouping.distinct)
     analysis = Analysis(
         _with_structure(summary, grouping.words, grouping.distinct, folded, scouts),
@@ -162,8 +164,10 @@ def _of_container(container: Any) -> Analysis:
     found = _from_json(stored["sfs_warnings"])
     if "log_evidence" not in stored:
         raise ValueError(f"This run has no modes and no evidence. {found[0].message}")
-    names = [name for name in json.loads(stored["latent_sites"]) if name in container.posterior]
-    sites = {name: container.posterior[name].values for name in names}
+    latent = renamed(dict.fromkeys(json.loads(stored["latent_sites"])), renaming_in(container))
+    sites = {
+        name: container.posterior[name].values for name in latent if name in container.posterior
+    }
     labels = np.asarray(container.sample_stats["mode"].values)
     summary = summarize(labels, sites, json.loads(stored["mode_scouts"]), int(stored["num_scouts"]))
     folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))

@@ -2,11 +2,13 @@
 
 import contextlib
 import copy
+import json
 import types
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpyro.infer import MCMC
 
 from numpyro_sfs.caller import warn_caller
@@ -17,6 +19,7 @@ from numpyro_sfs.model.sites import Sites
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, finding_attributes
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz, set_group
 from numpyro_sfs.results.likelihood import log_likelihoods
+from numpyro_sfs.results.names import renamed, renaming, renaming_in
 from numpyro_sfs.results.run import check_finished, read
 
 
@@ -24,13 +27,19 @@ def _dataset(arrays: dict[str, np.ndarray], dims: dict[str, list[str]], coords: 
     """Arrays of shape (chain, draw, ...). Where `dims` has too few names, ArviZ's are used."""
     import xarray
 
+    def usual(name: str) -> str:
+        return usual(name + "_") if name in arrays else name
+
     def axes(name: str, ndim: int) -> list[str]:
         given = list(dims.get(name, []))[:ndim]
-        return ["chain", "draw", *given, *(f"{name}_dim_{i}" for i in range(len(given), ndim))]
+        others = (usual(f"{name}_dim_{i}") for i in range(len(given), ndim))
+        return ["chain", "draw", *given, *others]
 
     dataset = xarray.Dataset({name: (axes(name, x.ndim - 2), x) for name, x in arrays.items()})
+    labels = {axis: coords.get(axis, np.arange(n)) for axis, n in dataset.sizes.items()}
+    # An index keeps its time zone and its categories, which an array would not.
     return dataset.assign_coords(
-        {axis: np.asarray(coords.get(axis, np.arange(n))) for axis, n in dataset.sizes.items()}
+        {axis: x if isinstance(x, pd.Index) else np.asarray(x) for axis, x in labels.items()}
     )
 
 
@@ -45,18 +54,20 @@ def add_mode_labels(container: Any, labels: np.ndarray) -> None:
     _set_statistic(container, "mode", labels)
 
 
+def _draws_of(mcmc: MCMC) -> dict[str, np.ndarray]:
+    return named_sites(mcmc.get_samples(group_by_chain=True))
+
+
 def _add_folded(container: Any, analysis: Analysis) -> None:
-    if analysis.folded_sites:
+    if folded := renamed(analysis.folded_sites, renaming_in(container)):
         posterior = groups_of(container)["posterior"]
-        arrays = {
-            name: analysis.folded_sites[name] for name in posterior if name in analysis.folded_sites
-        }
+        arrays = {name: folded[name] for name in posterior if name in folded}
         set_group(container, FOLDED_GROUP, posterior[list(arrays)].copy(data=arrays))
         _set_statistic(container, "distinct_mode", analysis.modes.distinct.labels)
 
 
 def _add_log_likelihood(container: Any, run: Run) -> None:
-    arrays = log_likelihoods(run)
+    arrays = renamed(log_likelihoods(run), renaming_in(container))
     if not arrays:
         return
     observed, dims = getattr(container, "observed_data", _dataset({}, {}, {})), {}
@@ -64,27 +75,24 @@ def _add_log_likelihood(container: Any, run: Run) -> None:
         if name in observed and observed[name].shape[: values.ndim - 2] == values.shape[2:]:
             dims[name] = list(observed[name].dims)
     # A scalar observation can be broadcast, and then has an axis of the same name but not size.
-    sizes = _dataset(arrays, dims, {}).sizes
-    coords = {
-        axis: group[axis].values
-        for group in (observed, container.posterior)
-        for axis in group.coords
-        if group[axis].size == sizes.get(axis)
-    }
-    set_group(container, "log_likelihood", _dataset(arrays, dims, coords))
+    dataset = _dataset(arrays, dims, {})
+    for group in (observed, container.posterior):
+        for axis in group.dims:
+            if axis in group.coords and group.sizes[axis] == dataset.sizes.get(axis):
+                dataset = dataset.drop_vars(axis).assign_coords(group[axis].coords)
+    set_group(container, "log_likelihood", dataset)
 
 
-def _of_draws(mcmc: MCMC, coords: dict, dims: dict) -> Any:
+def _of_draws(mcmc: MCMC, names: dict[str, str], coords: dict, dims: dict) -> Any:
     """The draws and their statistics alone, for which the model need not run."""
     fields = mcmc.get_extra_fields(group_by_chain=True)
-    names = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
-    statistics = {
-        names.get(name, name): np.asarray(x) for name, x in fields.items() if hasattr(x, "shape")
-    }
+    arrays = {name: np.asarray(x) for name, x in fields.items() if hasattr(x, "shape")}
+    statistics = renamed(arrays, {"accept_prob": "acceptance_rate", "num_steps": "n_steps"})
+    statistics = renamed(statistics, renaming(statistics))
     if "potential_energy" in statistics:
         statistics["lp"] = -statistics.pop("potential_energy")
     groups = {
-        "posterior": _dataset(named_sites(mcmc.get_samples(group_by_chain=True)), dims, coords),
+        "posterior": _dataset(renamed(_draws_of(mcmc), names), dims, coords),
         "sample_stats": _dataset(statistics, {}, coords),
     }
     return container_from(groups)
@@ -99,19 +107,26 @@ def _optional(what: str) -> Iterator[None]:
         warn_caller(f"The draws are returned without {what}, because of {error!r}")
 
 
-def _converted(mcmc: MCMC, sites: Sites, coords: dict | None, dims: dict | None) -> Any:
+def _converted(
+    mcmc: MCMC, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
+) -> Any:
     import arviz
 
+    given = renamed(sites.axis_names if dims is None else dims, names)
+    dims = {site: [names.get(axis, axis) for axis in axes] for site, axes in given.items()}
+    coords = coords and renamed(coords, names)
     # ArviZ mishandles some pytrees of parameters, which only a potential function has.
     if mcmc.sampler.model is None:
-        return _of_draws(mcmc, coords or {}, dims or {})
+        return _of_draws(mcmc, names, coords or {}, dims)
     # It would run the model operation by operation, at a prior draw where it need not be valid.
     without_model = copy.copy(mcmc)
     without_model.sampler = types.SimpleNamespace(model=None)
-    labels = {"coords": coords, "dims": dict(sites.axis_names) if dims is None else dims}
+    if names:
+        without_model.get_samples = lambda *x, **y: renamed(mcmc.get_samples(*x, **y), names)
+    labels = {"coords": coords, "dims": dims}
     container = arviz.from_numpyro(without_model, log_likelihood=False, **labels)
     if sites.observed:
-        group = {"observed_data": dict(sites.observed)}
+        group = {"observed_data": renamed(sites.observed, names)}
         alone = (
             arviz.from_dict(**group, **labels)
             if is_old_arviz()
@@ -121,16 +136,53 @@ def _converted(mcmc: MCMC, sites: Sites, coords: dict | None, dims: dict | None)
     return container
 
 
+def _usual_groups(
+    mcmc: MCMC, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
+) -> Any:
+    if coords or dims:
+        with _optional("labels, as `coords` and `dims` do not fit or ArviZ failed"):
+            return _converted(mcmc, sites, names, coords, dims)
+    with _optional("`observed_data` and the names of their plates"):
+        return _converted(mcmc, sites, names, None, None)
+    return _of_draws(mcmc, names, {}, {})
+
+
 def container_of(
     mcmc: MCMC, sites: Sites, coords: dict | None = None, dims: dict | None = None
 ) -> Any:
-    """ArviZ's usual groups for a run of any kernel, or as many of them as can be made."""
-    if coords or dims:
-        with _optional("labels, as `coords` and `dims` do not fit or ArviZ failed"):
-            return _converted(mcmc, sites, coords, dims)
-    with _optional("`observed_data` and the names of their plates"):
-        return _converted(mcmc, sites, None, None)
-    return _of_draws(mcmc, {}, {})
+    """ArviZ's usual groups for a run of any kernel, or as many of them as can be made.
+
+    If none can, the result has only `posterior`, a dictionary of (chain, draw, ...) arrays.
+    """
+    with _optional("ArviZ's container, as a dictionary in `.posterior`"):
+        axes = [
+            axis for own in (*sites.axis_names.values(), *(dims or {}).values()) for axis in own
+        ]
+        axes = [axis for axis in axes if axis not in ("chain", "draw")]
+        names = renaming([*_draws_of(mcmc), *sites.axis_names, *axes])
+        container = _usual_groups(mcmc, sites, names, coords, dims)
+        if names:
+            container.sample_stats.attrs["renamed"] = json.dumps(names)
+        return container
+    return types.SimpleNamespace(posterior=mcmc.get_samples(group_by_chain=True))
+
+
+def _add_analysis(container: Any, mcmc: MCMC) -> list[Finding]:
+    try:
+        analysis = analyze(mcmc)
+        add_mode_labels(container, analysis.modes.labels)
+        _add_folded(container, analysis)
+        analysis.store_in(container)
+    except Exception as error:
+        message = (
+            "The draws are returned without their modes, the evidence and the checks across "
+            f"chains, because of {error!r}. Look at R-hat before you use them."
+        )
+        found = [Finding("unchecked", message)]
+        with contextlib.suppress(AttributeError):
+            container.sample_stats.attrs.update(finding_attributes(found))
+        return found
+    return analysis.findings
 
 
 def to_inference_data(
@@ -145,7 +197,8 @@ def to_inference_data(
     Beside ArviZ's usual groups, `sample_stats` holds the `mode` of each draw, and in its
     attributes the evidence and the warnings. If `fold` would change the draws, the group
     `folded_posterior` holds what it needs. Raises an `SFSWarning` for each doubt about the run.
-    A part that cannot be made is left out, with a warning.
+    A part that cannot be made is left out, with a warning. On ArviZ 1.x, a `/` in a name becomes
+    a `.`.
 
     Args:
         mcmc: A finished `MCMC` with an `SFS` kernel.
@@ -159,25 +212,12 @@ def to_inference_data(
     with _optional("`observed_data`"):
         sites = read(mcmc).target.sites
     container = container_of(mcmc, sites, coords, dims)
-    # Some versions of ArviZ give `lp` the sign of the potential.
-    energies = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["potential_energy"])
-    _set_statistic(container, "lp", -energies)
-    if log_likelihood and mcmc.sampler.model is not None:
-        with _optional("the log likelihood"):
-            _add_log_likelihood(container, read(mcmc))
-    try:
-        analysis = analyze(mcmc)
-    except Exception as error:
-        message = (
-            "The draws are returned without their modes, the evidence and the checks across "
-            f"chains, because of {error!r}. Look at R-hat before you use them."
-        )
-        found = [Finding("unchecked", message)]
-        container.sample_stats.attrs.update(finding_attributes(found))
-    else:
-        found = analysis.findings
-        add_mode_labels(container, analysis.modes.labels)
-        _add_folded(container, analysis)
-        analysis.store_in(container)
-    warn(found)
+    if hasattr(container, "sample_stats"):
+        # Some versions of ArviZ give `lp` the sign of the potential.
+        energies = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["potential_energy"])
+        _set_statistic(container, "lp", -energies)
+        if log_likelihood and mcmc.sampler.model is not None:
+            with _optional("the log likelihood"):
+                _add_log_likelihood(container, read(mcmc))
+    warn(_add_analysis(container, mcmc))
     return container

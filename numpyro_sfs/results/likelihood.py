@@ -1,8 +1,5 @@
 """The pointwise log likelihood of each draw, under the kernel's memory cap."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -10,17 +7,10 @@ from numpyro import handlers
 
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.diffusion import noise
+from numpyro_sfs.model.enumerated import with_discrete_sites
 from numpyro_sfs.model.program import trace_program
 from numpyro_sfs.model.sites import has_layer, seeded
 from numpyro_sfs.model.target import Target
-
-
-def _with_discrete_sites(model: Callable[[], Any], target: Target, key: Array) -> Callable[[], Any]:
-    """Draw the enumerated sites from their posterior: given them, the rows are independent."""
-    from numpyro.contrib.funsor import config_enumerate, infer_discrete
-
-    first_dim = -target.sites.plate_nesting - 1
-    return infer_discrete(config_enumerate(model), first_available_dim=first_dim, rng_key=key)
 
 
 def _pointwise(target: Target, position: Array, stream: noise.Stream) -> dict[str, Array]:
@@ -29,7 +19,8 @@ def _pointwise(target: Target, position: Array, stream: noise.Stream) -> dict[st
     latent = {name: x for name, x in target.constrain(values).items() if name in values}
     model = handlers.substitute(seeded(target.model), data=latent)
     if target.sites.discrete:
-        model = _with_discrete_sites(model, target, noise.key_of(stream))
+        # Given them, the rows are independent.
+        model = with_discrete_sites(model, target.sites, noise.key_of(stream))
     trace = handlers.trace(model).get_trace()
     observed = {
         name: site

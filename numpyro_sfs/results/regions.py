@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
 from numpyro_sfs.structure.seams import log_stretch
 
@@ -19,9 +20,6 @@ from numpyro_sfs.structure.seams import log_stretch
 _MAX_VERTICES = 4000
 # Where a link is probed. Uneven, so that no lattice of modes can lie under all of them.
 _FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
-# Summits are separate if the pass is this many nats below the lower one: for two equal Gaussians,
-# a distance of 3.7 sds.
-MIN_DEPTH = 1.0
 # Links tried from each tree in one round. Rounds go on while they join anything.
 _LINKS_PER_TREE = 24
 # A tree of this few draws may just lie far out in a tail, so it also tries every other summit.

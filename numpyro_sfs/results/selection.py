@@ -1,5 +1,6 @@
 """Parts of a run that can be read: its copies folded together, one mode, or a table of all."""
 
+import types
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,26 @@ from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.modes import scalar_columns
+from numpyro_sfs.results.names import as_among, renamed, renaming_in
 
 # A mode's draws are dealt into chains, for R-hat, if each then gets this many.
 _MIN_DRAWS_A_CHAIN = 25
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+
+
+def _with_folded(posterior: Any, folded: Any) -> Any:
+    """The user may have added variables to the posterior, or taken some away."""
+    if added := [name for name in posterior.data_vars if name not in folded]:
+        warn_caller(
+            f"The variables {added} were added to `posterior` after the run, and are kept as they "
+            "are. If they depend on labels, signs or angles, compute them again after `fold`."
+        )
+
+    def replacement(name: str) -> Any:
+        is_alike = posterior[name].shape == folded[name].shape
+        return posterior[name].copy(data=folded[name].values) if is_alike else folded[name]
+
+    return posterior.assign({name: replacement(name) for name in folded if name in posterior})
 
 
 def _folded_groups(result: Any) -> tuple[dict[str, Any], Analysis]:
@@ -24,11 +41,15 @@ def _folded_groups(result: Any) -> tuple[dict[str, Any], Analysis]:
         result = to_inference_data(result)
     groups, analysis = groups_of(result), analyze(result)
     if FOLDED_GROUP in groups:
-        groups["posterior"] = groups.pop(FOLDED_GROUP)
+        groups["posterior"] = _with_folded(groups["posterior"], groups.pop(FOLDED_GROUP))
         statistics = groups["sample_stats"].drop_vars("mode").rename(distinct_mode="mode")
         scouts = statistics.attrs["distinct_scouts"]
         groups["sample_stats"] = statistics.assign_attrs(mode_scouts=scouts, structure="[]")
     return groups, analysis
+
+
+def _renaming_of(groups: dict[str, Any]) -> dict[str, str]:
+    return renaming_in(types.SimpleNamespace(**groups))
 
 
 def fold(result: Any) -> Any:
@@ -37,7 +58,8 @@ def fold(result: Any) -> Any:
     Every draw gets the labels and signs of one copy, deterministic sites included, so `az.summary`
     gives each component its own mean. An angle whose draws lie across the end of its interval
     gets them in one piece, which reaches past that end. Modes that differ, however slightly, stay
-    as they are. `sample_stats.mode` then counts the modes of `Modes.distinct`.
+    as they are. `sample_stats.mode` then counts the modes of `Modes.distinct`. A variable that you
+    added to `posterior` is kept unfolded, with a warning.
 
     Args:
         result: As for `log_evidence`.
@@ -66,7 +88,8 @@ def select_mode(result: Any, mode: int, *, as_dict: bool = False) -> Any:
             "print `modes(result)` to see them."
         )
     if as_dict:
-        return {name: x.values[labels == mode] for name, x in groups["posterior"].items()}
+        chosen = {name: x.values[labels == mode] for name, x in groups["posterior"].items()}
+        return renamed(chosen, {new: old for old, new in _renaming_of(groups).items()})
     places = np.array(np.nonzero(labels == mode))
     chains = len(labels) if places.shape[1] >= _MIN_DRAWS_A_CHAIN * len(labels) else 1
     places = places[:, : places.shape[1] // chains * chains].reshape(2, chains, -1)
@@ -76,8 +99,8 @@ def select_mode(result: Any, mode: int, *, as_dict: bool = False) -> Any:
         if "draw" not in group.dims or "prior" in name or name.startswith("warmup"):
             continue
         if (group.sizes.get("chain"), group.sizes["draw"]) == labels.shape:
-            chosen = group.as_numpy().drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
-            groups[name] = chosen.assign_coords(numbers)
+            part = group.as_numpy().drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
+            groups[name] = part.assign_coords(numbers)
         else:
             del groups[name]
             warn_caller(
@@ -102,6 +125,7 @@ def summarize_modes(result: Any, var_names: str | list[str] | None = None) -> pd
     groups, analysis = _folded_groups(result)
     sites = {name: x.values for name, x in groups["posterior"].items()}
     names = [var_names] if isinstance(var_names, str) else var_names or list(sites)
+    names = [as_among(name, sites, _renaming_of(groups)) for name in names]
     if unknown := [name for name in names if name not in sites]:
         raise ValueError(f"There is no site {unknown[0]!r}. Use some of {list(sites)}.")
     columns = scalar_columns({name: sites[name] for name in names}, leading_axes=2)

@@ -1,0 +1,41 @@
+"""Whether a solver in the model gives up where the posterior may have mass."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.program import Program
+from numpyro_sfs.model.target import Target
+from numpyro_sfs.outcome import fitted_reference
+
+# The reference ends where the solver does, but a Gaussian that is cut off spills over the cut.
+# Among this many draws of it, a cut that takes a per cent of the mass is nearly sure to show.
+_NUM_TRIED = 1024
+# Fewer failures than this are the reference's own far tails.
+_MIN_FAILURES = 3
+
+
+def judge(target: Target, plan: dict[str, Any], dtype: Any) -> list[Finding]:
+    """Of one chain's `adapt_state`."""
+    program = cast(Program, target.density.function)
+    if not program.can_fail:
+        return []
+    reference, symmetry = fitted_reference(plan)
+    drawn = mixtures.draw(np.random.default_rng(0), reference, _NUM_TRIED)
+    points = symmetry.canonical(drawn).astype(dtype)
+    impossible = points[~np.isfinite(evaluator(target.density, points.shape[1])(points)[0])]
+    # Some may be ruled out by the model itself.
+    if (
+        len(impossible) < _MIN_FAILURES
+        or (count := program.count_failures(impossible)) < _MIN_FAILURES
+    ):
+        return []
+    message = (
+        f"A solver in the model gave up at {count / _NUM_TRIED:.1%} of the points near the draws. "
+        "Such points count as impossible, so the posterior may be cut off there. Raise the "
+        "solver's `max_steps`, or choose one that suits the problem."
+    )
+    return [Finding("solver_failed", message)]
