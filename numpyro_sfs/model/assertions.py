@@ -21,6 +21,18 @@ def _is_assertion(equation: Any) -> bool:
     return equation.primitive.name == "pure_callback" and module.split(".")[0] == "equinox"
 
 
+def with_solvers_opened(jaxpr: Jaxpr) -> Jaxpr:
+    """Lineax keeps a solve, with its assertion, inside one primitive until that is compiled."""
+
+    def substitute(equation: Any) -> Callable[..., Any] | None:
+        primitive = equation.primitive
+        if primitive.name not in ("linear_solve", "vprim"):
+            return None
+        return lambda *operands: primitive.impl(*operands, **equation.params)
+
+    return rewrite(jaxpr, substitute)
+
+
 def has_assertions(jaxpr: Jaxpr) -> bool:
     """Whether the program can raise in this way."""
     return any(map(_is_assertion, equations_in(jaxpr)))

@@ -20,7 +20,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, primitives
 
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import map_in_batches
-from numpyro_sfs.model.assertions import count_failures, has_assertions, without_assertions
+from numpyro_sfs.model.assertions import (
+    count_failures,
+    has_assertions,
+    with_solvers_opened,
+    without_assertions,
+)
 from numpyro_sfs.model.branches import only_taken_branches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
@@ -169,7 +174,7 @@ def trace_program(
         c if isinstance(c, jax.Array) else np.array(c, v.aval.dtype)  # type: ignore[attr-defined]
         for c, v in zip(closed.consts, closed.jaxpr.constvars, strict=True)
     )
-    code = Code(closed.jaxpr, jax.tree.structure(shapes), ledger)
+    code = Code(with_solvers_opened(closed.jaxpr), jax.tree.structure(shapes), ledger)
     return Program(constants, _interned(code)), shapes
 
 
