@@ -1,5 +1,6 @@
 """A chain of guided draws."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_sfs.diffusion import noise
+from numpyro_sfs.diffusion import floor, noise
 from numpyro_sfs.diffusion.ahead import Stock, pick_from_stock, restock
 from numpyro_sfs.diffusion.blockwise import pick_blocks
 from numpyro_sfs.diffusion.corrector import Corrected, correct
@@ -15,7 +16,6 @@ from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.folded import Folded
 from numpyro_sfs.diffusion.guided import Schedule, diffuse, num_picks
 from numpyro_sfs.diffusion.point import Point
-from numpyro_sfs.fit.problem import is_large
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.model.layout import Layout
@@ -24,8 +24,6 @@ from numpyro_sfs.structure.symmetry import Symmetry
 
 # The chain starts at a draw of the fit, so of the warm-up iterations only one in this many moves.
 _WARMUP_THINNING = 32
-# In few dimensions a stiff tail has components of its own. In many, it gets steps down to a ninth.
-_NUM_RETRIES = 2
 
 
 def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
@@ -117,7 +115,11 @@ def advance(
     if "stock" in plan:
         return _advance_from_stock(state, density, layout, num_particles)
     planned = Schedule(*(plan[name] for name in Schedule._fields))
+    density = dataclasses.replace(density, bounds=plan.get("bounds"))
     works = (state.i >= plan["num_warmup"]) | (state.i % _WARMUP_THINNING == 0)
+    if "tuning" in plan:
+        tuning = floor.Tuning(**plan["tuning"])
+        works |= (planned.num_moves > 0) & tuning.is_wanted(state.i, plan["num_warmup"])
     schedule = planned._replace(
         num_sweeps=works * planned.num_sweeps, num_moves=works * planned.num_moves
     )
@@ -136,11 +138,16 @@ def advance(
             stream, density, reference, before, schedule, num_particles, log_offer, symmetry
         )
     moved = Corrected(path.stream, path.point, jnp.zeros((), bool), jnp.zeros((), int))
+    local = Folded(density, symmetry, path.point.copy[None]) if symmetry else density
+    adapt_state = state.adapt_state
+    if density.differentiable and "tuning" in plan:
+        progress = jnp.where(state.i < plan["num_warmup"], state.i / plan["num_warmup"], 1)
+        given = tuning, schedule.num_moves > 0, progress
+        moved, tuning = floor.correct(path.stream, local, reference, path.point, *given)
+        adapt_state = adapt_state | {"tuning": tuning._asdict(), "step_size": tuning.step_size}
     # `False` is a zero whose type says so, and spares us compiling the corrector.
-    if density.differentiable and planned.num_gradients.dtype != bool:
-        local = Folded(density, symmetry, path.point.copy[None]) if symmetry else density
-        retries = _NUM_RETRIES * is_large(layout.dimension)
-        moved = correct(path.stream, local, reference, path.point, schedule, retries)
+    elif density.differentiable and planned.num_gradients.dtype != bool:
+        moved = correct(path.stream, local, reference, path.point, schedule)
     log_ratio = moved.point.log_ratio - log_offer
     point = _unfold(symmetry, moved.point) if symmetry else moved.point
     return state._replace(
@@ -155,5 +162,6 @@ def advance(
             "log_ratio": jnp.where(works, log_ratio, state.record["log_ratio"]),
             "bridge": jnp.where(works, path.bridge, state.record["bridge"]),
         },
+        adapt_state=adapt_state,
         rng_key=noise.key_like(moved.stream, state.rng_key),
     )

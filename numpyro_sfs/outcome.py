@@ -1,15 +1,18 @@
 """One chain's warm-up as the plain arrays that a state holds."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from numpyro_sfs.diffusion.ahead import Stock
+from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit.own_scout import ChainStart
-from numpyro_sfs.fit.plan import Forecast, Plan
+from numpyro_sfs.fit.plan import Forecast, Plan, first_tuning
 from numpyro_sfs.fit.problem import Points, is_large
+from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.fit.warmup import Coverage, Fit
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
@@ -24,6 +27,17 @@ def _padded(reference: Reference, size: int) -> Reference:
     spare = np.arange(size) >= reference.size
     repeated = reference.subset(np.where(spare, 0, np.arange(size)))
     return repeated.with_weights(np.where(spare, -np.inf, repeated.log_weights))
+
+
+def _tuning_of(fit: Fit, reference: Reference, size: int, is_fixed: bool) -> Tuning | None:
+    """A state of fixed shape has NUTS as its only corrector, since that may be needed."""
+    tuning = fit.plan.tuning
+    if tuning is None and is_fixed:
+        alone, rng = np.arange(reference.size), np.random.default_rng(0)
+        tuning = first_tuning(rng, reference, alone, fit.plan.schedule.step_size, math.inf)
+    if tuning is None:
+        return None
+    return tuning._replace(leaders=np.r_[tuning.leaders, np.arange(len(tuning.leaders), size)])
 
 
 def outcome_of(
@@ -50,6 +64,12 @@ def outcome_of(
         plan["stock"] = Stock(
             blank, blank[..., 0], _STOCKED_DRAWS, np.zeros(2, np.uint32)
         )._asdict()
+    if (tuning := _tuning_of(fit, own.reference, reference.size, size is not None)) is not None:
+        plan["tuning"] = tuning._asdict()
+    if fit.plan.bounds is not None or size is not None:
+        plan["bounds"] = (
+            unbounded(reference.means.shape[1]) if fit.plan.bounds is None else fit.plan.bounds
+        )
     if fit.plan.symmetry:
         plan["symmetry"] = fit.plan.symmetry.to_dict()
     if fit.plan.product is not None:
@@ -63,6 +83,7 @@ def outcome_of(
         "relies_on_jumps": fit.plan.relies_on_jumps,
         "stray_mass": own.stray_mass,
         "breaks_symmetry": own.breaks_symmetry,
+        "failed_stage": fit.coverage.failed_stage or own.has_failed,
         "num_scouts": fit.num_scouts,
     }
     checks = {name: float(value) for name, value in figures.items()} | {

@@ -14,6 +14,7 @@ from jax import Array
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.diffusion import noise
+from numpyro_sfs.fit.budget import set_budget
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.problem import Evaluate, Problem, Report
 from numpyro_sfs.fit.starts import NoMassError
@@ -21,6 +22,7 @@ from numpyro_sfs.fit.warmup import Fit, Request, fit
 from numpyro_sfs.mixture.reference import max_components
 from numpyro_sfs.model import blocks
 from numpyro_sfs.model.bridge import run_on_host
+from numpyro_sfs.model.cancellation import may_cancel
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.outcome import failed_outcome, outcome_of
 from numpyro_sfs.resuming import saving
@@ -62,13 +64,26 @@ class Starter:
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
         problem = Problem(evaluate, prior_draws, np.asarray(guess, float), *self._facts)
         problem.sites = self._target.site_shapes
+        if may_cancel(self._target.density):
+            problem.cancellation = self._cancellation
         problem.max_evaluations = self._account.for_the_fit
         return problem
 
+    def _cancellation(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """It is traced and compiled only if the fit asks."""
+        return blocks.evaluator(self._target.rounding, points.shape[1], is_brief=True)(points)
+
     @property
-    def _facts(self) -> tuple[float, bool, float, bool]:
+    def _facts(self) -> tuple[float, bool, float, bool, bool]:
         target = self._target
-        return target.beta, target.density.differentiable, target.cost, target.density.is_costly
+        density = target.density
+        return (
+            target.beta,
+            density.differentiable,
+            target.cost,
+            density.is_costly,
+            target.has_open_loop,
+        )
 
     def _evaluator(self) -> Evaluate:
         density, checkpoint = self._target.density, self._account.checkpoint
@@ -138,6 +153,7 @@ class Starter:
                 self._fits[request] = self._fit_for(first, request, evaluate, report)
             shared, prior_draws = self._fits[request]
             problem = self._problem(evaluate, prior_draws, guess)
+            set_budget(problem, request.num_warmup)
             own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)
             return outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
 
@@ -153,9 +169,11 @@ class Starter:
         # since a state's shape cannot wait for the structure that a look would find.
         facts = self._facts
 
-        def job(evaluate: Evaluate, inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
+        def job(functions: list[Evaluate], inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
             stream, prior_draws, guess = inputs
+            evaluate, *rounding = functions
             problem = Problem(evaluate, prior_draws, guess.astype(float), *facts)
+            problem.cancellation = rounding[0] if rounding else None
             with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
                 alone = fit(problem, _generator(stream, _FIT), request)
                 own = start_chain(problem, _generator(stream, _OWN_SCOUT), alone)
@@ -167,5 +185,8 @@ class Starter:
         if target.draw_prior is not None:
             streams = jax.random.bits(noise.key_of(~stream), (count, 2), np.uint32)
             prior_draws = blocks.draw_priors(target.draw_prior, streams)
+        densities = (
+            [target.density, target.rounding] if may_cancel(target.density) else [target.density]
+        )
         inputs = stream, prior_draws, self._guess(chain)
-        return run_on_host(job, target.density, d, inputs, failure)
+        return run_on_host(job, densities, d, inputs, failure)

@@ -14,7 +14,7 @@ from numpyro_sfs.diffusion.noise import is_typed_key
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # Format 1 did not store the particles. Unless the kernel says otherwise, there were this many.
 _FORMAT_1_PARTICLES = 16
@@ -123,6 +123,16 @@ def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"warmup_checks": checks, "format_version": version}
 
 
+def _from_format_3(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 4 may hold the tuning of NUTS, and bounds. Any other run gains two checks."""
+    checks = fields["warmup_checks"]
+    checks = checks | dict.fromkeys(
+        ["short_search", "failed_stage"], np.zeros_like(checks["found_mass"])
+    )
+    version = np.full_like(fields["format_version"], 4)
+    return fields | {"warmup_checks": checks, "format_version": version}
+
+
 def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
     """The inverse of `to_dict`, for this format and every earlier one."""
     check_format(stored["format_version"])
@@ -132,6 +142,8 @@ def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
         fields = _from_format_1(fields)
     if np.max(fields["format_version"]) == 2:
         fields = _from_format_2(fields)
+    if np.max(fields["format_version"]) == 3:
+        fields = _from_format_3(fields)
     if implementation := str(stored["key_impl"]):
         fields["rng_key"] = jax.random.wrap_key_data(stored["rng_key"], impl=implementation)
     return kind(**fields)

@@ -8,6 +8,9 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from numpyro_sfs.fit import stages
+
+stages.IS_STRICT = True
 matplotlib.use("Agg")
 # Examples are seeded, and compiling makes the first one slow.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

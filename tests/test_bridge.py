@@ -22,7 +22,7 @@ def descend(evaluate, start):
 
 def steps_for(start, scale, job=descend):
     density = Density(Partial(lambda scale, x: -scale * x[0], scale), False)
-    return run_on_host(job, density, 1, start, np.int32(0))
+    return run_on_host(lambda functions, x: job(*functions, x), [density], 1, start, np.int32(0))
 
 
 def fits_are_over():

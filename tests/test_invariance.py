@@ -9,7 +9,7 @@ from montecarlo import independent_mean_matches
 from scipy import stats
 
 from numpyro_sfs import chain
-from numpyro_sfs.diffusion import blockwise, corrector, guided
+from numpyro_sfs.diffusion import blockwise, corrector, floor, guided, nuts
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.point import Point
 from numpyro_sfs.fit.choices import renew
@@ -73,7 +73,7 @@ def follows_target(x):
     return min(stats.kstest(u, "uniform").pvalue for u in uniforms) > FALSE_ALARM_RATE
 
 
-def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, retries=0, step=0.5):
+def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, step=0.5):
     schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, step)
     reference = jax.tree.map(jnp.asarray, reference)
 
@@ -82,7 +82,7 @@ def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, retrie
         stale = Point(position, jnp.zeros(()), jnp.zeros(2))
         path = guided.diffuse(stream, DENSITY, reference, stale, schedule, num_particles, 0.0)
         if num_moves:
-            path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule, retries)
+            path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule)
         return path.point.position
 
     streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
@@ -109,8 +109,8 @@ def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
     assert independent_mean_matches(choice > 0, flows.sum())
 
 
-def test_warped_components_and_retries_keep_the_law():
-    assert follows_target(drawn(2, 3, 3, 4, WARPED, retries=2, step=1.2))
+def test_warped_components_keep_the_law():
+    assert follows_target(drawn(2, 3, 3, 4, WARPED, step=1.2))
 
 
 def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
@@ -119,23 +119,48 @@ def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
     assert not follows_target(drawn(2, 3, 3, 4, WARPED))
 
 
-@pytest.mark.parametrize("checks_the_way_back", [True, False])
-def test_retries_keep_the_law_if_they_check_the_way_back(checks_the_way_back):
-    def drift(start, refinement):
-        """A trajectory with no force, which is often inaccurate and so tries the rule hard."""
-        end = start.straight + 5 * start.velocity / refinement
-        return start._replace(straight=end, log_target=log_density(end)), 1
+def by_nuts(kinds, step):
+    """Three transitions in a frame of each kind, with one compiled program."""
+    tuning = floor.Tuning.first(np.array([1, 1]), np.zeros(2), np.array([0.7, 1.5]), step, 0.0)
+    tuning = tuning._replace(log_steps=np.full(3, np.log(step)), max_evaluations=16)
+    reference, tuning = jax.tree.map(jnp.asarray, (WARPED, tuning))
 
-    def move(x, random):
-        start = corrector._End(x, random[:2], log_density(x), 0.0)
-        tries = corrector.with_retries(drift, start, 2)
-        passes = jax.scipy.stats.norm.logcdf(random[2]) < tries.end.log_target - start.log_target
-        accepted = passes & (tries.is_reversible | (not checks_the_way_back))
-        return jnp.where(accepted, tries.end.straight, x), None
+    def draw(kind, stream, position):
+        def move(_, last):
+            return floor.move(last, DENSITY, reference, tuning, kind, 0.2)[0]
 
-    normals = np.random.default_rng(1).normal(size=(CHAINS, 10, 3))
-    ends = jax.vmap(lambda x, own: jax.lax.scan(move, x, own)[0])(exact_draws(), normals)
-    assert follows_target(ends) == checks_the_way_back
+        point = Point(position, log_density(position), reference.log_terms(position[None])[:, 0])
+        first = corrector.Corrected(stream, point, False, 0)
+        return jax.lax.fori_loop(0, 3, move, first).point.position
+
+    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    run = jax.jit(lambda kind: jax.lax.map(lambda x: draw(kind, *x), (streams, exact_draws())))
+    return [run(kind) for kind in kinds]
+
+
+# The longer step is unstable on the steep side of each mode, and so is often tried again.
+@pytest.mark.parametrize("step", [0.3, 2.0])
+def test_nuts_keeps_the_law_in_every_kind_of_frame(step, optimised):
+    assert all(map(follows_target, by_nuts(range(3), step)))
+
+
+def never_checking_the_way_back(*arguments, with_retries=nuts._with_retries):
+    return with_retries(*arguments)._replace(is_reversible=jnp.array(True))
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "broken", "kind", "step"),
+    [
+        (floor, "frame_log_prob", lambda *_: 0.0, 0, 0.3),
+        (nuts, "_with_retries", never_checking_the_way_back, 2, 2.0),
+        # Only the whole trajectory is then asked whether it has turned, and not its parts.
+        (nuts, "_turns_within", lambda _: jnp.array(False), 2, 0.6),
+    ],
+    ids=["the frame's chance", "the way back", "the turns within"],
+)
+def test_nuts_does_not_if_it_forgets(module, name, broken, kind, step, monkeypatch, optimised):
+    monkeypatch.setattr(module, name, broken)
+    assert not follows_target(by_nuts([kind], step)[0])
 
 
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):

@@ -99,7 +99,9 @@ def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray
     scores = _normal_scores(positions)
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
     found = mixing.judge_movement(float(lags.max()))
-    if run.warmup_checks["relies_on_jumps"][chain] or _has_several_modes(labels):
+    # NUTS can cross between shallow modes by itself, which the count of changes below would show.
+    needs_jumps = _has_several_modes(labels) and "tuning" not in run.adapt_state
+    if run.warmup_checks["relies_on_jumps"][chain] or needs_jumps:
         found += judge_jumps(run, chain)
     elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
         message = (

@@ -80,6 +80,9 @@ class Run:
         draws, has_gradient = self.positions[0], bool(self.warmup_checks["has_gradient"].all())
         evaluate = evaluator(self.target.density, draws.shape[1])
         whole = Problem(evaluate, draws, draws[0], self.target.beta, has_gradient)
+        if "bounds" in self.adapt_state:
+            low, high = np.moveaxis(self.adapt_state["bounds"], 1, 0)
+            whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)
         return FoldedProblem.of(whole, self.symmetry, np.inf) if self.is_folded else whole
 
     def log_density(self, points: np.ndarray) -> np.ndarray:

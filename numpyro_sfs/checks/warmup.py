@@ -33,9 +33,9 @@ CHANGED_MODEL = Finding(
 )
 _COARSE_FLOATS = Finding(
     "coarse_floats",
-    "The posterior is about as narrow as the spacing of floating-point numbers there, or its log "
-    "density is so large that they cannot show its shape, so rounding distorts it. Call "
-    "`numpyro.enable_x64()` first, or centre the parameters and drop constant terms.",
+    "Rounding distorts the posterior: it is about as narrow as the spacing of floating-point "
+    "numbers, or has mass where its log density is too large or too noisy for them. Call "
+    "`numpyro.enable_x64()` first, centre the parameters, or give a concentration a lighter tail.",
 )
 _SEARCH_HARDER = "Raise `num_warmup`, or narrow the priors."
 
@@ -50,6 +50,20 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         return [Finding("no_search", message)]
     if checks["cut_short"]:
         found.append(budget.SEARCH_WAS_CUT)
+    if checks["failed_stage"]:
+        message = (
+            "A stage of the search failed and was dropped. The chains still sample the modes that "
+            "they reach, as NUTS would, but others may be missing. Run again with another key. "
+            "Please report it, with the log of `logging.basicConfig(level=logging.INFO)`."
+        )
+        found.append(Finding("failed_stage", message))
+    if checks["short_search"]:
+        message = (
+            "The model is slow to evaluate, so the search was kept to what NUTS would spend. It "
+            "was still finding new local optima, so a narrow mode may be missing. Raise "
+            "`num_warmup`, which raises that budget."
+        )
+        found.append(Finding("short_search", message))
     if checks["crowded"]:
         message = (
             "The search found more peaks than the reference has room for, so some modes are "

@@ -27,13 +27,18 @@ class Density:
     is_costly: bool = dataclasses.field(default=False, metadata={"static": True})
     # One point's own arrays fill the processor's vectors, so a large batch gains nothing.
     is_bulky: bool = dataclasses.field(default=False, metadata={"static": True})
+    # The lowest and the highest value of each coordinate, past which the model's floats fail.
+    bounds: Any = None
 
     def _screen(self, points: Array) -> tuple[Array | bool, Array]:
         """Keep NaN and infinity from the model, whose loops and callbacks may not expect them."""
         if self.trusting:
             return True, points
         finite = jnp.isfinite(points)
-        return finite.all(axis=-1), jnp.where(finite, points, 0)
+        valid = (
+            finite if self.bounds is None else (points > self.bounds[0]) & (points < self.bounds[1])
+        )
+        return valid.all(axis=-1), jnp.where(finite, points, 0)
 
     def values(self, points: Array) -> Array:
         """The log density at each point."""
@@ -58,6 +63,8 @@ def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch_size: int)
     `lax.map` would compile `function` a second time for the remainder, so this pads.
     """
     count = len(jax.tree.leaves(inputs)[0])
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], inputs)))
     if batch_size == 1:
         return lax.map(function, inputs)
     if count <= batch_size:

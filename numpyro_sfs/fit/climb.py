@@ -118,7 +118,8 @@ def climb(
         summits.sds[going] = np.sqrt(np.minimum(climbs.inverse_curvature, 1)) * unit
         steps, promise = climbs.next_steps()
         goes_on = (promise > _TOLERANCE) & np.isfinite(climbs.here.values) & ~arrived(climbs.here)
-        if goes_on.sum() <= _STRAGGLERS * len(starts) or iteration == _MAX_ITERATIONS:
+        is_late = iteration == _MAX_ITERATIONS or problem.is_spent
+        if goes_on.sum() <= _STRAGGLERS * len(starts) or is_late:
             break
         if not goes_on.all():
             climbs.keep(goes_on)

@@ -31,6 +31,8 @@ _EVALUATIONS_PER_STEP = 4
 _RATES = 0.8, 0.3
 # The first step size, in radians: four such steps make a fair part of a quarter turn.
 _FIRST_ANGLE = 0.3
+# Enough for Brent's method to cross the whole range of floats.
+_MAX_HALVINGS = 5000
 
 
 class _Paths:
@@ -110,17 +112,24 @@ def _work(
 
 def bennett(forward: np.ndarray, backward: np.ndarray) -> tuple[float, float]:
     """log Z and its standard error, from equally many works in each direction."""
-    finite = np.concatenate([forward[np.isfinite(forward)], backward])
+    # A work that is not finite is that of a path which one of the two densities rules out.
+    forward, backward = (np.where(np.isnan(x), -np.inf, x) for x in (forward, backward))
+    finite = np.concatenate([x[np.isfinite(x)] for x in (forward, backward)])
 
     def imbalance(log_z: float) -> float:
         return expit(forward - log_z).sum() - expit(log_z - backward).sum()
 
-    if not np.isfinite(forward).any():
-        return float(backward.min()), math.inf
+    if not len(finite):
+        return math.nan, math.inf
     # Twenty nats past every work, each term is 0 or 1.
-    log_z = brentq(imbalance, finite.min() - 20, finite.max() + 20)
+    low, high = np.nextafter(finite.min() - 20, -np.inf), np.nextafter(finite.max() + 20, np.inf)
+    if not imbalance(low) > 0 > imbalance(high):
+        return float(np.median(finite)), math.inf
+    # Works can span hundreds of orders of magnitude, and are halved down to the root.
+    log_z = brentq(imbalance, low, high, maxiter=_MAX_HALVINGS)
     terms = expit(forward - log_z), expit(log_z - backward)
-    return log_z, math.sqrt(sum(x.var() / x.mean() ** 2 / len(x) for x in terms))
+    error = math.sqrt(sum(x.var() / x.mean() ** 2 / len(x) for x in terms))
+    return log_z, error if math.isfinite(error) else math.inf
 
 
 def annealed_evidence(

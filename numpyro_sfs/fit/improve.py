@@ -65,6 +65,10 @@ def refitted(
     inertia, fitted = usual_inertia(mixture.means.shape[1]), []
     for k, (rows, weights) in enumerate(_members(pool)):
         old, (positions, values, _) = mixture.component(k), pool.points.take(rows)
+        # Its siblings can take all of a light component's points.
+        if not len(rows):
+            fitted.append(old)
+            continue
         scores = None if ratio_scores is None else ratio_scores[rows] + old.score(positions)
         if problem.is_large and scores is not None:
             weights = _without_strays(

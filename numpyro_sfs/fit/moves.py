@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.diffusion.corrector import MEAN_STEP_FRACTION, RETRY_ENERGY, step_fraction
+from numpyro_sfs.diffusion.corrector import MEAN_STEP_FRACTION, step_fraction
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.starts import Base
@@ -24,8 +24,6 @@ _GLIDE_RATE, _NUDGE_RATE = 0.8, 0.3
 GAP_RANGE = 1e-6, 0.5
 # How fast the log of a setting follows its acceptance rate: halved by one move that nearly fails.
 _ADAPTATION = 1.5
-# With 64 walkers, this many moves give a share of a few per cent to within a quarter.
-_REMEMBERED_MOVES = 8
 
 
 @dataclasses.dataclass
@@ -35,7 +33,6 @@ class Tuning:
     step_size: float = 0.5
     gap: float = 0.3
     length: float = _TRAJECTORY_LENGTH
-    unstable_share: float = 0.0  # of recent trajectories: those that a draw would try again
 
     @property
     def num_leapfrog(self) -> int:
@@ -141,8 +138,6 @@ class Walkers:
         self.last_steps = np.nan_to_num(end.positions - before.positions)
         gain = energy(self.points, momenta) - energy(end, velocity)
         accuracy = np.nan_to_num(np.exp(np.minimum(gain, 0))).mean()
-        unstable = float(np.mean(~(np.abs(gain) < RETRY_ENERGY)))
-        tuning.unstable_share += (unstable - tuning.unstable_share) / _REMEMBERED_MOVES
         growth = math.exp(_ADAPTATION * (accuracy - _GLIDE_RATE))
         tuning.step_size = float(np.clip(tuning.step_size * growth, *_STEP_SIZE_RANGE))
         terms = mixtures.log_terms(self._mixture, end.positions)

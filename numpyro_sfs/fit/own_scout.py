@@ -24,6 +24,7 @@ from numpyro_sfs.fit.refit import fit_anew, refit
 from numpyro_sfs.fit.roam import camps, roam
 from numpyro_sfs.fit.search import MAX_SIFTED_DIMENSION, blind_effort
 from numpyro_sfs.fit.sift import sift
+from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.fit.starts import Base, Starts
 from numpyro_sfs.fit.tally import group_components
 from numpyro_sfs.fit.warmup import Fit
@@ -47,6 +48,7 @@ class ChainStart(NamedTuple):
     stray_mass: float  # that component's share of the mass: zero, if the shared fit is whole
     point: Points  # unfolded
     breaks_symmetry: bool = False  # its scout found mass that has no like in the fitted copy
+    has_failed: bool = False
 
 
 def _excess(fit: Fit, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -145,8 +147,11 @@ def _by_annealing(
 
 def _finds(problem: Problem, rng: np.random.Generator, fit: Fit) -> list[Gaussian]:
     has_product = fit.plan.product is not None
-    # A product has no place for one more mode, so it is checked only against a guess.
-    if fit.coverage.skipped or (has_product and not np.isfinite(problem.guess).any()):
+    if fit.coverage.skipped or fit.coverage.failed_stage or problem.is_spent:
+        return []
+    # A product has no place for one more mode, so it is checked only against a guess. So is a dear
+    # model's fit, whose budget has gone to the search that all chains share.
+    if (has_product or problem.is_dear) and not np.isfinite(problem.guess).any():
         return []
     scout = _by_annealing
     if fit.peaks is not None:
@@ -158,12 +163,15 @@ def _finds(problem: Problem, rng: np.random.Generator, fit: Fit) -> list[Gaussia
 def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainStart:
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, shared, lost = fit.has_gradient, fit.plan.reference, 0.0
+    problem.bounds = fit.plan.bounds
     if fit.plan.symmetry:
         problem = FoldedProblem.of(problem, fit.plan.symmetry, fit.floor)
-    finds = _finds(problem, rng, fit)
-    if fit.plan.product is not None:
-        finds, lost = [], lost_choices(problem, rng, fit.plan.product, fit.draws, finds)
-    strays = [_weighed(problem, rng, fit, gaussian) for gaussian in finds]
+    strays = []
+    with optional(problem, "a chain's own scout"):
+        finds = _finds(problem, rng, fit)
+        if fit.plan.product is not None:
+            finds, lost = [], lost_choices(problem, rng, fit.plan.product, fit.draws, finds)
+        strays = [_weighed(problem, rng, fit, gaussian) for gaussian in finds]
     notable = [stray for stray in strays if stray[1] > fit.plan.log_z + math.log(_MIN_STRAY_SHARE)]
     gaussian, log_mass = max(notable, key=lambda s: s[1], default=(shared.component(0), -np.inf))
     log_masses = np.append(shared.log_weights + fit.plan.log_z, log_mass)
@@ -171,4 +179,11 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     log_z = float(np.logaddexp(fit.plan.log_z, log_mass))
     point = _unfolded(problem, fit.draws.take([rng.integers(fit.draws.size)])).take(0)
     is_broken = isinstance(problem, FoldedProblem) and problem.is_broken
-    return ChainStart(reference, log_z, lost or float(np.exp(log_mass - log_z)), point, is_broken)
+    return ChainStart(
+        reference,
+        log_z,
+        lost or float(np.exp(log_mass - log_z)),
+        point,
+        is_broken,
+        problem.history.has_lost_a_search,
+    )

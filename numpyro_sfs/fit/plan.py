@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.choice_coverage import grainy_choices
 from numpyro_sfs.fit.choices import Choices
 from numpyro_sfs.fit.envelopes import enveloped
 from numpyro_sfs.fit.moves import GAP_RANGE
-from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.refine import Refiner
+from numpyro_sfs.fit.rounding import share_at_the_bounds
+from numpyro_sfs.fit.tally import group_components
 from numpyro_sfs.fit.trial import MAX_LOG_RATIO
 from numpyro_sfs.fit.weights import normalized, resample
 from numpyro_sfs.mixture.product import Product
@@ -29,18 +32,18 @@ _MAX_FRESH, _GOOD_TIME = 256, 1.25
 _LOCAL_FRESH, _LOCAL_TIME = 32, 1.6
 # Local moves are repeated, within this many evaluations, until this much correlation is left.
 _MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 80, 0.3
-# Where tails are left to the corrector, a draw gives it this many evaluations: a few step sizes.
-_MIN_LOCAL_EVALUATIONS = 12
-# Where the stiffness is even, one or two trajectories in a hundred are unstable. This share
-# shows tails that are stiffer and longer than the bulk, and that walkers seldom enter. They get
-# shorter steps, trajectories long enough to cross them, and about this many gradients a draw.
-_UNSTABLE_SHARE, _CAUTION, _STEPS_IN_A_TAIL, _GRADIENTS_IN_A_TAIL = 0.04, 0.6, 30, 150
-# That is needless if the mixture covers all but this share of the mass, since jumps then serve.
-_UNCOVERED_SHARE = 0.1
-# A value in a batch, with the mixture's own, costs about half of a lone gradient.
-_VALUES_PER_GRADIENT = 2
+# Jumps carry a chain, and leave only tails to short moves, if a draw makes one this often and no
+# mass was seen at sticky points. Any other chain gets NUTS.
+_CARRYING_RATE = 0.5
+# A draw may always take this long, which is a few seconds in a usual run; and a leapfrog step takes
+# this long beside the model.
+_FREE_WORK, _STEP_COST = 1000 * CHEAP, 2 * CHEAP
+# Within one region, NUTS alone would do. Jumps are kept if a pick makes one this often.
+_USEFUL_RATE = 0.2
 # Without gradients, a pass through the diffusion takes this many times.
 _BLIND_STEPS = 4
+# With no fit to go by, it takes this many, which try every scale down to a thousandth.
+_PLAIN_STEPS = 8
 # A wait is counted up to this many draws, so that one outlier does not set the effort for all.
 _MAX_WAIT = 200.0
 # The corrector takes about this many draws to carry a chain out of a tail.
@@ -86,6 +89,8 @@ class Plan(NamedTuple):
     symmetry: Symmetry = Symmetry()  # if any, the reference is for folded points
     product: Product | None = None  # if any, the draws use it in place of the reference
     num_offers: int = 0  # if any, a draw has this many points that were evaluated ahead
+    tuning: Tuning | None = None  # if any, the corrector is NUTS
+    bounds: np.ndarray | None = None  # see `rounding.py`
 
 
 class _Picks:
@@ -124,36 +129,22 @@ def _jumps(picks: _Picks, num_particles: int | None, max_wait: float) -> tuple[i
     return size, count
 
 
-def _work_inside_one_mode(
-    picks: _Picks, num_particles: int | None, lag: float, move_cost: int
-) -> tuple[int, int, int]:
-    """Particles, picks and moves, bought separately for the most effective draws a gradient."""
-    options = []
-    for size, count in [(size, 1) for size in _PARTICLE_CHOICES] + [(_PARTICLE_CHOICES[-1], 2)]:
-        size = num_particles or size
-        stays, jump_cost = (
-            1 - picks.chances(size, count),
-            (count + 1) * (size + 1) / _VALUES_PER_GRADIENT,
-        )
-        for moves in range(
-            _fewest_moves(move_cost), max(_MAX_LOCAL_EVALUATIONS // move_cost, 1) + 1
-        ):
-            left = stays * lag**moves
-            time = ((1 + left) / (1 - left)).mean()
-            # A draw costs this much whatever it does, so a long time is not made up by cheapness.
-            options.append(
-                (
-                    time * (_MAX_LOCAL_EVALUATIONS + jump_cost + moves * move_cost),
-                    size,
-                    count,
-                    moves,
-                )
-            )
-    return min(options)[1:]
-
-
-def _fewest_moves(move_cost: int) -> int:
-    return math.ceil(_MIN_LOCAL_EVALUATIONS / move_cost)
+def first_tuning(
+    rng: np.random.Generator,
+    reference: Reference,
+    groups: np.ndarray,
+    step_size: float,
+    cost: float,
+) -> Tuning:
+    """What NUTS starts from. `groups` numbers each component's region."""
+    is_alike = groups[:, None] == groups
+    leaders = np.where(is_alike, reference.log_weights, -np.inf).argmax(axis=1)
+    # The chain may stay in one region, so the metric starts from the heaviest.
+    region = reference.subset(np.flatnonzero(is_alike[reference.log_weights.argmax()]))
+    weights, centres = np.exp(region.log_weights), region.centres()
+    means = weights @ centres
+    sds = np.sqrt(weights @ (mixtures.marginal_sds(rng, region) ** 2 + (centres - means) ** 2))
+    return Tuning.first(leaders, means, sds, step_size, _FREE_WORK / (cost + _STEP_COST))
 
 
 def _rounded_share(problem: Problem, values: np.ndarray, weights: np.ndarray) -> float:
@@ -168,13 +159,15 @@ def _forecast(
     rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > _NOTABLE_SHARE]
     components = refiner.trial.mixture.components()
     grainy = [mixtures.graininess(part, problem.epsilon) > _COARSE for part in components]
+    positions, values, _ = refiner.pool.points
     return Forecast(
         float(lag * (1 - chances.mean())),
         float(rates.min(initial=chances.mean())),
         float((chances < 1 / STICKY_WAIT).mean()),
         max(
             float(refiner.pool.masses @ grainy),
-            _rounded_share(problem, refiner.pool.points.values, refiner.pool.weights),
+            _rounded_share(problem, values, refiner.pool.weights),
+            share_at_the_bounds(problem, positions, refiner.pool.weights),
         ),
     )
 
@@ -226,25 +219,22 @@ def plan(
         )
         return Plan(reference, size, schedule, trial.weighted.log_z, forecast, num_offers=offers)
     local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
-    relies_on_jumps = not (local and problem.is_large and refiner.is_one_region)
-
-    step_size = tuning.step_size
-    is_uneven = tuning.unstable_share > _UNSTABLE_SHARE and trial.outlier_share > _UNCOVERED_SHARE
-    if not relies_on_jumps and is_uneven:
-        step_size, move_cost = _CAUTION * step_size, max(move_cost, _STEPS_IN_A_TAIL + 1)
-        size, count = num_particles or _PARTICLE_CHOICES[0], 1
-        moves = max(round(_GRADIENTS_IN_A_TAIL / move_cost), 1)
-    elif not relies_on_jumps:
-        size, count, moves = _work_inside_one_mode(picks, num_particles, lag, move_cost)
-    elif local and problem.has_gradient:
-        size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
-        stays = max(1 - picks.chances(size, count).mean(), _GOOD_LAG)
-        needed = min(
-            math.ceil(math.log(_GOOD_LAG / stays, lag)), _MAX_LOCAL_EVALUATIONS // move_cost
+    corrects, relies_on_jumps, floor = local and problem.has_gradient, True, None
+    size, count = _jumps(picks, num_particles, _CORRECTED_WAIT if corrects else _MAX_WAIT)
+    chances, moves = picks.chances(size, count), int(corrects)
+    is_carried = chances.mean() > _CARRYING_RATE and chances.min() > 1 / STICKY_WAIT
+    if corrects and (problem.is_large or not is_carried):
+        floor = first_tuning(
+            rng, reference, group_components(refiner.pool), tuning.step_size, problem.cost
         )
-        moves = max(needed, 1)
-    else:
-        (size, count), moves = _jumps(picks, num_particles, _MAX_WAIT), 0
+        # The fit's walkers had no NUTS, so they foretell nothing of it.
+        relies_on_jumps, lag = not refiner.is_one_region, 0.0
+        if not relies_on_jumps:
+            is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
+            size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
+    elif corrects:
+        needed = math.ceil(math.log(_GOOD_LAG / max(1 - chances.mean(), _GOOD_LAG), lag))
+        moves = max(min(needed, _MAX_LOCAL_EVALUATIONS // move_cost), 1)
 
     if local and not problem.has_gradient:
         # The later times of the diffusion are the only local moves, so each pick gets a sweep.
@@ -257,11 +247,24 @@ def plan(
         gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
         gradients = move_cost if moves else 0
         schedule, lag = (
-            Schedule(1, count, num_steps or 2, gap, moves, gradients, step_size),
+            Schedule(1, count, num_steps or 2, gap, moves, gradients, tuning.step_size),
             lag**moves,
         )
     forecast = _forecast(problem, refiner, rows, picks.chances(size, count), lag)
-    return Plan(reference, size, schedule, trial.weighted.log_z, forecast, relies_on_jumps)
+    return Plan(
+        reference, size, schedule, trial.weighted.log_z, forecast, relies_on_jumps, tuning=floor
+    )
+
+
+def plain_plan(problem: Problem, reference: Reference, num_particles: int | None) -> Plan:
+    """The plan that trusts nothing of its reference: NUTS, or else many short steps."""
+    size, forecast = num_particles or _PARTICLE_CHOICES[0], Forecast(0.0, 0.0, 0.0, 0.0)
+    if not problem.has_gradient:
+        schedule = Schedule(_MAX_THRIFTY_SWEEPS, 1, _PLAIN_STEPS, GAP_RANGE[0], 0, 0, 0.0)
+        return Plan(reference, size, schedule, 0.0, forecast, False)
+    tuning = first_tuning(np.random.default_rng(0), reference, np.zeros(1), 0.0, problem.cost)
+    schedule = Schedule(1, 1, 2, GAP_RANGE[1], 1, 1, 0.0)
+    return Plan(reference, size, schedule, 0.0, forecast, False, tuning=tuning)
 
 
 def plan_choices(

@@ -16,6 +16,8 @@ Report = Callable[[str, float], None]
 _MAX_SMALL_DIMENSION = 24
 # The cost of an evaluation that takes about a microsecond in a batch.
 CHEAP = 20_000
+# Where the first scouts show a reason to go on, the fit may take this many times its budget.
+_OVERDRAFT = 3
 
 
 class Points(NamedTuple):
@@ -58,6 +60,17 @@ def silently(stage: str, fraction: float) -> None:
 
 
 @dataclasses.dataclass
+class History:
+    """What a problem shares with its folded form."""
+
+    evaluations: int = 0
+    highest: tuple[float, Any] = -math.inf, None  # the highest value so far, and its position
+    restarts: int = 0  # of the search, each within new bounds
+    model_error: Exception | None = None  # what the model itself last raised
+    has_lost_a_search: bool = False  # a stage failed that could have found a mode
+
+
+@dataclasses.dataclass
 class Problem:
     """A density to be fitted."""
 
@@ -66,18 +79,29 @@ class Problem:
     guess: np.ndarray  # the user's starting point, or NaN
     beta: float
     has_gradient: bool
-    cost: float = 1.0  # of one evaluation, in bytes of intermediate values
+    cost: float = 1.0  # of one evaluation: see `model/price.py`
     is_costly: bool = False  # it calls the host, so evaluations count and algebra does not
+    has_open_loop: bool = False  # a wild point can cost a hundred times the usual
+    # Nats of rounding at some points, by the model's own account: see `model/cancellation.py`.
+    cancellation: Evaluate | None = None
     sites: tuple[SiteShape, ...] = ()  # if there are none, no structure is looked for
     report: Report = silently
     max_evaluations: float = math.inf  # a stage ends soon after these
-    evaluations: int = 0
+    budget: float = math.inf  # the evaluations that it is worth
+    search_share: float = 1.0  # of the usual search, that those pay for
+    bounds: np.ndarray | None = None  # see `rounding.py`; past them the density counts as zero
+    history: History = dataclasses.field(default_factory=History)
     num_modes: int = 0  # found so far, and counted only if it is costly
 
     @property
     def dimension(self) -> int:
         """The length of a point."""
         return len(self.guess)
+
+    @property
+    def evaluations(self) -> int:
+        """How many there have been."""
+        return self.history.evaluations
 
     @property
     def is_large(self) -> bool:
@@ -88,6 +112,16 @@ class Problem:
     def is_thrifty(self) -> bool:
         """Whether fresh points, each of which goes on counting, should do the work of walkers."""
         return self.is_costly and not self.has_gradient
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether the budget is too small for the usual search."""
+        return self.search_share < 1
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether only what the answer depends on is still worth its evaluations."""
+        return self.is_spent or self.evaluations >= _OVERDRAFT * self.budget
 
     @property
     def is_spent(self) -> bool:
@@ -102,6 +136,17 @@ class Problem:
     def at(self, positions: np.ndarray) -> Points:
         """The points that the model's floats make of these positions."""
         rounded = positions.astype(self.prior_draws.dtype)
-        values, scores = self.evaluate(rounded)
-        self.evaluations += len(rounded)
+        inside, history = rounded, self.history
+        if self.bounds is not None:
+            inside = np.clip(rounded, *self.bounds.astype(rounded.dtype))
+        try:
+            values, scores = self.evaluate(inside)
+        except Exception as error:
+            history.model_error = error
+            raise
+        if self.bounds is not None:
+            values = np.where((inside == rounded).all(axis=1), values, -np.inf)
+        history.evaluations += len(rounded)
+        if values.max(initial=-np.inf) > history.highest[0]:
+            history.highest = float(values.max()), rounded[values.argmax()].astype(float)
         return Points(rounded.astype(float), values.astype(float), scores.astype(float))

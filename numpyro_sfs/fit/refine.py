@@ -188,6 +188,7 @@ class Refiner:
             self._generation(mixture, origins, walks=generation > 0 or not last.is_good)
             gain = self.trial.gain_over(last.mixture)
             goes_on = pace.goes_on(self.trial, gain, self.is_one_region)
+            goes_on &= not self._problem.is_overdrawn
             if self._problem.is_spent or not (goes_on or (self.unweighed and pace.fraction < 1)):
                 break
         self.has_tails = pace.has_tails or pace.chased_a_tail
@@ -206,6 +207,10 @@ class Refiner:
         log_masses = [*np.log(self.pool.masses) + self.pool.log_z, *(f.log_mass for f in finds)]
         mixture = Reference.of(components, log_masses, self._problem.beta)
         self._generation(mixture, self.trial.origins + finds, walks=False)
+
+    def heaviest_points(self, count: int) -> np.ndarray:
+        """The positions that weigh the most."""
+        return self.pool.points.positions[np.argsort(-self.pool.weights)[:count]]
 
     def excess(self, positions: np.ndarray, values: np.ndarray | float) -> np.ndarray:
         """Nats by which the target is above the mixture at these points."""

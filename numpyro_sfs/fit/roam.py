@@ -72,6 +72,8 @@ def roam(
         steps *= np.exp(pace * (chances[:, None] - _ACCEPTANCE))
         metrics.learn(here, moved)
         records.append(here)
+        if problem.is_spent and trajectory:
+            break
     return records[-_RECORDED:]
 
 

@@ -5,6 +5,7 @@ fails on rings, steps and funnels; annealing alone loses light and narrow modes.
 """
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Ascents, Find, Peak, Peaks
 from numpyro_sfs.fit.problem import CHEAP, Points, Problem
 from numpyro_sfs.fit.refine import Refiner
 from numpyro_sfs.fit.roam import arrived, camps, roam
+from numpyro_sfs.fit.rounding import restart_if_rough
 from numpyro_sfs.fit.sift import sift, usual_evaluations
+from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.fit.starts import SCREENED_PER_CLIMB, Starts, steepest
 from numpyro_sfs.fit.tally import count_regions
 from numpyro_sfs.mixture.reference import Reference
@@ -29,10 +32,17 @@ MAX_SCOUTS = 31
 # The least that are sent. A basin of a thousandth of the prior then gets a climb or two, and more
 # by screening; and four populations seldom all lose a mode.
 _CLIMBING_SCOUTS, _ANNEALING_SCOUTS = 8, 4
+# Within a small budget, enough that one may lose a mode and others still vouch for it.
+_FEWEST_CLIMBING_SCOUTS = 4
 # Scouts of chains, where peaks are of little use, and the fewest chains in each.
 _ROAMING_SCOUTS, _MIN_CHAINS = 4, 8
 # Fewer walkers cannot fit a mixture, and fewer climbs would not have each kind of start.
 _MIN_WALKERS, _MIN_CLIMBS = 256, 32
+# At about this share of the usual search, scouts have those sizes.
+_SMALLEST_SHARE = 0.25
+# A search that was made smaller goes on while more than this share of its climbs each end on a
+# lower optimum of their own, in heights this many nats apart: then more such are still unseen.
+_LONE_SHARE, _SAME_HEIGHT = 0.1, 0.05
 # A scout holds this many coordinates for each warm-up iteration, to keep its algebra quick.
 _COORDINATES_PER_ITERATION = 32
 # Sifting scouts are sized for this `num_warmup`. Past this dimension their covariances would take
@@ -73,6 +83,11 @@ class Search:
         self, problem: Problem, rng: np.random.Generator, starts: Starts, num_warmup: int
     ) -> None:
         self._problem, self._starts, self._streams = problem, starts, rng.spawn(MAX_SCOUTS)
+        self._effort, self._wanted_climbs = (
+            num_warmup / _USUAL_WARMUP,
+            _CLIMBING_SCOUTS * min(num_warmup, _USUAL_WARMUP) // 4,
+        )
+        num_warmup = int(num_warmup * problem.search_share)
         affordable = num_warmup * _COORDINATES_PER_ITERATION // problem.dimension
         self._num_climbs = max(min(num_warmup // 4, affordable), _MIN_CLIMBS)
         self._num_walkers = max(min(num_warmup, affordable), _MIN_WALKERS)
@@ -87,7 +102,6 @@ class Search:
         self.num_camps = 0
         self.inherited: list[Peak] = []  # from a folded search that was given up
         self.is_cut = False  # by a cap on the evaluations
-        self._effort = num_warmup / _USUAL_WARMUP
         self.num_scouts = 0
         self.walkers: list[Points] = []  # of the annealing scouts that reached the target
         self.unfinished = False  # annealing fell short, and the peaks do not make up for it
@@ -96,13 +110,19 @@ class Search:
         self.num_scouts += count
         return range(self.num_scouts - count, self.num_scouts)
 
+    def _fewer(self, usual: int, fewest: int) -> int:
+        """Scouts shrink with the budget, and once they are at their smallest they become fewer."""
+        return int(np.clip(usual * self._problem.search_share / _SMALLEST_SHARE, fewest, usual))
+
     def _starts_for(self, scout: int, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Mostly plain starts; some screened, and some where annealed walkers have been.
 
         Also returns who gets the credit for each. Every scout could inherit one walker's luck.
         """
         rng, few = self._streams[scout], 3 * size // 16
-        candidates = self._starts.draw_many(rng, SCREENED_PER_CLIMB * size)
+        # The steepest points are the wildest.
+        each = 1 if self._starts.avoids_wild_points else SCREENED_PER_CLIMB
+        candidates = self._starts.draw_many(rng, each * size)
         screened = steepest(self._problem, candidates, self._starts.base.sd, few)
         rows = rng.choice(len(self._history), few if len(self._history) else 0)
         plain = self._starts.draw(rng, size - few - len(rows))
@@ -137,7 +157,9 @@ class Search:
         # Later scouts work harder, so they come first, and earlier ones add what they lack.
         self._annealed = {
             scout: anneal(problem, self._streams[scout], base, known, size, effort)
-            for scout in self._enlist(_ANNEALING_SCOUTS)
+            for scout in self._enlist(
+                self._fewer(_ANNEALING_SCOUTS, 1 + (effort is not _INSURANCE))
+            )
         } | self._annealed
         self._history = np.concatenate([result.history for result in self._annealed.values()])
         sizes = [len(result.history) for result in self._annealed.values()]
@@ -195,28 +217,49 @@ class Search:
     def first_round(self, known: Points) -> list[Find]:
         """Send the scouts that every run gets. At `known` the density is finite."""
         problem, size = self._problem, self._num_climbs
+
+        def send(scout: Callable[..., object], *arguments: object) -> None:
+            if problem.is_spent and self.num_scouts:
+                self.is_cut = True
+                return
+            with optional(problem, "a scout"):
+                scout(*arguments)
+
+        others = self._fewer(_CLIMBING_SCOUTS, _FEWEST_CLIMBING_SCOUTS) - 1
         if problem.is_thrifty:
-            self._sift(known)
+            send(self._sift, known)
         elif not problem.has_gradient:
-            self._anneal(known, blind_effort(problem.dimension), 2 * self._num_walkers)
+            send(self._anneal, known, blind_effort(problem.dimension), 2 * self._num_walkers)
         elif not problem.is_large:
-            self._climb(1, size, known)
+            send(self._climb, 1, size, known)
+            restart_if_rough(problem, self._starts.base)
             effort = _INSURANCE if self.peaks.fit_well else _ASSISTING
-            self._anneal(known, effort, self._num_walkers)
-            self._climb(_CLIMBING_SCOUTS - 1, size)
+            send(self._anneal, known, effort, self._num_walkers)
+            send(self._climb, others, size)
             if effort is _INSURANCE and self._is_in_doubt():
-                self._anneal(known, _ASSISTING, self._num_walkers)
+                send(self._anneal, known, _ASSISTING, self._num_walkers)
         else:
             few = max(size // 8, _MIN_CLIMBS // 2)
-            self._climb(1, 2 * few, known)
+            send(self._climb, 1, 2 * few, known)
+            restart_if_rough(problem, self._starts.base)
             # Climbs that end on no usable peak take hundreds of steps each, and tell little.
-            self._climb(_CLIMBING_SCOUTS - 1, size if self.peaks.fit_well else few)
+            send(self._climb, others, size if self.peaks.fit_well else few)
             # Chains are always sent: even a peak that fits well may be a funnel's neck.
-            self._roam(known)
+            send(self._roam, known)
             if finds := self._pooled():
                 return finds
-            self._anneal(known, _ASSISTING, self._num_walkers)
+            send(self._anneal, known, _ASSISTING, self._num_walkers)
         return self._pooled()
+
+    def is_too_short(self, floor: float) -> bool:
+        """Whether it was made smaller than usual, and keeps finding new optima below `floor`."""
+        if not self._problem.is_dear or self._problem.is_large or not self._ascents:
+            return False
+        heights = np.concatenate([x.summits.values for x in self._ascents if x.vouches])
+        lower = np.sort(heights[np.isfinite(heights) & (heights < floor)])
+        is_apart = np.diff(lower, prepend=-np.inf, append=np.inf) > _SAME_HEIGHT
+        lone = (is_apart[:-1] & is_apart[1:]).sum()
+        return len(heights) < self._wanted_climbs and bool(lone > _LONE_SHARE * len(heights))
 
     def settled_chains(self) -> Points | None:
         """Rough draws from every mode that roaming chains reached, if they were relied on."""
@@ -253,7 +296,8 @@ class Search:
     @property
     def can_go_on(self) -> bool:
         """Whether another scout can be sent, and could be of use."""
-        return self._problem.has_gradient and self.num_scouts < MAX_SCOUTS and self.peaks.has_room
+        has_means = self._problem.has_gradient and not self._problem.is_overdrawn
+        return has_means and self.num_scouts < MAX_SCOUTS and self.peaks.has_room
 
     def one_more(self) -> list[Peak]:
         """The new peaks of one more scout. It is larger, as modes have proved hard to find."""
@@ -265,7 +309,10 @@ class Search:
         They start on those modes, so they vouch for none, and count only if they find another.
         """
         has_two_left = self.can_go_on and self.num_scouts + 2 <= MAX_SCOUTS
-        if not has_two_left or self._problem.dimension > _MAX_COMBED_DIMENSION:
+        is_worthwhile = (
+            self._problem.dimension <= _MAX_COMBED_DIMENSION and not self._problem.is_dear
+        )
+        if not (has_two_left and is_worthwhile):
             return []
         scouts, unit = range(self.num_scouts, self.num_scouts + 2), self._starts.base.sd
         # Few spikes are found for these evaluations, so a dearer model gets fewer.

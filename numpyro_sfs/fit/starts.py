@@ -55,9 +55,16 @@ class Starts:
     """A supply of starting points."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        # A solver takes all its steps at such points, and a whole batch waits for it.
+        self.avoids_wild_points = problem.has_open_loop and problem.is_dear
         given, self._guess = problem.prior_draws.astype(float), problem.guess.astype(float)
         flat = flat_sd(problem.beta) * rng.standard_normal(given.shape)
         self._draws = np.where(np.isfinite(given), given, flat)
+        if problem.bounds is not None:
+            low, high = problem.bounds
+            # Reflected, since a prior may have most of its mass beyond a bound.
+            self._draws = np.where(self._draws > high, 2 * high - self._draws, self._draws)
+            self._draws = np.where(self._draws < low, 2 * low - self._draws, self._draws)
         self._ordered = np.sort(self._draws, axis=0)
         low, middle, high = self._ordered[(np.array([0.16, 0.5, 0.84]) * len(given)).astype(int)]
         self.base = Base(middle, np.where(high > low, (high - low) / 2, 1.0))
@@ -77,7 +84,8 @@ class Starts:
         guessed, near, far, unit = (points[kind::8] for kind in range(4))
         for rows in (guessed, near):
             rows[:] = self.base.mean + _NEAR * (rows - self.base.mean)
-        far[:] = self.base.mean + _FAR * self.base.sd * rng.standard_normal(far.shape)
+        if not self.avoids_wild_points:
+            far[:] = self.base.mean + _FAR * self.base.sd * rng.standard_normal(far.shape)
         # Unit normals stand in for NumPyro's own default, which suits vague priors.
         unit[:] = rng.standard_normal(unit.shape)
         jitter = _CLOSEST_TO_GUESS ** rng.random((len(guessed), 1))

@@ -70,6 +70,8 @@ def wander(
             if problem.is_large:
                 _stretch(tuning, moves, walkers.last_steps / unit, np.mean(squared_moves, axis=0))
         records.append(walkers.points)
+        if problem.is_overdrawn and not problem.is_costly and len(records) > 1:
+            break
     # A chain that none of many trajectories has moved is no draw, and would hold the fit there.
     moved = (records[len(records) // 2].positions != records[-1].positions).any(axis=1)
     if problem.is_large and moved.mean() > 0.5:

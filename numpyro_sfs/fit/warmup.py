@@ -1,21 +1,25 @@
 """The fit from end to end: search, look for structure, refine, search on if need be, and plan."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_sfs.fit import mixtures, tally
+from numpyro_sfs.fit.budget import set_budget
 from numpyro_sfs.fit.choice_coverage import lost_choices, rare_choices
 from numpyro_sfs.fit.choices import fit_choices
 from numpyro_sfs.fit.factorize import seem_independent
 from numpyro_sfs.fit.finds import MARGIN
 from numpyro_sfs.fit.folding import fold_if_symmetric
 from numpyro_sfs.fit.peaks import Find, Peak, Peaks
-from numpyro_sfs.fit.plan import Plan, plan, plan_choices
+from numpyro_sfs.fit.plan import Plan, plain_plan, plan, plan_choices
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine import Refiner
+from numpyro_sfs.fit.rounding import ROUGH, restart_if_rough, roughness_at
 from numpyro_sfs.fit.search import Search
+from numpyro_sfs.fit.stages import Restart, optional
 from numpyro_sfs.fit.starts import Starts, gradients_work, survey
 from numpyro_sfs.fit.trial import MAX_LOG_RATIO
 from numpyro_sfs.fit.weights import resample
@@ -28,12 +32,16 @@ from numpyro_sfs.structure.look import NUM_SURVEYED
 _ASSUMED_CHAINS = 4
 # Draws that are kept for the chains to start from: two chains seldom get the same one.
 _NUM_STARTS = 256
+# So many of them must prove smooth, which shows a rough part of a tenth of the mass or so.
+_NUM_TESTED = 16
 # At this many times the range of the draws, any proper density has fallen by many nats.
 _FAR_BEYOND = 1e3
 # Up to this dimension, a mixture fits all the copies of a mode sooner than folding would compile.
 _MAX_PLAIN_DIMENSION = 4
 # So it does with a few copies in more, if the search's own Gaussians have this inefficiency.
 _PLAIN_INEFFICIENCY = 2.5
+# Scouts that are sent where climbs have been of no use; and one more for each of their finds.
+_FUTILE_SCOUTS = 1
 # With this many finds, the search may not have seen them all. A product is tried then.
 _MANY_FINDS = 12
 # Its walkers take a step for each block, at a cost that grows with the dimension too.
@@ -68,6 +76,8 @@ class Coverage(NamedTuple):
     skipped: bool = False
     improper: bool = False  # the density does not fall off
     cut_short: bool = False  # by a cap on the evaluations
+    short_search: bool = False  # it was made smaller for a dear model, and the optima seem many
+    failed_stage: bool = False  # one that could have found a mode
 
     @property
     def is_thorough(self) -> bool:
@@ -90,11 +100,20 @@ class Fit(NamedTuple):
     floor: float = 0.0  # see `FoldedProblem`
 
 
+def _lowest(refiner: Refiner) -> float:
+    """A log density that hardly any draw is below."""
+    values, weights = refiner.pool.points.values, refiner.pool.weights
+    return float(np.quantile(values, tally.NOTABLE_SHARE, weights=weights, method="inverted_cdf"))
+
+
 def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]:
     """Send scouts until the search is saturated. Returns their finds that the mixture lacks."""
     regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Find]()
     peaks = search.comb(refiner.trial.mixture) if problem.has_gradient else search.grope(refiner)
     peaks = search.inherited + peaks
+    # In many dimensions, climbs that end on no usable peak are dear, and can confirm nothing.
+    is_futile = problem.is_large and not search.peaks.fit_well
+    last_scout = search.num_scouts + (_FUTILE_SCOUTS if is_futile else math.inf)
     while True:
         for peak in peaks:
             share = np.exp(min(peak.log_mass - refiner.pool.log_z, MAX_LOG_RATIO))
@@ -104,7 +123,9 @@ def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]
             ):
                 late.append(peak)
                 regions.append(tally.Region(share, [peak]))
-        if not search.can_go_on or tally.is_saturated(regions, search.num_scouts):
+        is_saturated = tally.is_saturated(regions, search.num_scouts)
+        is_done = is_saturated and not search.is_too_short(_lowest(refiner))
+        if is_done or not search.can_go_on or search.num_scouts >= last_scout + len(late):
             return late
         peaks = search.one_more()
 
@@ -135,6 +156,7 @@ def _coverage(problem: Problem, search: Search, refiner: Refiner) -> Coverage:
         lost_mass > tally.NOTABLE_SHARE,
         (search.unfinished and not well_fitted) or bool(refiner.unweighed),
         cut_short=search.is_cut or problem.is_spent,
+        short_search=search.is_too_short(_lowest(refiner)),
     )
 
 
@@ -164,13 +186,21 @@ def _fit_of(
     )
 
 
+def _refine(problem: Problem, refiner: Refiner, request: Request) -> None:
+    with optional(problem, "a generation of refining", finds_modes=False):
+        refiner.refine(request.num_draws)
+        return
+    refiner.has_tails = True
+
+
 def _finished(
     problem: Problem, rng: np.random.Generator, search: Search, refiner: Refiner, request: Request
 ) -> Fit:
     """The fit of a mixture that has been refined once."""
-    if late := _search_on(problem, search, refiner):
-        refiner.add(late)
-        refiner.refine(request.num_draws)
+    with optional(problem, "searching on"):
+        if late := _search_on(problem, search, refiner):
+            refiner.add(late)
+            _refine(problem, refiner, request)
     return _fit_of(problem, rng, search, refiner, _coverage(problem, search, refiner), request)
 
 
@@ -216,7 +246,7 @@ def _fit_one_copy(
     if folded.is_broken or not finds:
         return None
     refiner = Refiner(folded, rng, finds, of_one.walkers, folded.fold(rng, *draws[:2]))
-    refiner.refine(request.num_draws)
+    _refine(folded, refiner, request)
     found = _finished(folded, rng, of_one, refiner, request)
     if folded.is_broken:
         search.inherit(of_one)
@@ -275,33 +305,89 @@ def _fit_unsearched(
     return _fit_of(problem, rng, search, refiner, Coverage(skipped=True), request)
 
 
-def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
-    """Fit a reference and plan the draws. Raises `NoMassError` if the density is nowhere finite."""
-    problem.report("surveying", 0.0)
-    starts = Starts(problem, rng)
-    known = survey(problem, rng, starts)
-    problem.has_gradient = problem.has_gradient and gradients_work(known)
+def _fit_searched(
+    problem: Problem, rng: np.random.Generator, starts: Starts, known: Points, request: Request
+) -> Fit:
     search = Search(problem, rng, starts, request.num_warmup)
     if request.num_warmup == 0:
         return _fit_unsearched(problem, rng, search, known, request)
 
     finds = search.first_round(known)
     refiner = Refiner(problem, rng, finds, search.walkers, known)
+    restart_if_rough(problem, starts.base, refiner.heaviest_points(_NUM_TESTED))
     # With a stream of its own, a look that finds nothing changes nothing.
     (aside,) = rng.spawn(1)
     looks = bool(problem.sites) and request.looks_for_structure and not problem.is_thrifty
     copy = product = None
-    if looks and _may_gain_by_folding(problem, search, refiner):
-        copy = _fit_one_copy(problem, aside, search, refiner, request)
+    # Without structure, the mixture takes the modes one by one, and says if it has no room.
+    with optional(problem, "folding", finds_modes=False):
+        if looks and not problem.is_overdrawn and _may_gain_by_folding(problem, search, refiner):
+            copy = _fit_one_copy(problem, aside, search, refiner, request)
     if copy is not None and copy.coverage.is_thorough:
         return copy
-    if looks and _may_gain_by_a_product(problem, search, refiner):
-        product = _fit_product(problem, aside, search, refiner, request)
+    with optional(problem, "the product", finds_modes=False):
+        if looks and not problem.is_overdrawn and _may_gain_by_a_product(problem, search, refiner):
+            product = _fit_product(problem, aside, search, refiner, request)
     if product is not None and product.plan.forecast.jump_rate > _GOOD_PRODUCT_JUMP_RATE:
         return product
     if copy is not None:
         return copy
-    refiner.refine(request.num_draws)
+    _refine(problem, refiner, request)
     if product is not None and refiner.trial.inefficiency > _POOR_INEFFICIENCY:
         return product
     return _finished(problem, rng, search, refiner, request)
+
+
+def _refuse_unusable(problem: Problem, found: Fit) -> None:
+    """Raises if the model's floats cannot hold the plan."""
+    reference, tuning = found.plan.reference, found.plan.tuning
+    numbers = [reference.log_weights, reference.means, *reference.scales, *(reference.warps or ())]
+    numbers += [found.plan.log_z, *found.plan.schedule, *(tuning or ()), *found.draws[:2]]
+    if not all(np.isfinite(np.asarray(x, problem.prior_draws.dtype)).all() for x in numbers):
+        raise FloatingPointError("The fit has numbers that are not finite.")
+
+
+def _with_its_noise(problem: Problem, starts: Starts, found: Fit) -> Fit:
+    """Draws that stay rough, where no bound can help, are warned of."""
+    if problem.is_costly or problem.is_spent:
+        return found
+    tested = found.plan.symmetry.canonical(found.draws.positions[:: _NUM_STARTS // _NUM_TESTED])
+    restart_if_rough(problem, starts.base, tested)
+    forecast, rough = found.plan.forecast, (roughness_at(problem, tested) > ROUGH).mean()
+    forecast = forecast._replace(grainy_share=max(forecast.grainy_share, float(rough)))
+    return found._replace(plan=found.plan._replace(forecast=forecast))
+
+
+def _fit_plain(problem: Problem, starts: Starts, known: Points, request: Request) -> Fit:
+    """What is left when all else has failed: chains that start at the best of the first points."""
+    best, limits = known.take(slice(_ASSUMED_CHAINS)), np.finfo(problem.prior_draws.dtype)
+    sds = np.clip(starts.base.sd, limits.tiny**0.5, limits.max**0.5)
+    reference = Reference.of(
+        [Gaussian(best.positions[0], diagonal_scale(sds))], [0.0], problem.beta
+    )
+    planned = plain_plan(problem, reference, request.num_particles)
+    return Fit(planned, np.ones(1), [set()], 0, Coverage(), problem.has_gradient, best, None)
+
+
+def _attempt(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
+    problem.report("surveying", 0.0)
+    starts = Starts(problem, rng)
+    known = survey(problem, rng, starts)
+    problem.has_gradient = problem.has_gradient and gradients_work(known)
+    with optional(problem, "all that it had found"):
+        found = _fit_searched(problem, rng, starts, known, request)
+        _refuse_unusable(problem, found)
+        return _with_its_noise(problem, starts, found)
+    return _fit_plain(problem, starts, known, request)
+
+
+def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
+    """Fit a reference and plan the draws. Raises `NoMassError` if the density is nowhere finite."""
+    set_budget(problem, request.num_warmup)
+    while True:
+        with contextlib.suppress(Restart):
+            found = _attempt(problem, rng, request)
+            coverage = found.coverage._replace(failed_stage=problem.history.has_lost_a_search)
+            return found._replace(
+                plan=found.plan._replace(bounds=problem.bounds), coverage=coverage
+            )

@@ -41,8 +41,7 @@ def block_shape(density: Density, dimension: int) -> tuple[int, int]:
     return max(min(_MAX_BLOCK, _MAX_BLOCK_COORDINATES // dimension) // batch, 1) * batch, dimension
 
 
-@compile_for_batches
-def evaluate_block(density: Density, points: Array, count: Array) -> tuple[Array, Array]:
+def _on_a_block(density: Density, points: Array, count: Array) -> tuple[Array, Array]:
     """Log densities and gradients of the first `count` points."""
     batch = _batch_size(density)
 
@@ -55,6 +54,10 @@ def evaluate_block(density: Density, points: Array, count: Array) -> tuple[Array
         )
 
     return lax.fori_loop(0, (count + batch - 1) // batch, visit, (points[:, 0], points))
+
+
+evaluate_block = compile_for_batches(_on_a_block)
+_evaluate_briefly = compile_quickly(_on_a_block)
 
 
 def in_blocks(
@@ -77,10 +80,10 @@ def in_blocks(
     return evaluate
 
 
-def evaluator(density: Density, dimension: int) -> Evaluate:
+def evaluator(density: Density, dimension: int, is_brief: bool = False) -> Evaluate:
     """The density as a NumPy function, outside any JAX transformation."""
-    density = jax.device_put(density)
-    return in_blocks(functools.partial(evaluate_block, density), block_shape(density, dimension))
+    density, on_a_block = jax.device_put(density), _evaluate_briefly if is_brief else evaluate_block
+    return in_blocks(functools.partial(on_a_block, density), block_shape(density, dimension))
 
 
 @compile_quickly

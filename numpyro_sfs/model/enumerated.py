@@ -20,23 +20,35 @@ def with_discrete_sites(model: Callable[[], Any], sites: Sites, key: Array) -> C
     return infer_discrete(config_enumerate(model), first_available_dim=first_dim, rng_key=key)
 
 
-def _examples(model: Callable[[], Any], sites: Sites) -> dict[str, Any]:
-    """The shapes that the discrete sites have outside an enumeration."""
+def _plain_shapes(model: Callable[[], Any]) -> dict[str, Any]:
+    """The shapes that the sites have outside an enumeration."""
 
     def values() -> dict[str, Array]:
         trace = trace_at(seeded(model), 0.0)
-        return {name: trace[name]["value"] for name in sites.discrete}
+        return {
+            name: x["value"]
+            for name, x in trace.items()
+            if x["type"] in ("sample", "deterministic")
+        }
 
     return jax.eval_shape(values)
 
 
-def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, Any]) -> list[str]:
-    """The deterministic sites that depend on a discrete one. `latent` holds the continuous ones."""
+def dependent_sites(
+    model: Callable[[], Any], sites: Sites, latent: dict[str, Any], found: dict[str, Any]
+) -> list[str]:
+    """Which of the sites that were `found` under enumeration depend on a discrete one."""
 
     def replay(continuous: dict[str, Any], discrete: dict[str, Any]) -> dict[str, Any]:
-        return deterministic_at(model, continuous | discrete)
+        return deterministic_at(seeded(model), continuous | discrete)
 
-    sources = eval_provenance(replay, continuous=latent, discrete=_examples(model, sites))
+    plain = _plain_shapes(model)
+    try:
+        discrete = {name: plain[name] for name in sites.discrete}
+        sources = eval_provenance(replay, continuous=latent, discrete=discrete)
+    except Exception:  # it cannot follow every primitive, and then only a grid's axes can tell
+        sizes = [jax.tree.map(jnp.size, x) for x in (plain, found)]
+        return [name for name in found if sizes[0].get(name) != sizes[1][name]]
     return [name for name, x in sources.items() if any("discrete" in s for s in jax.tree.leaves(x))]
 
 
@@ -49,8 +61,9 @@ def given_discrete_draws(
     key = jax.random.key((words * (2 * jnp.arange(len(words), dtype=jnp.uint32) + 1)).sum())
     conditional = with_discrete_sites(handlers.substitute(seeded(model), data=latent), sites, key)
     trace = handlers.trace(conditional).get_trace()
+    plain = _plain_shapes(model)
     drawn = {
-        name: jnp.reshape(trace[name]["value"], like.shape).astype(like.dtype)
-        for name, like in _examples(model, sites).items()
+        name: jnp.reshape(trace[name]["value"], plain[name].shape).astype(plain[name].dtype)
+        for name in sites.discrete
     }
-    return deterministic_at(model, latent | drawn)
+    return deterministic_at(seeded(model), latent | drawn)

@@ -29,7 +29,7 @@ from numpyro_sfs.model.assertions import (
 from numpyro_sfs.model.branches import only_taken_branches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
-from numpyro_sfs.model.rewriting import bodies, equations_in, through_ledger
+from numpyro_sfs.model.rewriting import bodies, equations_in, through_ledger, varying_equations
 from numpyro_sfs.model.signature import signature_of
 
 # NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
@@ -106,7 +106,8 @@ class Code:
 _codes: weakref.WeakSet[Code] = weakref.WeakSet()
 
 
-def _interned(code: Code) -> Code:
+def interned(code: Code) -> Code:
+    """The earlier code that computes the same, if there is one."""
     with _ONE_MODEL_AT_A_TIME:
         known = next((other for other in list(_codes) if other.can_stand_for(code)), code)
         _codes.add(known)
@@ -175,24 +176,17 @@ def trace_program(
         for c, v in zip(closed.consts, closed.jaxpr.constvars, strict=True)
     )
     code = Code(with_solvers_opened(closed.jaxpr), jax.tree.structure(shapes), ledger)
-    return Program(constants, _interned(code)), shapes
+    return Program(constants, interned(code)), shapes
 
 
 def _bytes_of(value: Any) -> int:
     return math.prod(value.shape) * value.dtype.itemsize if hasattr(value, "dtype") else 0
 
 
-def bytes_per_call(jaxpr: Jaxpr, every_turn: bool = False) -> int:
-    """The size of all intermediate values that depend on the inputs: a bound on their memory.
-
-    Counted at `every_turn` of each scan, it is a measure of work.
-    """
-    varying, total = set(jaxpr.invars), 0
-    for equation in jaxpr.eqns:
-        if not any(not hasattr(v, "val") and v in varying for v in equation.invars):
-            continue
-        varying.update(equation.outvars)
+def bytes_per_call(jaxpr: Jaxpr) -> int:
+    """The size of all intermediate values that depend on the inputs: a bound on their memory."""
+    total = 0
+    for equation in varying_equations(jaxpr):
         total += sum(_bytes_of(variable.aval) for variable in equation.outvars)
-        turns = equation.params.get("length", 1) if every_turn else 1
-        total += turns * sum(bytes_per_call(body, every_turn) for body in bodies(equation))
+        total += sum(map(bytes_per_call, bodies(equation)))
     return total

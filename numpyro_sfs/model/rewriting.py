@@ -27,6 +27,15 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from equations_in(body)
 
 
+def varying_equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Those at the top that depend on its inputs, and not on its constants alone."""
+    varying = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if any(not hasattr(v, "val") and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            yield equation
+
+
 def callbacks_under(equation: Any) -> list[Any]:
     """The calls back to Python inside a loop, a branch or a call."""
     inner = (each for body in bodies(equation) for each in equations_in(body))

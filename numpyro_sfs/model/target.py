@@ -16,10 +16,11 @@ from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.starts import flat_sd
-from numpyro_sfs.model import enumerated, proper, starts
+from numpyro_sfs.model import cancellation, enumerated, price, proper, starts
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
-from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
+from numpyro_sfs.model.program import Program, trace_program
+from numpyro_sfs.model.simplex import ExactSimplices
 from numpyro_sfs.model.sites import Sites, deterministic_at, inspect, seeded, with_default_key
 from numpyro_sfs.structure.shapes import SiteShape
 
@@ -54,10 +55,18 @@ class Target:
     @functools.cached_property
     def cost(self) -> float:
         """See `Problem.cost`."""
-        program = cast(Program, self.density.function)
-        return (
-            _CALLBACK_COST * program.code.is_costly + bytes_per_call(program.code.jaxpr, True) + 1
-        )
+        code = cast(Program, self.density.function).code
+        return _CALLBACK_COST * code.is_costly + price.price_of(code.traced) + 1
+
+    @functools.cached_property
+    def has_open_loop(self) -> bool:
+        """See `Problem.has_open_loop`."""
+        return price.has_open_loop(cast(Program, self.density.function).code.traced)
+
+    @functools.cached_property
+    def rounding(self) -> Density:
+        """See `Problem.cancellation`."""
+        return cancellation.rounding_of(self.density)
 
     def refuse_side_effects(self, option: str) -> None:
         """Raises if the model has calls that this option could not govern."""
@@ -83,7 +92,7 @@ class Target:
         """Under enumeration, whatever depends on a discrete site holds all its possible values."""
         assert self.model is not None
         latent = {name: found[name] for name in values}
-        if not (names := enumerated.dependent_sites(self.model, self.sites, latent)):
+        if not (names := enumerated.dependent_sites(self.model, self.sites, latent, found)):
             return found
         others = {name: value for name, value in found.items() if name not in names}
         try:
@@ -102,7 +111,8 @@ class Target:
         def replay(values: dict[str, Array]) -> dict[str, Array]:
             assert self.model is not None
             # Replaying the model is right even where one site's support depends on another's value.
-            recorder = handlers.trace(self.marginal_model)
+            assert self.marginal_model is not None
+            recorder = handlers.trace(ExactSimplices(self.marginal_model, values, weighs=False))
             found = constrain_fn(recorder, (), {}, values, return_deterministic=True)
             if self.sites.discrete and found.keys() - values.keys():
                 found = self._off_the_grid(found, values)
@@ -191,7 +201,8 @@ def from_model(
     marginal_model = with_default_key(_enumerated(model, sites) if sites.discrete else model)
 
     def log_density(values: dict[str, Array]) -> Array:
-        energy = potential_energy(marginal_model, (), {}, values, bool(sites.discrete))
+        exact = ExactSimplices(marginal_model, values, weighs=True)
+        energy = potential_energy(exact, (), {}, values, bool(sites.discrete))
         return proper.added_terms(seeded(model), sites, values) - energy
 
     density = trace_density(

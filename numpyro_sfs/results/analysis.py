@@ -25,6 +25,8 @@ from numpyro_sfs.state import FORMAT_VERSION, check_format
 
 # The group in which a container keeps the folded draws, if they differ from the draws.
 FOLDED_GROUP = "folded_posterior"
+# These doubts concern the jumps or the search. Annealing needs neither, and they are still raised.
+_NO_BAR_TO_ANNEALING = {"few_jumps", "heavy_tails", "rare_modes", "short_search"}
 
 
 def _to_json(found: list[Finding]) -> str:
@@ -63,8 +65,10 @@ class Analysis:
         """Do the work that was left until someone asks."""
         if self.unannealed is not None:
             run, self.unannealed = self.unannealed, None
-            self.evidence, self.num_calls = evidence.by_annealing(run), _calls_of(run)
-            self.evidence_findings = judge_error(self.evidence.se)
+            annealed, self.num_calls = evidence.by_annealing(run), _calls_of(run)
+            # If it has failed, the estimate that the draws recorded stands, with its doubts.
+            if np.isfinite([annealed.value, annealed.se]).all():
+                self.evidence, self.evidence_findings = annealed, judge_error(annealed.se)
 
     def store_in(self, container: Any) -> None:
         """Write what the labels do not hold, in types that NetCDF can store."""
@@ -135,7 +139,9 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         _calls_of(run),
         grouping,
         # Annealing from draws that are in doubt would give a small error to a wrong value.
-        run if not found and evidence.deserves_annealing(run, recorded) else None,
+        run
+        if raised <= _NO_BAR_TO_ANNEALING and evidence.deserves_annealing(run, recorded)
+        else None,
     )
     _latest[mcmc] = mcmc.last_state, analysis
     return analysis

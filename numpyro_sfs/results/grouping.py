@@ -39,13 +39,14 @@ class Grouping:
         # The draws as the reference knows them, and their regions there.
         self.view = run.folded()
         self.angles = find_angles(self._survey(self.view), sites)
+        are_resolved = True
         if run.product is not None:
             choices = label_blocks(
                 run.product, np.concatenate(run.positions).astype(float), self.angles
             )
             self.regions = _numbered(choices).reshape(run.positions.shape[:2])
         else:
-            self.regions = label_regions(self.view, self.angles)
+            self.regions, are_resolved = label_regions(self.view, self.angles)
         self.labels = self.distinct = self.regions
 
         # Whatever the sampler did not need, or could not use, may still show in the draws.
@@ -56,11 +57,16 @@ class Grouping:
             rows = self._rows(run.positions, self.regions)
             self.labels, self.distinct = (_numbered(x).reshape(self.labels.shape) for x in rows)
         elif self.has_copies:
-            self.distinct = label_regions(self._consistent_run(), self.angles)
+            self.distinct = label_regions(self._consistent_run(), self.angles).labels
 
         if self.symmetry.seams is not None:
             self.angles = np.union1d(self.angles, np.flatnonzero(self.symmetry.seams.places))
         self.words = describe(self.symmetry, self._exact, sites)
+        if not are_resolved:
+            self.words.append(
+                "the draws do not form a few regions that straight lines stay within, so they are "
+                "grouped only as the fit was, and a mode below may hold several"
+            )
         if len(self.angles):
             names = listed(names_at(sites, self.angles))
             self.words.append(

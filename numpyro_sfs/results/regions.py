@@ -4,7 +4,13 @@ Each draw is linked to the nearest higher one, if the density does not dip on th
 that result are joined wherever the pass between them is not much lower than the lower summit, as
 in persistence-based clustering (Chazal et al., J. ACM 2013). A ring or a funnel is then one region,
 however many components cover it, and the draws of all chains are grouped together.
+
+Straight lines soon leave a region that is curved in many dimensions, so the links are budgeted.
+Draws that they cannot join are grouped as the reference is.
 """
+
+import math
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -12,22 +18,47 @@ from scipy.spatial import KDTree
 
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit.problem import CHEAP, Points
+from numpyro_sfs.fit.tally import group_components
 from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
 from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
 _MAX_VERTICES = 4000
+# There are fewer if a pair's bytes, in the distances and their copies, would pass the memory cap;
+# or if one evaluation at each would take longer than this, a tenth of a second.
+_BYTES_PER_PAIR, _WORK = 12, 1e5 * CHEAP
 # Where a link is probed. Uneven, so that no lattice of modes can lie under all of them.
 _FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
 # Links tried from each tree in one round. Rounds go on while they join anything.
 _LINKS_PER_TREE = 24
-# A tree of this few draws may just lie far out in a tail, so it also tries every other summit.
+# Within these rounds, and this many links for each vertex: a hundred modes need a third of them.
+_MAX_ROUNDS, _LINKS_PER_VERTEX = 16, 6
+# Rows of distances, and coordinates of probes, that are held in memory at once.
+_ROWS, _COORDINATES = 256, 2**20
+# A tree of this few draws may just lie far out in a tail, so it also tries the other summits.
 _MAX_STRAYS = 3
+# With more of the draws than this share left in such trees, the links have told nothing.
+_STRAY_SHARE = 0.05
 # The seam itself lies at infinity in unconstrained coordinates.
 _OFF_THE_SEAM = 1 - 1e-4
 # A costly model has this many vertices, and this many links from each tree: a few thousand calls.
 _THRIFTY_VERTICES, _THRIFTY_LINKS = 160, 4
+
+
+class Regions(NamedTuple):
+    """The region of each draw."""
+
+    labels: np.ndarray
+    are_resolved: bool  # by the density between the draws, and not only by the reference
+
+
+def _num_vertices(run: Run) -> int:
+    target = run.target
+    in_memory = math.sqrt(target.max_memory_mb * 2**20 / _BYTES_PER_PAIR)
+    return int(max(min(_MAX_VERTICES, in_memory, _WORK / target.cost), _THRIFTY_VERTICES))
 
 
 class _Landscape:
@@ -50,7 +81,7 @@ class _Landscape:
         self.is_draw = np.arange(len(self.points)) < chains * draws
         is_costly = run.target.density.is_costly
         self.links_per_tree = _THRIFTY_LINKS if is_costly else _LINKS_PER_TREE
-        stride = -(-chains * draws // (_THRIFTY_VERTICES if is_costly else _MAX_VERTICES))
+        stride = -(-chains * draws // _num_vertices(run))
         # The first draw of each component is kept, so that thinning loses no light mode.
         firsts = np.unique(self.chain * len(self.points) + self.slot, return_index=True)[1]
         kept = ~self.is_draw | (np.arange(len(self.points)) % stride == 0)
@@ -58,6 +89,10 @@ class _Landscape:
         self.vertices = np.flatnonzero(kept)
         self.circular = np.union1d(run.target.coordinates_of(run.target.sites.circular), angles)
         self.unwrapped = run.target.coordinates_of(run.target.sites.unwrapped)
+        # Few vertices may still hold a hundred modes, each with its links to try.
+        self.links_left = _LINKS_PER_VERTEX * len(self.vertices) + 3 * self.links_per_tree * len(
+            firsts
+        )
         self.heights = self._height(self.points[self.vertices])
 
     def _height(self, points: np.ndarray) -> np.ndarray:
@@ -86,11 +121,11 @@ class _Landscape:
         row_of = np.full(len(self.points), -1)
         row_of[self.vertices] = np.arange(len(self.vertices))
         for chain, slot in np.unique(np.c_[self.chain, self.slot], axis=0):
-            whitened = self.run.references[chain].component(slot).whiten(self.points)
-            others = whitened[self.vertices]
+            component = self.run.references[chain].component(slot)
+            others = component.whiten(self.points[self.vertices])
             members = np.flatnonzero((self.chain == chain) & (self.slot == slot))
-            for part in np.array_split(members, -(-len(members) // 1000)):
-                own = whitened[part]
+            for part in np.array_split(members, -(-len(members) // _ROWS)):
+                own = component.whiten(self.points[part])
                 squares = (own**2).sum(1)[:, None] - 2 * own @ others.T + (others**2).sum(1)
                 nearest[part] = squares.argmin(axis=1)
                 is_vertex = row_of[part] >= 0
@@ -99,11 +134,20 @@ class _Landscape:
 
     def passes(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The lowest log density on the straight line between each pair of vertices."""
-        a, b = self.points[self.vertices[starts]], self.points[self.vertices[ends]]
         lowest = np.minimum(self.heights[starts], self.heights[ends])
-        for fraction in _FRACTIONS:
-            lowest = np.minimum(lowest, self._height(self._between(a, b, fraction)))
+        size = _COORDINATES // self.points.shape[1]
+        for rows in (slice(i, i + size) for i in range(0, len(starts), size)):
+            a, b = (self.points[self.vertices[x[rows]]] for x in (starts, ends))
+            for fraction in _FRACTIONS:
+                lowest[rows] = np.minimum(lowest[rows], self._height(self._between(a, b, fraction)))
         return lowest
+
+    def by_the_reference(self) -> np.ndarray:
+        """For each draw, the region of the first chain's reference that it lies in."""
+        terms = mixtures.log_terms(self.run.references[0], self.points[self.is_draw].astype(float))
+        shares = mixtures.shares_of(terms)
+        weights, nothing = np.full(shares.shape[1], 1 / shares.shape[1]), cast(Points, None)
+        return group_components(Weighted(nothing, weights, shares, 0.0))[terms.argmax(axis=0)]
 
 
 def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet) -> bool:
@@ -114,7 +158,9 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         return False
     starts, ends, summit = [], [], {}
     highest_first = np.argsort(-heights)
-    tops = highest_first[np.unique(roots[highest_first], return_index=True)[1]]
+    tops = highest_first[np.sort(np.unique(roots[highest_first], return_index=True)[1])]
+    # A round takes up to a third of what is left, since the next may have far fewer trees.
+    each = max(landscape.links_left // (3 * len(tops)), 1)
     for root in np.unique(roots):
         inside, outside = np.flatnonzero(roots == root), np.flatnonzero(roots != root)
         summit[root] = heights[inside].max()
@@ -122,7 +168,7 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         drops = np.maximum(summit[root] - MIN_DEPTH - heights, 0)
         block = distances[np.ix_(inside, outside)]
         block = np.where((drops[inside, None] > 0) | (drops[outside] > 0), block + 1e30, block)
-        count = min(landscape.links_per_tree, block.size)
+        count = min(landscape.links_per_tree, each, block.size)
         rows, columns = np.unravel_index(
             np.argpartition(block, count - 1, axis=None)[:count], block.shape
         )
@@ -130,11 +176,11 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
         ends.append(outside[columns])
         if len(inside) <= _MAX_STRAYS:
             # The component of a stray draw can be so broad that its nearest links cross valleys.
-            others = tops[roots[tops] != root]
+            others = tops[roots[tops] != root][:each]
             starts.append(np.full(len(others), inside[heights[inside].argmax()]))
             ends.append(others)
     start, end = np.concatenate(starts), np.concatenate(ends)
-    distances[start, end] = np.inf
+    distances[start, end], landscape.links_left = np.inf, landscape.links_left - len(start)
     levels, joined = landscape.passes(start, end), False
     for link in np.argsort(-levels):
         a, b = trees[start[link]], trees[end[link]]
@@ -147,7 +193,7 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
     return joined
 
 
-def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
     """An arbitrary number for the region of each of the (chain, draw, d) positions, flattened."""
     landscape = _Landscape(run, positions, angles)
     distances, nearest = landscape.distances()
@@ -158,9 +204,19 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> np.ndarr
     trees = DisjointSet(everyone)
     for vertex in everyone[smooth]:
         trees.merge(vertex, uphill[vertex])
-    while _join_trees(landscape, distances, trees):
-        pass
-    return np.array([trees[v] for v in everyone])[nearest[landscape.is_draw]]
+    goes_on = True
+    for _ in range(_MAX_ROUNDS):
+        if not (landscape.links_left > 0 and (goes_on := _join_trees(landscape, distances, trees))):
+            break
+    roots = np.array([trees[v] for v in everyone])
+    labels, sizes = roots[nearest[landscape.is_draw]], np.bincount(roots)
+    # A mode of the reference may have few draws, but it has a component of its own.
+    is_stray = (sizes[roots] <= _MAX_STRAYS) & ~np.isin(
+        roots, roots[~landscape.is_draw[landscape.vertices]]
+    )
+    if is_stray.mean() > _STRAY_SHARE or (goes_on and is_stray.any()):
+        return Regions(landscape.by_the_reference(), False)
+    return Regions(labels, True)
 
 
 def by_weight(groups: np.ndarray) -> np.ndarray:
@@ -169,16 +225,17 @@ def by_weight(groups: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(-counts, kind="stable"))[labels]
 
 
-def label_regions(run: Run, angles: np.ndarray) -> np.ndarray:
-    """The region of each draw, of shape (chain, draw). `angles` are compared on the circle."""
-    return by_weight(_regions_of(run, run.positions, angles)).reshape(run.positions.shape[:2])
+def label_regions(run: Run, angles: np.ndarray) -> Regions:
+    """With labels of shape (chain, draw). `angles` are compared on the circle."""
+    labels, are_resolved = _regions_of(run, run.positions, angles)
+    return Regions(by_weight(labels).reshape(run.positions.shape[:2]), are_resolved)
 
 
 def label_visitors(
     run: Run, labels: np.ndarray, visitors: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
     """For another sampler's draws, shaped like the run's, the run's label there, or -1 if none."""
-    regions = _regions_of(run, np.concatenate([run.positions, visitors]), angles)
+    regions = _regions_of(run, np.concatenate([run.positions, visitors]), angles).labels
     own, theirs = np.split(regions, 2)
     own_points, their_points = np.concatenate(run.positions), np.concatenate(visitors)
     result = np.full(len(theirs), -1)
