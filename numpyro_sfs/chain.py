@@ -11,7 +11,7 @@ from jax import Array, lax
 from numpyro_sfs.diffusion import floor, noise
 from numpyro_sfs.diffusion.ahead import Stock, pick_from_stock, restock
 from numpyro_sfs.diffusion.blockwise import pick_blocks
-from numpyro_sfs.diffusion.corrector import Corrected, correct
+from numpyro_sfs.diffusion.corrector import MAX_LENGTHENING, Corrected, correct
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.folded import Folded
 from numpyro_sfs.diffusion.guided import Schedule, diffuse, num_picks
@@ -24,6 +24,8 @@ from numpyro_sfs.structure.symmetry import Symmetry
 
 # The chain starts at a draw of the fit, so of the warm-up iterations only one in this many moves.
 _WARMUP_THINNING = 32
+# ArviZ has no diagnostics for fewer.
+_FEWEST_DRAWS = 4
 
 
 def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
@@ -95,9 +97,31 @@ def _advance_from_stock(
     )
 
 
+def _jump_evaluations(plan: dict[str, Any], num_particles: int | None) -> Any:
+    schedule = Schedule(*(plan[name] for name in Schedule._fields))
+    picks = num_picks(schedule, Symmetry.from_dict(plan.get("symmetry", {})))
+    return picks * ((num_particles or len(plan["particles"])) + 1)
+
+
+def most_evaluations(state: GuidedState, num_particles: int | None) -> Array:
+    """The most that the next draw of a model in JAX can take."""
+    plan = jax.tree.map(jnp.asarray, state.adapt_state)
+    local = plan["num_moves"] * plan["num_gradients"] * MAX_LENGTHENING
+    if "tuning" in plan:
+        local = floor.Tuning(**plan["tuning"]).most_evaluations()
+    return _jump_evaluations(plan, num_particles) + local
+
+
 def affordable_draws(state: GuidedState, calls: float) -> int:
-    """How many draws of a costly model take this many calls: whole stocks, and at least one."""
+    """How many draws take this many calls. Those of a costly model come in whole stocks."""
     plan = jax.tree.map(np.asarray, state.adapt_state)
+    if "stock" not in plan:
+        jumps, num_warmup = _jump_evaluations(plan, None), plan["num_warmup"]
+        each = jumps + 2 * plan["num_moves"] * plan["num_gradients"]
+        if "tuning" in plan:
+            states, tries = plan["tuning"]["max_evaluations"], plan["tuning"]["max_tries"]
+            each, calls = jumps + 2 * states, calls - min(tries, num_warmup) * (jumps + states)
+        return max(int(calls // each - num_warmup // _WARMUP_THINNING - 1), _FEWEST_DRAWS)
     schedule = Schedule(*(plan[name] for name in Schedule._fields))
     draws, offers = plan["stock"]["log_targets"].shape
     each_sweep = schedule.picks_per_sweep * (len(plan["particles"]) + 1)
@@ -106,7 +130,11 @@ def affordable_draws(state: GuidedState, calls: float) -> int:
 
 
 def advance(
-    state: GuidedState, density: Density, layout: Layout, num_particles: int | None
+    state: GuidedState,
+    density: Density,
+    layout: Layout,
+    num_particles: int | None,
+    may_work: Array | bool = True,
 ) -> GuidedState:
     """One draw, with as much work as warm-up chose, and as many particles unless the user did."""
     plan = jax.tree.map(jnp.asarray, state.adapt_state)
@@ -116,10 +144,14 @@ def advance(
         return _advance_from_stock(state, density, layout, num_particles)
     planned = Schedule(*(plan[name] for name in Schedule._fields))
     density = dataclasses.replace(density, bounds=plan.get("bounds"))
+    if density.is_bulky and not density.is_costly:
+        # `MCMC` compiles this with XLA's defaults, which can be five times slower on a small batch.
+        density = dataclasses.replace(density, batch_size=1)
     works = (state.i >= plan["num_warmup"]) | (state.i % _WARMUP_THINNING == 0)
     if "tuning" in plan:
         tuning = floor.Tuning(**plan["tuning"])
         works |= (planned.num_moves > 0) & tuning.is_wanted(state.i, plan["num_warmup"])
+    works &= may_work
     schedule = planned._replace(
         num_sweeps=works * planned.num_sweeps, num_moves=works * planned.num_moves
     )

@@ -16,6 +16,7 @@ from numpyro_sfs import chain
 from numpyro_sfs.checks import budget, failures, findings, warmup
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
+from numpyro_sfs.costly.meter import metered_draw
 from numpyro_sfs.model import arguments
 from numpyro_sfs.model.compiling import is_traced
 from numpyro_sfs.model.program import full_precision
@@ -65,8 +66,9 @@ class SFS(MCMCKernel):
         fresh_particles: For Euler, draw new vectors at every step, as Huang et al. do.
         rho: For Euler, mix this share of N(0, βI) into the target. Needs `log_normalizer`.
         log_normalizer: The log of the target's normalising constant.
-        max_calls: For a model with a `black_box` or a `pure_callback`, the most calls of it
-            in a run, its results included. What this cuts short is warned of.
+        max_calls: The most calls of a `black_box` or a `pure_callback` in a run, its results
+            included. For any other model, the most evaluations of its density, with or without
+            the gradient. What this cuts short is warned of.
     """
 
     def __init__(
@@ -164,11 +166,23 @@ class SFS(MCMCKernel):
         settings = self._settings
         # The Euler scheme has too many points to remember, and none twice.
         ledger = None if settings.scheme == "euler" else Ledger(self._account)
-        options = settings.beta, settings.use_gradient, settings.max_memory_mb, ledger
-        if self._potential_fn is not None:
-            return from_potential(self._potential_fn, example, *options)
-        assert self._model is not None
-        return from_model(arguments.bound(self._model, args, kwargs), *options)
+
+        def traced_with(use_gradient: bool | None) -> Target:
+            options = settings.beta, use_gradient, settings.max_memory_mb, ledger
+            if self._potential_fn is not None:
+                return from_potential(self._potential_fn, example, *options)
+            assert self._model is not None
+            return from_model(arguments.bound(self._model, args, kwargs), *options)
+
+        target = traced_with(settings.use_gradient)
+        if settings.max_calls and target.density.is_costly and settings.use_gradient is not False:
+            if settings.use_gradient:
+                raise ValueError(
+                    "With a `black_box` or a `pure_callback`, `max_calls` needs the search that "
+                    "saves calls, which has no gradients. Leave `use_gradient` at its default."
+                )
+            return traced_with(False)
+        return target
 
     def init(
         self,
@@ -208,10 +222,10 @@ class SFS(MCMCKernel):
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
         if self._settings.max_calls is not None:
             target.refuse_side_effects("max_calls")
-            if traced or not target.density.is_costly:
+            if traced:
                 raise ValueError(
-                    "`max_calls` caps the calls of a `black_box` or a `pure_callback`, in a run "
-                    'with one fit. Drop it, or use such a model and `chain_method="sequential"`.'
+                    '`max_calls` needs a run with one fit. Use `chain_method="sequential"`, '
+                    "outside any `jit`, `vmap` or `pmap`."
                 )
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (
@@ -258,7 +272,11 @@ class SFS(MCMCKernel):
         with full_precision():
             if isinstance(state, EulerState):
                 return euler_chain.advance(state, target, settings.euler)
-            return chain.advance(state, target.density, target.layout, settings.num_particles)
+            given = state, target.density, target.layout, settings.num_particles
+            if target.meter is None:
+                return chain.advance(*given)
+            most = chain.most_evaluations(state, settings.num_particles)
+            return metered_draw(target.meter, state, most, lambda may: chain.advance(*given, may))
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable[[Any], Any]:
         """The map from unconstrained draws to the model's latent and deterministic sites."""

@@ -14,7 +14,7 @@ from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.checkpoint import Checkpoint
 from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.model import arguments
-from numpyro_sfs.model.blocks import evaluator, plausible_points
+from numpyro_sfs.model.blocks import evaluator_of, plausible_points
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.settings import Settings
@@ -46,19 +46,23 @@ def _hashed(function: Any) -> Any:
     return (arguments.digest(function.args, function.keywords) or b"").hex()
 
 
-def describe(model: Any, settings: Settings, init_strategy: Any, **sizes: Any) -> dict[str, Any]:
+def describe(
+    model: Any, is_costly: bool, settings: Settings, init_strategy: Any, **sizes: Any
+) -> dict[str, Any]:
     """What must be the same for a run to go on. The names are those of a refusal."""
     strategy = getattr(getattr(init_strategy, "func", init_strategy), "__name__", None)
     options = (
         sizes | dataclasses.asdict(settings) | {"init_strategy": (strategy, _hashed(init_strategy))}
     )
+    if settings.max_calls is not None and is_costly:
+        options["use_gradient"] = False  # as the cap implies
     plain = jax.tree.map(lambda x: x.item() if hasattr(x, "item") else x, options)
     described = {f"`{name}`": value for name, value in plain.items()}
     return described | {"data": _hashed(model), "floats": jnp.result_type(float).name}
 
 
 def _density_at(target: Target, points: np.ndarray) -> np.ndarray:
-    return evaluator(target.density, points.shape[1])(points)[0]
+    return evaluator_of(target)(points)[0]
 
 
 def _sites_at(target: Target, point: np.ndarray) -> list[np.ndarray]:

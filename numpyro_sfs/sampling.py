@@ -57,9 +57,10 @@ class _OneRunSFS(SFS):
         return self._account
 
     def saving_to(self, path: Any, **sizes: Any) -> Any:
-        if self._settings.scheme == "euler" and self.target.density.is_costly:
+        is_costly = self.target.density.is_costly
+        if self._settings.scheme == "euler" and is_costly:
             raise ValueError("A costly model has checkpoints only in the default `scheme`.")
-        description = describe(self.model, self._settings, self._init_strategy, **sizes)
+        description = describe(self.model, is_costly, self._settings, self._init_strategy, **sizes)
         return checkpointed(self._account, self.target, path, description)
 
 

@@ -57,13 +57,8 @@ class Settings:
                 f"`max_calls={given}` is too few to search for modes. Allow at least "
                 f"{MIN_CALLS:,}; a usual run takes 40,000 in two dimensions and 200,000 in ten."
             )
-        if self.scheme == "euler" or self.use_gradient:
-            raise ValueError(
-                "`max_calls` needs the default scheme, and a search without gradients. Leave "
-                "`scheme` and `use_gradient` at their defaults."
-            )
-        # Climbs cannot stop at a cap with anything to show, and sifting can.
-        self.use_gradient = False
+        if self.scheme == "euler":
+            raise ValueError("`max_calls` needs the default scheme. Leave `scheme` out.")
 
     def _check_euler_options(self) -> None:
         if not 0 <= as_float(self.rho) < 1:

@@ -16,9 +16,10 @@ from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.budget import set_budget
 from numpyro_sfs.fit.own_scout import start_chain
+from numpyro_sfs.fit.plan import within_calls
 from numpyro_sfs.fit.problem import Evaluate, Problem, Report
 from numpyro_sfs.fit.starts import NoMassError
-from numpyro_sfs.fit.warmup import Fit, Request, fit
+from numpyro_sfs.fit.warmup import ASSUMED_CHAINS, Fit, Request, fit
 from numpyro_sfs.mixture.reference import max_components
 from numpyro_sfs.model import blocks
 from numpyro_sfs.model.bridge import run_on_host
@@ -87,13 +88,13 @@ class Starter:
 
     def _evaluator(self) -> Evaluate:
         density, checkpoint = self._target.density, self._account.checkpoint
-        evaluate = blocks.evaluator(density, self._target.layout.dimension)
+        evaluate = blocks.evaluator_of(self._target)
         return evaluate if checkpoint is None else saving(checkpoint, evaluate, density.is_costly)
 
     def _within_the_cap(self, request: Request, evaluate: Evaluate) -> Request:
         """A model may make several calls at a point, which only trying one shows."""
         account = self._account
-        if account.max_calls is None:
+        if account.max_calls is None or self._target.meter is not None:
             return request
         # A call that depends only on the data is made at the first point alone.
         for point in blocks.plausible_points(self._target, 2):
@@ -141,9 +142,14 @@ class Starter:
         problem = self._problem(evaluate, prior_draws, guess)
         try:
             with self._showing_calls(problem, report):
-                return fit(problem, _generator(stream, _FIT), request), prior_draws
+                found = fit(problem, _generator(stream, _FIT), request)
         except NoMassError:
             raise ValueError(NO_MASS) from None
+        if self._target.meter is not None:
+            # A dear model's chains send no scouts, so all that is left is for the draws.
+            calls = self._account.for_the_draws / ASSUMED_CHAINS
+            found = found._replace(plan=within_calls(found.plan, calls, request.num_warmup))
+        return found, prior_draws
 
     def on_host(self, chain: Chain, request: Request, report: Report) -> dict[str, Any]:
         """One chain's outcome. The first to come makes the fit."""

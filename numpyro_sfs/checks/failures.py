@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.fit import mixtures
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.blocks import evaluator_of
 from numpyro_sfs.model.program import Program
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.outcome import fitted_reference
@@ -26,7 +26,7 @@ def judge(target: Target, plan: dict[str, Any], dtype: Any) -> list[Finding]:
     reference, symmetry = fitted_reference(plan)
     drawn = mixtures.draw(np.random.default_rng(0), reference, _NUM_TRIED)
     points = symmetry.canonical(drawn).astype(dtype)
-    impossible = points[~np.isfinite(evaluator(target.density, points.shape[1])(points)[0])]
+    impossible = points[~np.isfinite(evaluator_of(target)(points)[0])]
     # Some may be ruled out by the model itself.
     if (
         len(impossible) < _MIN_FAILURES

@@ -11,7 +11,7 @@ from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.blocks import evaluator_of
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.structure.symmetry import Symmetry
 
@@ -78,8 +78,7 @@ class Run:
     def problem(self) -> Problem:
         """The density, by the program that warm-up compiled."""
         draws, has_gradient = self.positions[0], bool(self.warmup_checks["has_gradient"].all())
-        evaluate = evaluator(self.target.density, draws.shape[1])
-        whole = Problem(evaluate, draws, draws[0], self.target.beta, has_gradient)
+        whole = Problem(evaluator_of(self.target), draws, draws[0], self.target.beta, has_gradient)
         if "bounds" in self.adapt_state:
             low, high = np.moveaxis(self.adapt_state["bounds"], 1, 0)
             whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)

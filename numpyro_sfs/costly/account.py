@@ -43,6 +43,18 @@ class Account:
             self.listener()
         return granted
 
+    def reserve(self, wanted: int) -> bool:
+        """Grant all of these calls or none."""
+        with self.lock:
+            fits = self.max_calls is None or self.calls + wanted <= self.max_calls
+            self.calls, self.refused = (
+                self.calls + wanted * fits,
+                self.refused + wanted * (not fits),
+            )
+        if self.listener is not None:
+            self.listener()
+        return fits
+
     @property
     def max_points(self) -> float:
         """At how many points the model may be evaluated in all."""

@@ -7,6 +7,7 @@ trajectory follows μ alone, which spares it the mixture's gradient, and the tes
 The leapfrog loop is written out so that the model's gradient appears in it only once.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
 # Most steps are near the tuned size. A few are down to a tenth, for regions that need that.
 _MAX_SHRINKING = 0.9
 MEAN_STEP_FRACTION = 1 - _MAX_SHRINKING / 3
+# The shortest steps are at most this many times as many.
+MAX_LENGTHENING = math.ceil(math.sqrt(MEAN_STEP_FRACTION / (1 - _MAX_SHRINKING)))
 
 
 class Corrected(NamedTuple):

@@ -70,7 +70,8 @@ class Tuning(NamedTuple):
     distances: Any  # the root mean square move of each coordinate
     trials: Any  # the transitions behind those two means
     free_evaluations: Any  # in a draw: so many take less time than compiling does
-    max_evaluations: Any  # in a draw, under a cap on the calls
+    max_evaluations: Any = 2**30  # in a draw, under a cap on the calls
+    max_tries: Any = 2**30  # in warm-up, likewise
 
     @classmethod
     def first(
@@ -79,12 +80,13 @@ class Tuning(NamedTuple):
         """What the fit suggests."""
         log_steps = np.log([max(step_size, _MIN_FIRST_STEP)] * 2 + [_FIRST_DIAGONAL_STEP])
         zeros, distances = np.zeros(3), np.zeros((3, len(sds)))
-        return cls(leaders, means, sds, log_steps, zeros, zeros, distances, zeros, free, 2**30)
+        return cls(leaders, means, sds, log_steps, zeros, zeros, distances, zeros, free)
 
     def is_wanted(self, iteration: Array, num_warmup: Array) -> Array:
         """Whether this iteration of warm-up is worth making."""
         is_hard = self._is_hard() & (self.trials.sum() >= _INERTIA)
-        return is_hard | (iteration % jnp.maximum(num_warmup // _TUNED_DRAWS, 1) == 0)
+        tries = jnp.minimum(jnp.where(is_hard, num_warmup, _TUNED_DRAWS), self.max_tries)
+        return iteration % jnp.maximum(-(-num_warmup // jnp.maximum(tries, 1)), 1) == 0
 
     def _is_hard(self) -> Array:
         best = self.best()
@@ -113,6 +115,11 @@ class Tuning(NamedTuple):
         moves = jnp.round(jnp.minimum(self.times()[best] / _GOOD_TIME, affordable))
         moves = jnp.clip(moves, (best != _DIAGONAL) * 1, _MAX_MOVES)
         return chance, jnp.where(self.trials[best] > 0, moves, 1).astype(int)
+
+    def most_evaluations(self) -> Array:
+        """The most that a draw's transitions can take, if every step is tried again."""
+        states = jnp.minimum(self.max_evaluations, 2**nuts.MAX_DEPTH)
+        return (1 + self.work()[1]) * states * nuts.MAX_EVALUATIONS_PER_STEP
 
     @property
     def step_size(self) -> Array:

@@ -16,7 +16,12 @@ from scipy.special import expit
 
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.folding import FoldedProblem
+from numpyro_sfs.fit.pool import Weighted
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refit import fit_anew
+from numpyro_sfs.fit.stages import optional
+from numpyro_sfs.fit.straighten import learn_warp
+from numpyro_sfs.fit.tally import group_components
 from numpyro_sfs.mixture.reference import Reference, log_sum
 
 # Paths in each direction: enough to estimate the error well.
@@ -31,6 +36,8 @@ _EVALUATIONS_PER_STEP = 4
 _RATES = 0.8, 0.3
 # The first step size, in radians: four such steps make a fair part of a quarter turn.
 _FIRST_ANGLE = 0.3
+# A fit to the draws takes half of them, so it must bring the reference this much closer.
+_CLOSER = 0.9
 # Enough for Brent's method to cross the whole range of floats.
 _MAX_HALVINGS = 5000
 
@@ -63,6 +70,7 @@ class _Paths:
         labels = mixtures.draw_labels(rng, mixtures.log_terms(reference, positions))
         self._frames, self._here = mixtures.Frames(reference, labels), self._at(positions)
         self._whitened, self.log_ratios = self._frames.whiten(positions), self._ratios(self._here)
+        self._forces = self._force(self._here, self._whitened)
 
     def _ratios(self, points: Points) -> np.ndarray:
         density = log_sum(mixtures.log_terms(self._reference, points.positions))
@@ -77,21 +85,22 @@ class _Paths:
         """A Hamiltonian move that is exact for the Gaussian part. Returns the share that moved."""
         angles = step_size * self._rng.uniform(0.3, 1, (self._here.size, 1))
         whitened, end = self._whitened, self._here
-        velocity = momenta = self._rng.standard_normal(whitened.shape)
+        velocity, force = self._rng.standard_normal(whitened.shape), self._forces
+        momenta = velocity
         kicks = power * angles / 2 * self._problem.has_gradient
         for _ in range(_EVALUATIONS_PER_STEP if self._problem.has_gradient else 1):
-            velocity = velocity + kicks * self._force(end, whitened)
+            velocity = velocity + kicks * force
             cos, sin = np.cos(angles), np.sin(angles)
             whitened, velocity = cos * whitened + sin * velocity, cos * velocity - sin * whitened
             end = self._at(self._frames.color(whitened))
-            velocity += kicks * self._force(end, whitened)
+            force = self._force(end, whitened)
+            velocity += kicks * force
         log_ratios = self._ratios(end)
         gain = (self._whitened**2 + momenta**2 - whitened**2 - velocity**2).sum(axis=1) / 2
         moved = np.log(self._rng.random(end.size)) < gain + power * (log_ratios - self.log_ratios)
-        self._here, self._whitened = (
-            self._here.updated(moved, end),
-            np.where(moved[:, None], whitened, self._whitened),
-        )
+        self._here = self._here.updated(moved, end)
+        self._whitened = np.where(moved[:, None], whitened, self._whitened)
+        self._forces = np.where(moved[:, None], force, self._forces)
         self.log_ratios = np.where(moved, log_ratios, self.log_ratios)
         return float(moved.mean())
 
@@ -130,6 +139,50 @@ def bennett(forward: np.ndarray, backward: np.ndarray) -> tuple[float, float]:
     terms = expit(forward - log_z), expit(log_z - backward)
     error = math.sqrt(sum(x.var() / x.mean() ** 2 / len(x) for x in terms))
     return log_z, error if math.isfinite(error) else math.inf
+
+
+def _refitted_to(
+    problem: Problem, rng: np.random.Generator, reference: Reference, draws: np.ndarray
+) -> Reference:
+    """One warped Gaussian for each region, from draws that know it better than warm-up did."""
+    if isinstance(problem, FoldedProblem):
+        draws, _ = problem.symmetry.fold(draws, rng.random((len(draws), problem.symmetry.size)))
+    points, shares = problem.at(draws), mixtures.shares_of(mixtures.log_terms(reference, draws))
+    groups = group_components(Weighted(points, np.full(len(draws), 1 / len(draws)), shares, 0.0))
+    owners, components, log_masses = groups[shares.argmax(axis=0)], [], []
+    for group in np.unique(groups):
+        own, members = points.take(owners == group), np.flatnonzero(groups == group)
+        if own.size < _NUM_PATHS:
+            components += map(reference.component, members)
+            log_masses += list(reference.log_weights[members])
+            continue
+        seen = own.positions, own.scores, np.full(own.size, 1 / own.size)
+        components.append(fit_anew(*seen, learn_warp(*seen)))
+        log_masses.append(math.log(own.size / points.size))
+    return Reference.of(components, log_masses, reference.beta)
+
+
+def _distance(
+    problem: Problem, rng: np.random.Generator, reference: Reference, draws: np.ndarray
+) -> float:
+    """Nats by which log(μ / q) is higher at draws from the target than at the reference's."""
+    starts = rng.choice(draws, _NUM_PATHS), _NUM_PATHS
+    ours, theirs = (np.median(_Paths(problem, rng, reference, x).log_ratios) for x in starts)
+    return float(ours - theirs)
+
+
+def best_start(
+    problem: Problem, rng: np.random.Generator, reference: Reference, draws: np.ndarray
+) -> tuple[Reference, np.ndarray]:
+    """The reference to anneal from, and draws that it was not fitted to, which would flatter it."""
+    seen, unseen = np.array_split(draws, 2)
+    if problem.is_large and len(seen) >= _NUM_PATHS:
+        with optional(problem, "a fit to the draws"):
+            new = _refitted_to(problem, rng, reference, seen)
+            distances = [_distance(problem, rng, x, unseen) for x in (new, reference)]
+            if distances[0] < _CLOSER * distances[1]:
+                return new, unseen
+    return reference, draws
 
 
 def annealed_evidence(

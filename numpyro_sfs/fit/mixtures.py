@@ -57,6 +57,8 @@ class Frames:
         return [(self._labels == k, self._mixture.component(k)) for k in np.unique(self._labels)]
 
     def _each(self, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        if len(self._groups) == 1:
+            return function(self._groups[0][1], *arrays)
         parts = [function(part, *(x[rows] for x in arrays)) for rows, part in self._groups]
         result = np.empty((len(self.means), *parts[0].shape[1:]))
         for (rows, _), part in zip(self._groups, parts, strict=True):

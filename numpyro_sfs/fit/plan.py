@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
+from numpyro_sfs.diffusion.nuts import MAX_DEPTH
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.choice_coverage import grainy_choices
 from numpyro_sfs.fit.choices import Choices
@@ -38,6 +39,8 @@ _CARRYING_RATE = 0.5
 # A draw may always take this long, which is a few seconds in a usual run; and a leapfrog step takes
 # this long beside the model.
 _FREE_WORK, _STEP_COST = 1000 * CHEAP, 2 * CHEAP
+# Under a cap, trajectories may still have this many states: fewer draws beat a random walk.
+_FEWEST_STATES = 16
 # Within one region, NUTS alone would do. Jumps are kept if a pick makes one this often.
 _USEFUL_RATE = 0.2
 # Without gradients, a pass through the diffusion takes this many times.
@@ -265,6 +268,16 @@ def plain_plan(problem: Problem, reference: Reference, num_particles: int | None
     tuning = first_tuning(np.random.default_rng(0), reference, np.zeros(1), 0.0, problem.cost)
     schedule = Schedule(1, 1, 2, GAP_RANGE[1], 1, 1, 0.0)
     return Plan(reference, size, schedule, 0.0, forecast, False, tuning=tuning)
+
+
+def within_calls(planned: Plan, calls: float, num_warmup: int) -> Plan:
+    """Under a cap, a chain's calls go in equal parts to tuning and to a draw's two transitions."""
+    if planned.tuning is None:
+        return planned
+    states = int(np.clip(calls / 3 / max(num_warmup, 1), _FEWEST_STATES, 2**MAX_DEPTH))
+    jumps = planned.schedule.picks_per_sweep * (planned.num_particles + 1)
+    tries = int(np.clip(calls / 3 / (states + jumps), 1, 2**30))
+    return planned._replace(tuning=planned.tuning._replace(max_evaluations=states, max_tries=tries))
 
 
 def plan_choices(

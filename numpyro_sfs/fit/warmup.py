@@ -29,7 +29,7 @@ from numpyro_sfs.structure.look import NUM_SURVEYED
 
 # A kernel is told neither the number of chains nor of draws, so we assume the usual: four chains,
 # with as many draws as warm-up iterations.
-_ASSUMED_CHAINS = 4
+ASSUMED_CHAINS = 4
 # Draws that are kept for the chains to start from: two chains seldom get the same one.
 _NUM_STARTS = 256
 # So many of them must prove smooth, which shows a rough part of a tenth of the mass or so.
@@ -64,7 +64,7 @@ class Request(NamedTuple):
     @property
     def num_draws(self) -> int:
         """How many the fit is assumed to serve."""
-        return _ASSUMED_CHAINS * self.num_warmup
+        return ASSUMED_CHAINS * self.num_warmup
 
 
 class Coverage(NamedTuple):
@@ -360,7 +360,7 @@ def _with_its_noise(problem: Problem, starts: Starts, found: Fit) -> Fit:
 
 def _fit_plain(problem: Problem, starts: Starts, known: Points, request: Request) -> Fit:
     """What is left when all else has failed: chains that start at the best of the first points."""
-    best, limits = known.take(slice(_ASSUMED_CHAINS)), np.finfo(problem.prior_draws.dtype)
+    best, limits = known.take(slice(ASSUMED_CHAINS)), np.finfo(problem.prior_draws.dtype)
     sds = np.clip(starts.base.sd, limits.tiny**0.5, limits.max**0.5)
     reference = Reference.of(
         [Gaussian(best.positions[0], diagonal_scale(sds))], [0.0], problem.beta

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs import interrupt
+from numpyro_sfs.costly.meter import metered
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.model.compiling import (
@@ -84,6 +85,12 @@ def evaluator(density: Density, dimension: int, is_brief: bool = False) -> Evalu
     """The density as a NumPy function, outside any JAX transformation."""
     density, on_a_block = jax.device_put(density), _evaluate_briefly if is_brief else evaluate_block
     return in_blocks(functools.partial(on_a_block, density), block_shape(density, dimension))
+
+
+def evaluator_of(target: Target) -> Evaluate:
+    """That of the target's own density, under its cap if it has one."""
+    evaluate = evaluator(target.density, target.layout.dimension)
+    return evaluate if target.meter is None else metered(target.meter, evaluate)
 
 
 @compile_quickly

@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
 from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.starts import flat_sd
@@ -67,6 +68,12 @@ class Target:
     def rounding(self) -> Density:
         """See `Problem.cancellation`."""
         return cancellation.rounding_of(self.density)
+
+    @property
+    def meter(self) -> Account | None:
+        """Under a cap, what counts the evaluations of a model that makes no calls of its own."""
+        account = self.ledger.account if self.ledger else None
+        return account if account and account.max_calls and not self.density.is_costly else None
 
     def refuse_side_effects(self, option: str) -> None:
         """Raises if the model has calls that this option could not govern."""

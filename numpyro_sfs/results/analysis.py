@@ -245,6 +245,7 @@ def num_calls(result: Any) -> int:
     """At how many points the model's host functions were called, for the run and its results.
 
     A function that the model calls twice counts twice. Calls that a checkpoint answered count too.
+    Under `max_calls`, a model with no host function counts each evaluation of its density.
 
     Args:
         result: As for `log_evidence`.
@@ -252,7 +253,7 @@ def num_calls(result: Any) -> int:
     if (calls := analyze(result).num_calls) is None:
         raise ValueError(
             "This run counted no calls. They are counted in the default scheme, for a model with a "
-            "`black_box` or a `pure_callback`."
+            "`black_box` or a `pure_callback`, or under `max_calls`."
         )
     return calls
 

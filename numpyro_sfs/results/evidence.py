@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
 from numpyro_sfs.checks.record import Run
-from numpyro_sfs.fit.evidence import annealed_evidence
+from numpyro_sfs.fit.evidence import annealed_evidence, best_start
 
 # At this standard error, the log evidence is within 0.05 all but once in a thousand runs.
 _GOAL = 0.015
@@ -75,8 +75,8 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     """Whether the recorded estimate is poor, and a better one can be had."""
     if run.is_euler or run.product is not None or run.positions.shape[1] < MIN_DRAWS:
         return False
-    # Annealing would take a hundred times the calls of a costly model's draws.
-    if "stock" in run.adapt_state:
+    # Annealing would take a hundred times the calls of a costly or a capped model's draws.
+    if "stock" in run.adapt_state or run.target.meter is not None:
         return False
     return found.se > 1.5 * _GOAL or not run.warmup_checks["relies_on_jumps"].all()
 
@@ -87,7 +87,6 @@ def by_annealing(run: Run) -> Evidence:
     rng = np.random.default_rng(np.frombuffer(draws[-1].tobytes(), np.uint8))
     budget = _EVALUATIONS_PER_DRAW * len(draws)
     with np.errstate(all="ignore"):
-        value, error = annealed_evidence(
-            problem, rng, run.references[0], draws.astype(float), _GOAL, budget
-        )
+        start = best_start(problem, rng, run.references[0], draws.astype(float))
+        value, error = annealed_evidence(problem, rng, *start, _GOAL, budget)
     return _evidence(run, value, error)

@@ -58,7 +58,8 @@ class Regions(NamedTuple):
 def _num_vertices(run: Run) -> int:
     target = run.target
     in_memory = math.sqrt(target.max_memory_mb * 2**20 / _BYTES_PER_PAIR)
-    return int(max(min(_MAX_VERTICES, in_memory, _WORK / target.cost), _THRIFTY_VERTICES))
+    affordable = 0 if target.meter else _WORK / target.cost
+    return int(max(min(_MAX_VERTICES, in_memory, affordable), _THRIFTY_VERTICES))
 
 
 class _Landscape:
@@ -79,7 +80,7 @@ class _Landscape:
         ]
         self.slot = np.concatenate(slots + [np.arange(len(m)) for m in means])
         self.is_draw = np.arange(len(self.points)) < chains * draws
-        is_costly = run.target.density.is_costly
+        is_costly = run.target.density.is_costly or run.target.meter is not None
         self.links_per_tree = _THRIFTY_LINKS if is_costly else _LINKS_PER_TREE
         stride = -(-chains * draws // _num_vertices(run))
         # The first draw of each component is kept, so that thinning loses no light mode.
