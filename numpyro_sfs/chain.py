@@ -148,12 +148,12 @@ def advance(
         # `MCMC` compiles this with XLA's defaults, which can be five times slower on a small batch.
         density = dataclasses.replace(density, batch_size=1)
     works = (state.i >= plan["num_warmup"]) | (state.i % _WARMUP_THINNING == 0)
+    works = corrects = works & may_work
     if "tuning" in plan:
         tuning = floor.Tuning(**plan["tuning"])
-        works |= (planned.num_moves > 0) & tuning.is_wanted(state.i, plan["num_warmup"])
-    works &= may_work
+        corrects |= tuning.is_wanted(state.i, plan["num_warmup"]) & may_work
     schedule = planned._replace(
-        num_sweeps=works * planned.num_sweeps, num_moves=works * planned.num_moves
+        num_sweeps=works * planned.num_sweeps, num_moves=corrects * planned.num_moves
     )
     # Ratios are kept relative to the total that a draw's fresh points are expected to offer.
     log_offer = plan["log_z"] + jnp.log(planned.num_fresh(num_particles))
@@ -181,13 +181,14 @@ def advance(
     elif density.differentiable and planned.num_gradients.dtype != bool:
         moved = correct(path.stream, local, reference, path.point, schedule)
     log_ratio = moved.point.log_ratio - log_offer
+    stays = (moved.point.position == before.position).all()
     point = _unfold(symmetry, moved.point) if symmetry else moved.point
     return state._replace(
         i=state.i + 1,
         z=layout.unflatten(point.position),
         potential_energy=-point.log_target,
         accept_prob=path.jumps / (planned.num_sweeps * planned.num_picks),
-        diverging=moved.diverged & (moved.point.position == before.position).all(),
+        diverging=moved.diverged & (stays | ("tuning" in plan)),
         num_steps=num_picks(schedule, symmetry) * (num_particles + 1) + moved.evaluations,
         record={
             "position": point.position,

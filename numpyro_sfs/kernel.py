@@ -29,6 +29,11 @@ from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_for
 
 State = GuidedState | EulerState
 
+_NO_CAP_HERE = (
+    '`max_calls` cannot count the calls of these chains. Use `chain_method="sequential"`, outside '
+    "any `jit`, `vmap` or `pmap`."
+)
+
 
 class _Run(NamedTuple):
     """What the chains of one run share, and the arguments that it was made for."""
@@ -210,6 +215,10 @@ class SFS(MCMCKernel):
             return start(chains)
         if is_traced(chains, model_args, model_kwargs):
             return jax.lax.map(start, chains)
+        first = jax.tree.map(lambda x: x[0], init_params)
+        # Such chains all evaluate until the slowest is done, which no count would show.
+        if self._settings.max_calls and self._run(model_args, model_kwargs, first).target.meter:
+            raise ValueError(_NO_CAP_HERE)
         states = [start(jax.tree.map(lambda x, i=i: x[i], chains)) for i in range(len(rng_key))]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
 
@@ -223,10 +232,7 @@ class SFS(MCMCKernel):
         if self._settings.max_calls is not None:
             target.refuse_side_effects("max_calls")
             if traced:
-                raise ValueError(
-                    '`max_calls` needs a run with one fit. Use `chain_method="sequential"`, '
-                    "outside any `jit`, `vmap` or `pmap`."
-                )
+                raise ValueError(_NO_CAP_HERE)
         with fit_progress(self._progress_bar and not traced) as report:
             outcome = (
                 starter.traced(one, request) if traced else starter.on_host(one, request, report)

@@ -14,7 +14,7 @@ from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.checkpoint import Checkpoint
 from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.model import arguments
-from numpyro_sfs.model.blocks import evaluator_of, plausible_points
+from numpyro_sfs.model.blocks import evaluator, plausible_points
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.settings import Settings
@@ -62,7 +62,19 @@ def describe(
 
 
 def _density_at(target: Target, points: np.ndarray) -> np.ndarray:
-    return evaluator_of(target)(points)[0]
+    return evaluator(target.density, points.shape[1])(points)[0]
+
+
+def _density_again(target: Target, points: np.ndarray, saved: np.ndarray) -> np.ndarray:
+    """By whichever map to a simplex comes closer, since a resumed file has points of both."""
+    again = _density_at(target, points)
+    if target.has_exact_simplices and not np.allclose(again, saved, 0, _ROUNDING_NATS):
+        older = _density_at(target.with_numpyros_simplices, points)
+        with np.errstate(invalid="ignore"):
+            return np.where(
+                (older == saved) | (abs(older - saved) < abs(again - saved)), older, again
+            )
+    return again
 
 
 def _sites_at(target: Target, point: np.ndarray) -> list[np.ndarray]:
@@ -115,16 +127,21 @@ def _is_same_site(new: np.ndarray, old: np.ndarray) -> bool:
 def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> None:
     points, values, *sites = probe
     rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
-    if not np.allclose(_density_at(target, points), values, rounding, _ROUNDING_NATS):
+    if not np.allclose(_density_again(target, points, values), values, rounding, _ROUNDING_NATS):
         raise checkpoint.refusal(_OTHER_DENSITY)
-    if sites and not all(map(_is_same_site, _sites_at(target, points[0]), sites)):
+
+    def matches(version: Target) -> bool:
+        return all(map(_is_same_site, _sites_at(version, points[0]), sites))
+
+    if sites and not (matches(target) or matches(target.with_numpyros_simplices)):
         raise checkpoint.refusal("is from another model: its deterministic sites differ")
 
 
 def _check_everywhere(checkpoint: Checkpoint, target: Target, probes: list[list]) -> None:
     """An edit may concern only a light mode, or make one where there was none."""
     points, values = (np.concatenate([probe[i] for probe in probes]) for i in (0, 1))
-    again, floor = _density_at(target, points), values.max() - _RELEVANT_NATS - points.shape[1]
+    again = _density_again(target, points, values)
+    floor = values.max() - _RELEVANT_NATS - points.shape[1]
     rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
     matters = np.maximum(values, again) > floor
     if not np.allclose(again[matters], values[matters], rounding, _LOOSE_NATS):
@@ -135,7 +152,7 @@ def check_draws(checkpoint: Checkpoint, target: Target, fields: dict[str, Any]) 
     """Refuse a saved chain that is not of this density."""
     points, values = fields["record"]["position"], -fields["potential_energy"]
     rounding = _DRAW_UNITS * float(np.finfo(points.dtype).eps)
-    is_same = np.isclose(_density_at(target, points), values, rounding, _DRAW_NATS)
+    is_same = np.isclose(_density_again(target, points, values), values, rounding, _DRAW_NATS)
     if 1 - is_same.mean() > _STRAY_SHARE:
         raise checkpoint.refusal(_OTHER_DENSITY)
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.costly.account import MIN_CALLS, Account
+from numpyro_sfs.costly.meter import metered
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.budget import set_budget
 from numpyro_sfs.fit.own_scout import start_chain
@@ -72,7 +73,8 @@ class Starter:
 
     def _cancellation(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """It is traced and compiled only if the fit asks."""
-        return blocks.evaluator(self._target.rounding, points.shape[1], is_brief=True)(points)
+        evaluate = blocks.evaluator(self._target.rounding, points.shape[1], is_brief=True)
+        return metered(self._target.meter, evaluate)(points)
 
     @property
     def _facts(self) -> tuple[float, bool, float, bool, bool]:
@@ -88,8 +90,11 @@ class Starter:
 
     def _evaluator(self) -> Evaluate:
         density, checkpoint = self._target.density, self._account.checkpoint
-        evaluate = blocks.evaluator_of(self._target)
-        return evaluate if checkpoint is None else saving(checkpoint, evaluate, density.is_costly)
+        evaluate = blocks.evaluator(density, self._target.layout.dimension)
+        if checkpoint is not None:
+            evaluate = saving(checkpoint, evaluate, density.is_costly)
+        # What a checkpoint answers counts too, or a resumed run would plan other draws.
+        return metered(self._target.meter, evaluate)
 
     def _within_the_cap(self, request: Request, evaluate: Evaluate) -> Request:
         """A model may make several calls at a point, which only trying one shows."""
@@ -146,7 +151,6 @@ class Starter:
         except NoMassError:
             raise ValueError(NO_MASS) from None
         if self._target.meter is not None:
-            # A dear model's chains send no scouts, so all that is left is for the draws.
             calls = self._account.for_the_draws / ASSUMED_CHAINS
             found = found._replace(plan=within_calls(found.plan, calls, request.num_warmup))
         return found, prior_draws

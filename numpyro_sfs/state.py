@@ -32,7 +32,7 @@ class GuidedState(NamedTuple):
     accept_prob: Array
     """The share of the draw's picks at t = 0 that moved."""
     diverging: Array
-    """The corrector diverged, and no other move made up for it."""
+    """NUTS diverged with its diagonal metric, or another trajectory did and the chain stayed."""
     num_steps: Array
     """The density evaluations of the draw."""
     record: dict[str, Array]

@@ -88,8 +88,8 @@ def test_bad_arguments_are_refused():
         black_box(two_blobs, workers=8)
     with pytest.raises(ValueError, match="at least 5,000"):
         SFS(folded, max_calls=100)
-    with pytest.raises(ValueError, match="caps the calls of a `black_box`"):
-        sample(folded, Y, max_calls=1e5)
+    with pytest.raises(ValueError, match="needs the default scheme"):
+        SFS(folded, max_calls=1e5, scheme="euler")
     with pytest.warns(UserWarning, match="no effect on the sampler"), pytest.raises(KeyError):
         sample(lambda **data: data["y"], max_calls=1e5)
     impure = on_the_square(lambda x: io_callback(lambda x: x[0], x[0], x))

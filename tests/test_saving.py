@@ -159,10 +159,10 @@ def test_a_netcdf_file_of_format_1_gives_its_results():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 4.*Upgrade"):
-        state.from_dict({"format_version": np.array(4)})
+    with pytest.raises(ValueError, match=r"format 5.*Upgrade"):
+        state.from_dict({"format_version": np.array(5)})
     with pytest.raises(ValueError, match="Upgrade"):
-        SFS.__new__(SFS).__setstate__({"format_version": 4})
+        SFS.__new__(SFS).__setstate__({"format_version": 5})
 
 
 def test_a_state_of_another_model_or_scheme_is_refused():

@@ -1,7 +1,6 @@
 """Check the kept draws: each chain again, and the chains against each other."""
 
 import warnings
-from collections.abc import Iterable
 
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
@@ -140,19 +139,31 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
     return [Finding("modes_disagree", message)]
 
 
-def judge_tails(sites: Iterable[np.ndarray]) -> list[Finding]:
-    """Rare and long visits to a tail are the only sign that the corrector can hardly enter it.
-
-    Sites are judged as the user sees them: a scale near zero has a long tail only in its logarithm.
-    """
-    positions = np.dstack([x.reshape(*x.shape[:2], -1) for x in sites])
+def _slow_sd_error(site: np.ndarray) -> float:
+    """The largest relative error of an sd that is large because the chains are slow."""
+    positions = site.reshape(*site.shape[:2], -1)
     total, errors = positions.shape[0] * positions.shape[1], []
     for part in np.array_split(positions, positions.shape[2] // _CHUNK + 1, axis=2):
         squares = (part - part.mean(axis=(0, 1), dtype=float)) ** 2
         sizes = effective_draws(squares)
         spread = squares.std(axis=(0, 1)) / (squares.mean(axis=(0, 1)) + 1e-300)
         errors += list((spread / 2 / np.sqrt(sizes))[total / sizes > _SLOW_TIME])
-    if (error := max(errors, default=0)) * np.sqrt(total / _USUAL_DRAWS) <= _MAX_SD_ERROR:
+    return max(errors, default=0)
+
+
+def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
+    """Rare and long visits to a tail are the only sign that the corrector can hardly enter it.
+
+    They must show in a site and in its coordinates. A scale near zero has a long tail only in its
+    logarithm, and one with a Cauchy prior has no sd to estimate, though its logarithm has.
+    """
+    error, total = 0.0, run.positions.shape[0] * run.positions.shape[1]
+    for site in run.target.site_shapes:
+        if site.indices.size:
+            unconstrained = run.positions[..., site.indices.ravel()]
+            forms = unconstrained, sites.get(site.name, unconstrained)
+            error = max(error, min(map(_slow_sd_error, forms)))
+    if error * np.sqrt(total / _USUAL_DRAWS) <= _MAX_SD_ERROR:
         return []
     message = (
         f"The chains visit a tail seldom and stay long: a standard deviation is uncertain by "
@@ -179,6 +190,8 @@ def _judge_data(run: Run) -> list[Finding]:
     """`MCMC` reuses its compiled loop when an array was changed in place, or a global was."""
     recorded = -run.fields["potential_energy"][:, -_RECHECKED_DRAWS:].astype(float).ravel()
     again = run.log_density(np.concatenate(run.positions[:, -_RECHECKED_DRAWS:]))
+    if run.target.meter is not None and run.target.meter.refused:
+        return []
     rounding = _ROUNDING_UNITS * np.finfo(run.positions.dtype).eps
     same = np.isclose(again, recorded, rtol=rounding, atol=_ROUNDING_NATS)
     return [] if same.mean() >= 0.5 else [warmup.CHANGED_MODEL]

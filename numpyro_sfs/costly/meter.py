@@ -1,4 +1,4 @@
-"""`max_calls` for a model in JAX, where a call is one evaluation of the density and its gradient."""
+"""`max_calls` for a model in JAX, where a call is one evaluation of its density."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +13,10 @@ from numpyro_sfs.costly.account import Account
 from numpyro_sfs.fit.problem import Evaluate
 
 
-def metered(account: Account, evaluate: Evaluate) -> Evaluate:
+def metered(account: Account | None, evaluate: Evaluate) -> Evaluate:
     """The same function, for which every point past the cap is impossible."""
+    if account is None:
+        return evaluate
 
     def within_the_cap(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with account.lock:

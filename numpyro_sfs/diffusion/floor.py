@@ -40,7 +40,7 @@ _GAIN, _DECAY = 3.0, 0.6
 _MIN_FIRST_STEP, _FIRST_DIAGONAL_STEP = 0.1, 0.2
 # Steps vary by up to this factor either way, so that no period of the target resonates with them.
 _JITTER = 1.25
-# This share of the draws' transitions take steps this much shorter, which leave a stiff tail sooner.
+# This share of the draws' transitions take steps this much shorter, to leave a stiff tail sooner.
 _CAUTIOUS_SHARE, _CAUTION = 1 / 8, 3.0
 # A frame fits if its trajectories are at most this many times the fourth root of the dimension:
 # twice a Gaussian's. Where the diagonal's are then this many times dearer, few draws include one.
@@ -207,8 +207,10 @@ def move(
     members = (owners == owner) | (kind == _DIAGONAL)
     odds = frame_log_prob(end, members) - frame_log_prob(last.point, members)
     point = end.or_else((jnp.log(for_test) < odds) & jnp.isfinite(end.log_target), last.point)
-    diverged, evaluations = last.diverged | done.diverged, last.evaluations + done.evaluations
-    return Corrected(stream, point, diverged, evaluations), done
+    # A component may well fail in a tail, and that does no harm while the chain moves on.
+    matters = (kind == _DIAGONAL) | (point.position == last.point.position).all()
+    diverged = last.diverged | (done.diverged & matters)
+    return Corrected(stream, point, diverged, last.evaluations + done.evaluations), done
 
 
 def correct(

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.diffusion import noise
@@ -80,7 +79,7 @@ class _Half(NamedTuple):
     end: End
     choice: _Choice
     total: Array  # of the velocities
-    # For each stretch of 2, 4, 8, ... states that is open: its first velocity, and the total before.
+    # For each open stretch of 2, 4, 8, ... states: its first velocity, and the total before it.
     openings: Array
     is_void: Array  # it has turned within itself, or has met a state that it cannot pass
     diverged: Array

@@ -295,10 +295,12 @@ def plan_choices(
     # What the blocks share shows in a few large ratios, and leads to many that were not seen.
     later *= bool((found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE)
     rate, sticky = float(chances.mean()), float((chances < 1 / STICKY_WAIT).mean()) * (not later)
-    values = found.walkers.values
+    positions, values, _ = found.walkers
+    weights = np.full(len(values), 1 / len(values))
     grainy = max(
         grainy_choices(found.product, problem.epsilon, _COARSE),
-        _rounded_share(problem, values, np.full(len(values), 1 / len(values))),
+        _rounded_share(problem, values, weights),
+        share_at_the_bounds(problem, positions, weights),
     )
     forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, grainy)
     schedule = Schedule(1, count, 1 + later, share, 0, 0, 0.0)

@@ -287,6 +287,7 @@ def _fit_product(
         lost > tally.NOTABLE_SHARE,
         search.unfinished,
         improper=_goes_on_for_ever(problem, draws),
+        cut_short=search.is_cut or problem.is_spent,
     )
     scouts: list[set[int]] = [set()] * mixture.size
     climbed = search.peaks if problem.has_gradient else None

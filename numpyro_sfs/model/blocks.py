@@ -89,8 +89,7 @@ def evaluator(density: Density, dimension: int, is_brief: bool = False) -> Evalu
 
 def evaluator_of(target: Target) -> Evaluate:
     """That of the target's own density, under its cap if it has one."""
-    evaluate = evaluator(target.density, target.layout.dimension)
-    return evaluate if target.meter is None else metered(target.meter, evaluate)
+    return metered(target.meter, evaluator(target.density, target.layout.dimension))
 
 
 @compile_quickly

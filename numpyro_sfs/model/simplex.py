@@ -13,21 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from numpyro.distributions import Dirichlet, ExpandedDistribution, Independent
 from numpyro.distributions.transforms import StickBreakingTransform
 from numpyro.primitives import Messenger
 
 from numpyro_sfs.model.sites import Site, bijection, is_continuous
 
 
-def break_sticks(unconstrained: Array) -> tuple[Array, Array]:
-    """The simplices along the last axis, and the log Jacobian of each."""
+def break_sticks(unconstrained: Array) -> tuple[Array, Array, Array]:
+    """Simplices along the last axis, their log Jacobians, and the logs that underflow took off."""
     remaining = np.arange(unconstrained.shape[-1], 0, -1)
     logits = unconstrained - np.log(remaining)
-    ones = jnp.ones((*logits.shape[:-1], 1), logits.dtype)
-    rests = jnp.concatenate([ones, jnp.cumprod(jax.nn.sigmoid(-logits), axis=-1)], axis=-1)
-    entries = jnp.concatenate([jax.nn.sigmoid(logits), ones], axis=-1) * rests
-    log_slopes = jax.nn.log_sigmoid(logits) * (1 + remaining) - logits * remaining
-    return jnp.maximum(entries, jnp.finfo(entries.dtype).tiny), log_slopes.sum(axis=-1)
+    zeros, tiny = jnp.zeros((*logits.shape[:-1], 1), logits.dtype), jnp.finfo(logits.dtype).tiny
+    taken, left = jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
+    logs = jnp.concatenate([taken, zeros], -1) + jnp.concatenate([zeros, left.cumsum(-1)], -1)
+    log_slopes = (taken + left * remaining).sum(axis=-1)
+    return jnp.maximum(jnp.exp(logs), tiny), log_slopes, jnp.minimum(logs - np.log(tiny), 0)
 
 
 class ExactSimplices(Messenger):
@@ -54,7 +55,13 @@ class ExactSimplices(Messenger):
         inner = getattr(transform, "base_transform", transform)
         if type(inner) is StickBreakingTransform and self._values[name].size:
             self._hidden[name] = self._values.pop(name)
-            msg["value"], log_slopes = break_sticks(self._hidden[name])
+            msg["value"], log_slopes, lost = break_sticks(self._hidden[name])
+            prior = msg["fn"]
+            while isinstance(prior, Independent | ExpandedDistribution):
+                prior = prior.base_dist
+            if isinstance(prior, Dirichlet):
+                # At a concentration of 0.01, four tenths of an entry's mass lie below every float.
+                log_slopes += ((prior.concentration - 1) * lost).sum(axis=-1)
             if self._weighs:
                 events = tuple(range(1 - msg["fn"].event_dim, 0))
                 numpyro.factor(f"_{name}_log_det", log_slopes.sum(axis=events))

@@ -52,6 +52,14 @@ class Target:
     model: Callable[[], Any] | None = None  # with its arguments bound
     marginal_model: Callable[[], Any] | None = None  # and with its discrete sites enumerated
     ledger: Ledger | None = None
+    has_exact_simplices: bool = False  # see `simplex.py`
+
+    @functools.cached_property
+    def with_numpyros_simplices(self) -> "Target":
+        """The target as checkpoints of format 1 knew it."""
+        if self.model is None or not self.has_exact_simplices:
+            return self
+        return from_model(self.model, self.beta, False, self.max_memory_mb, self.ledger, False)
 
     @functools.cached_property
     def cost(self) -> float:
@@ -119,7 +127,8 @@ class Target:
             assert self.model is not None
             # Replaying the model is right even where one site's support depends on another's value.
             assert self.marginal_model is not None
-            recorder = handlers.trace(ExactSimplices(self.marginal_model, values, weighs=False))
+            exact = ExactSimplices(self.marginal_model, values, weighs=False)
+            recorder = handlers.trace(exact if self.has_exact_simplices else self.marginal_model)
             found = constrain_fn(recorder, (), {}, values, return_deterministic=True)
             if self.sites.discrete and found.keys() - values.keys():
                 found = self._off_the_grid(found, values)
@@ -199,23 +208,32 @@ def from_model(
     use_gradient: bool | None,
     max_memory_mb: float,
     ledger: Ledger | None = None,
+    exact_simplices: bool = True,
 ) -> Target:
     """The posterior of a model whose arguments are bound."""
     sites, layout, params = inspect(model)
     # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
     model = handlers.substitute(model, data=params) if params else model
-    dimension = _checked(layout).dimension
+    dimension, exact_simplices = (
+        _checked(layout).dimension,
+        exact_simplices and bool(sites.simplices),
+    )
     marginal_model = with_default_key(_enumerated(model, sites) if sites.discrete else model)
 
     def log_density(values: dict[str, Array]) -> Array:
         exact = ExactSimplices(marginal_model, values, weighs=True)
-        energy = potential_energy(exact, (), {}, values, bool(sites.discrete))
+        mapped = exact if exact_simplices else marginal_model
+        energy = potential_energy(mapped, (), {}, values, bool(sites.discrete))
         return proper.added_terms(seeded(model), sites, values) - energy
 
     density = trace_density(
         _on_vectors(log_density, layout), dimension, use_gradient, max_memory_mb, ledger
     )
-    return Target(layout, density, beta, max_memory_mb, sites, model, marginal_model, ledger)
+    if exact_simplices and density.is_costly:
+        # A checkpoint knows a call by the bits of its arguments, so these must stay NumPyro's.
+        return from_model(model, beta, use_gradient, max_memory_mb, ledger, False)
+    parts = sites, model, marginal_model, ledger, exact_simplices
+    return Target(layout, density, beta, max_memory_mb, *parts)
 
 
 def from_potential(

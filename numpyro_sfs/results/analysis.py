@@ -25,7 +25,7 @@ from numpyro_sfs.state import FORMAT_VERSION, check_format
 
 # The group in which a container keeps the folded draws, if they differ from the draws.
 FOLDED_GROUP = "folded_posterior"
-# These doubts concern the jumps or the search. Annealing needs neither, and they are still raised.
+# Under these doubts annealing is still far better than the recorded estimate. They are raised too.
 _NO_BAR_TO_ANNEALING = {"few_jumps", "heavy_tails", "rare_modes", "short_search"}
 
 
@@ -123,7 +123,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     recorded, found = evidence.combine(run, *by_chain), draws.judge(run, labels)
     if labels.shape[1] >= draws.MIN_DRAWS:
         jumps = run.warmup_checks["relies_on_jumps"].all()
-        found += judge_agreement(*by_chain) if jumps else draws.judge_tails(sites.values())
+        found += judge_agreement(*by_chain) if jumps else draws.judge_tails(run, sites)
     raised = {finding.code for finding in found}
     summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
     if grouping.has_copies or len(grouping.angles):

@@ -1,0 +1,110 @@
+"""Models that NUTS samples, and on which a global search can come to grief."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from models import Y, flat_model, folded, folded_truth
+from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
+from numpyro.contrib.control_flow import scan
+from scipy import special, stats
+
+from numpyro_sfs import SFS, SFSWarning, diagnose, num_calls, sample
+from numpyro_sfs.checks.record import Run
+from numpyro_sfs.fit import stages, warmup
+from numpyro_sfs.kernel import target_of
+from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.results.regions import label_regions
+
+
+def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch, optimised):
+    """The sds span four decades, which only the chain's own tuning can learn."""
+    monkeypatch.setattr(stages, "IS_STRICT", False)
+    monkeypatch.setattr(warmup, "_fit_searched", None)
+    sds = np.logspace(-2, 2, 6)
+    with pytest.warns(SFSWarning, match="failed_stage"):
+        mcmc = run(flat_model(lambda x: -(((x - 1) / sds) ** 2).sum() / 2, 6))
+    assert moments_match(draws(mcmc, "x"), 1, sds**2)
+
+
+def test_an_easy_model_has_no_trajectories():
+    plan = run(folded, Y, num_samples=4).last_state.adapt_state
+    assert "tuning" not in plan and plan["num_moves"] == 0
+
+
+def test_a_vague_concentration_is_not_drawn_into_rounding():
+    """The tail of the prior reaches 10⁷, where float32 has the density wrong by many nats."""
+    y = stats.t.ppf((np.arange(300) + 0.5) / 300, 4)
+
+    def model():
+        freedom = numpyro.sample("freedom", dist.LogNormal(2.0, 6.0))
+        scale = numpyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        numpyro.sample("y", dist.StudentT(freedom, 0.0, scale), obs=y)
+
+    a, b = np.meshgrid(np.arange(-1, 30, 0.05), np.arange(-0.6, 0.6, 0.02))
+    logs = stats.t.logpdf(y[:, None, None], np.exp(a), 0, np.exp(b)).sum(axis=0)
+    logs += stats.norm.logpdf(a, 2, 6) + stats.norm.logpdf(b)
+    mcmc = run(model)
+    assert "bounds" in mcmc.last_state.adapt_state
+    assert mean_matches(np.log(draws(mcmc, "freedom")), (special.softmax(logs) * a).sum())
+    assert evidence_matches(mcmc, special.logsumexp(logs, b=0.05 * 0.02))
+
+
+def test_a_sparse_simplex_keeps_its_tails():
+    """In float32, stick-breaking clips a weight below 10⁻⁷, and flattens the density there."""
+
+    def model():
+        numpyro.sample("weights", dist.Dirichlet(jnp.full(2, 0.1)))
+
+    density = target_of(SFS(model), (), {}, None).density
+    x = np.array([-300.0, -20.0, 0.0, 20.0, 300.0])
+    exact = 0.1 * (special.log_expit(x) + special.log_expit(-x)) - special.betaln(0.1, 0.1)
+    np.testing.assert_allclose(jax.jit(density.values)(x[:, None]), exact, atol=1e-3)
+
+
+def test_an_enumerated_scan_keeps_its_deterministic_sites():
+    def model():
+        stay = numpyro.sample("stay", dist.Beta(2.0, 2.0))
+        numpyro.deterministic("leave", 1 - stay)
+
+        def step(last, y):
+            state = numpyro.sample("state", dist.Bernoulli(jnp.where(last, stay, 1 - stay)))
+            numpyro.sample("y", dist.Normal(state, 1.0), obs=y)
+            return state, None
+
+        scan(step, 0, jnp.array([0.1, 1.2, 0.9]))
+
+    sites = target_of(SFS(model), (), {}, None).constrain({"stay": jnp.log(3.0)})
+    assert sites["leave"] == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(("thickness", "are_resolved"), [(1.0, True), (0.002, False)])
+def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved, monkeypatch):
+    """No straight line between two draws stays on a thin shell, so each could pass for a mode."""
+    d, counts, log_density = 12, [], Run.log_density
+    model = flat_model(lambda x: -(((jnp.linalg.norm(x) - 1) / thickness) ** 2) / 2, d)
+    normals = np.random.default_rng(0).normal(size=(1, 2000, d)).astype(np.float32)
+    positions = normals if are_resolved else normals / np.linalg.norm(normals, axis=2)[..., None]
+    standard = Reference.of([Gaussian(np.zeros(d), diagonal_scale(np.ones(d)))], [0.0], 2.0)
+    plan = {"reference": jax.tree.map(lambda x: np.asarray(x)[None], standard.to_dict())}
+    target, checks = target_of(SFS(model), (), {}, None), {"has_gradient": np.ones(1)}
+    monkeypatch.setattr(Run, "log_density", lambda r, x: counts.append(len(x)) or log_density(r, x))
+    found = label_regions(
+        Run(target, False, {"position": positions}, plan, checks), np.zeros(0, int)
+    )
+    assert found.are_resolved == are_resolved and not found.labels.any()
+    assert sum(counts) < 50 * 2000
+
+
+def test_a_cap_holds_for_a_model_in_jax():
+    result = sample(folded, Y, max_calls=40_000, num_chains=2, progress_bar=False)
+    assert 20_000 < num_calls(result) <= 40_000 and not diagnose(result)
+    assert mean_matches(result.posterior["x"].values > 0, folded_truth(Y)[0])
+    with pytest.warns(SFSWarning, match="out_of_calls") as caught:
+        mcmc = run(folded, Y, sfs={"max_calls": 12_000})
+        assert num_calls(mcmc) <= 12_000
+    assert any("reached" in str(w.message) for w in caught)
+    assert np.ptp(draws(mcmc, "x")[0, -100:]) == 0 < np.ptp(draws(mcmc, "x")[0, :100])

@@ -1,0 +1,214 @@
+"""The fit on densities that are out to break it, and with stages that fail."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+from numpyro_sfs.checks.warmup import judge
+from numpyro_sfs.fit import mixtures, search, stages, warmup
+from numpyro_sfs.fit.evidence import bennett
+from numpyro_sfs.fit.improve import refitted
+from numpyro_sfs.fit.own_scout import start_chain
+from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit.problem import CHEAP, Problem
+from numpyro_sfs.fit.starts import NoMassError
+from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.outcome import outcome_of
+
+
+def bowl(x):
+    return -(x**2).sum(axis=1) / 2, -x
+
+
+def with_a_hole(x):
+    values, scores = bowl(x)
+    return np.where(np.sin(5 * x[:, 0]) > 0, np.nan, values), scores
+
+
+def with_a_cliff(x):
+    values, scores = bowl(x)
+    return values - 1e30 * (x[:, 0] < 0.5), scores
+
+
+def with_a_flat_direction(x):
+    return bowl(x * (np.arange(x.shape[1]) > 0))
+
+
+def unbounded(x):
+    values, scores = with_a_flat_direction(x)
+    return values + x[:, 0], scores + (np.arange(x.shape[1]) == 0)
+
+
+def with_a_pole(x):
+    squares = (x**2).sum(axis=1, keepdims=True)
+    return -10 * x.shape[1] * np.log(squares[:, 0]), -20 * x.shape[1] * x / squares
+
+
+def with_wrong_gradients(x):
+    return bowl(x)[0], np.where(x > 1, np.inf, 1e20 * x)
+
+
+def with_one_surviving_weight(x):
+    """Its noise is so large that any batch has one point that outweighs all the others."""
+    values, scores = bowl(x)
+    return values + 1e6 * np.sin(1e5 * x.sum(axis=1)), scores
+
+
+def nowhere(x):
+    return np.full(len(x), np.nan), x
+
+
+def problem_of(density, dimension, rng, has_gradient=True, prior_sd=1.0, cost=1.0):
+    def evaluate(x):
+        values, scores = (part.astype(np.float32) for part in density(x.astype(float)))
+        scores = scores if has_gradient else np.full_like(x, np.nan)
+        return np.where(np.isfinite(values), values, -np.inf), scores
+
+    prior = rng.normal(0, prior_sd, (2048, dimension)).astype(np.float32)
+    return Problem(evaluate, prior, np.full(dimension, np.nan), 2.0, has_gradient, cost)
+
+
+def warmed_up(problem, rng, num_warmup=1000):
+    """A fit, what a chain's state would hold of it, and the codes of its warnings."""
+    with np.errstate(all="ignore"):
+        found = warmup.fit(problem, rng, warmup.Request(num_warmup))
+        outcome = outcome_of(found, start_chain(problem, rng, found), num_warmup, np.float32)
+    return found, outcome, {finding.code for finding in judge(outcome["checks"])}
+
+
+HOSTILE = [
+    with_a_hole,
+    with_a_cliff,
+    with_a_flat_direction,
+    unbounded,
+    with_a_pole,
+    with_wrong_gradients,
+    with_one_surviving_weight,
+    bowl,
+    nowhere,
+]
+
+
+@pytest.mark.parametrize("density", HOSTILE)
+@settings(max_examples=4)
+@given(
+    st.sampled_from([2, 1, 5, 26]),
+    st.sampled_from([1.0, 1e-30, 1e30]),
+    st.booleans(),
+    st.integers(0, 2**16),
+)
+def test_the_fit_gives_a_usable_reference_or_finds_no_mass(
+    density, dimension, scale, is_blind, seed
+):
+    def scaled(x):
+        units = np.where(np.arange(dimension) == dimension - 1, scale, 1)
+        values, scores = density(x / units)
+        return values, scores / units
+
+    rng = np.random.default_rng(seed)
+    problem = problem_of(scaled, dimension, rng, not is_blind or dimension > 2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stages, "IS_STRICT", False)
+        try:
+            found, outcome, _ = warmed_up(problem, rng, 100)
+        except NoMassError:
+            assert problem.history.highest[0] == -np.inf
+            return
+    reference = found.plan.reference
+    assert np.isfinite(outcome["potential_energy"]) and np.isfinite(outcome["plan"]["log_z"])
+    assert special.logsumexp(reference.log_weights) == pytest.approx(0, abs=1e-6)
+    drawn = mixtures.draw(rng, reference, 16)
+    with np.errstate(all="ignore"):
+        assert np.isfinite(mixtures.log_density(reference, drawn)).all()
+
+
+def two_modes(x):
+    terms, scores = zip(*(bowl((x - centre) / 0.1) for centre in (-1, 1)), strict=True)
+    shares = special.softmax(terms, axis=0)
+    return special.logsumexp(terms, axis=0), (shares[..., None] * scores).sum(axis=0) / 0.1
+
+
+def fail(*_, **__):
+    raise IndexError("a bug")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "codes", "has_both_modes"),
+    [
+        (search, "anneal", {"failed_stage"}, True),
+        (warmup.Refiner, "refine", set(), True),
+        (warmup, "plan", {"failed_stage"}, False),
+    ],
+)
+def test_a_stage_that_fails_is_dropped(owner, name, codes, has_both_modes, monkeypatch):
+    monkeypatch.setattr(owner, name, fail)
+    rng = np.random.default_rng(0)
+    with pytest.raises(IndexError):
+        warmed_up(problem_of(two_modes, 2, rng), rng)
+    monkeypatch.setattr(stages, "IS_STRICT", False)
+    found, outcome, raised = warmed_up(problem_of(two_modes, 2, rng), rng)
+    assert raised == codes and np.isfinite(outcome["potential_energy"])
+    if has_both_modes:
+        assert set(np.sign(found.draws.positions[:, 0])) == {-1, 1}
+    else:
+        assert "tuning" in outcome["plan"]
+
+
+def test_an_error_of_the_model_itself_is_not_dropped(monkeypatch):
+    def breaking(x):
+        return fail() if problem.evaluations > 5000 else two_modes(x)
+
+    monkeypatch.setattr(stages, "IS_STRICT", False)
+    problem = problem_of(breaking, 2, rng := np.random.default_rng(0))
+    with pytest.raises(IndexError):
+        warmed_up(problem, rng)
+
+
+def test_a_component_that_has_no_points_keeps_its_shape():
+    rng, d = np.random.default_rng(0), 30
+    problem = problem_of(bowl, d, rng)
+    parts = [Gaussian(np.full(d, mean), diagonal_scale(np.ones(d))) for mean in (0.0, 50.0)]
+    shares = np.outer([1, 0], np.ones(500))
+    pool = Weighted(problem.at(rng.normal(size=(500, d))), np.full(500, 1 / 500), shares, 0.0)
+    with np.errstate(all="ignore"):
+        means = refitted(Reference.of(parts, [0, 0], 2.0), pool, problem).means
+    np.testing.assert_allclose(means, [part.mean for part in parts], atol=0.01)
+
+
+@given(st.lists(st.floats(), min_size=4, max_size=4))
+def test_bennetts_estimate_takes_any_works(works):
+    with np.errstate(all="ignore"):
+        value, error = bennett(*np.reshape(works, (2, 2)))
+    assert error >= 0 and (np.isfinite(value) or error == np.inf)
+
+
+def test_bennetts_estimate_is_right_beside_absurd_works():
+    rng = np.random.default_rng(0)
+    forward, backward = 3 + rng.normal([[-0.5], [0.5]], 1, (2, 4000))
+    forward[:2], backward[:1] = (-1e300, -np.inf), 1e200
+    value, error = bennett(forward, backward)
+    assert abs(value - 3) < 4.5 * error < 0.1
+
+
+@pytest.mark.parametrize("dimension", [2, 8])
+def test_a_dear_model_gets_a_small_search_that_still_finds_both_modes(dimension):
+    counts = []
+    for cost in CHEAP, 1000 * CHEAP:
+        problem = problem_of(two_modes, dimension, rng := np.random.default_rng(0), cost=cost)
+        found, _, codes = warmed_up(problem, rng)
+        counts.append(problem.evaluations)
+        # That is 4.5 times the error of 256 draws.
+        assert not codes and abs((found.draws.positions[:, 0] > 0).mean() - 0.5) < 0.14
+    assert counts[1] < min(problem.budget, counts[0] / 3)
+
+
+def test_a_small_search_says_so_if_it_keeps_finding_new_optima():
+    def rugged(x):
+        values, scores = bowl((x - 0.3) / 0.3)
+        return values + 20 * np.cos(40 * x).sum(axis=1), scores / 0.3 - 800 * np.sin(40 * x)
+
+    problem = problem_of(rugged, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
+    assert "short_search" in warmed_up(problem, rng)[2]
