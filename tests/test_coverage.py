@@ -47,7 +47,7 @@ def test_a_mode_that_one_climb_found_is_not_vouched_for_by_scouts_that_start_on_
 
 
 @pytest.mark.parametrize("is_costly", [False, True])
-@pytest.mark.parametrize(("dimension", "sd"), [(2, 1.0), (6, 0.05)])
+@pytest.mark.parametrize(("dimension", "sd"), [(2, 1.0), (6, 0.01)])
 def test_a_later_chain_follows_its_guess_without_gradients(is_costly, dimension, sd):
     options = {"evaluate": with_a_needle(80.0, sd), "dimension": dimension, "is_costly": is_costly}
     rng = np.random.default_rng(0)

@@ -71,7 +71,8 @@ def test_an_enumerated_scan_keeps_its_deterministic_sites():
         numpyro.deterministic("leave", 1 - stay)
 
         def step(last, y):
-            state = numpyro.sample("state", dist.Bernoulli(jnp.where(last, stay, 1 - stay)))
+            prior = dist.Bernoulli(jnp.where(last, stay, 1 - stay))
+            state = numpyro.sample("state", prior, infer={"enumerate": "parallel"})
             numpyro.sample("y", dist.Normal(state, 1.0), obs=y)
             return state, None
 

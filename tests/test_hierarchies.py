@@ -72,7 +72,7 @@ def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_ask
     result = to_inference_data(mcmc)
     assert not diagnose(result) and len(modes(result).weights) == 1
     # A copy has no model to anneal on, so it can only doubt what the draws recorded.
-    with pytest.warns(SFSWarning, match="few_jumps|heavy_tails"):
+    with pytest.warns(SFSWarning, match="few_jumps|heavy_tails|noisy_evidence"):
         log_evidence(result.copy())
     assert evidence_matches(result, 40) and not diagnose(result, evidence=True)
     assert log_evidence(result.copy()) == log_evidence(result) == log_evidence(mcmc)

@@ -138,9 +138,15 @@ def by_nuts(kinds, step):
     return [run(kind) for kind in kinds]
 
 
+@pytest.fixture
+def many_retries(monkeypatch):
+    """The move is exact at any threshold, and a low one lets a fault in the retries show."""
+    monkeypatch.setattr(nuts, "_RETRY_ENERGY", 1.0)
+
+
 # The longer step is unstable on the steep side of each mode, and so is often tried again.
 @pytest.mark.parametrize("step", [0.3, 2.0])
-def test_nuts_keeps_the_law_in_every_kind_of_frame(step, optimised):
+def test_nuts_keeps_the_law_in_every_kind_of_frame(step, many_retries, optimised):
     assert all(map(follows_target, by_nuts(range(3), step)))
 
 
@@ -158,7 +164,9 @@ def never_checking_the_way_back(*arguments, with_retries=nuts._with_retries):
     ],
     ids=["the frame's chance", "the way back", "the turns within"],
 )
-def test_nuts_does_not_if_it_forgets(module, name, broken, kind, step, monkeypatch, optimised):
+def test_nuts_does_not_if_it_forgets(
+    module, name, broken, kind, step, monkeypatch, many_retries, optimised
+):
     monkeypatch.setattr(module, name, broken)
     assert not follows_target(by_nuts([kind], step)[0])
 

@@ -36,8 +36,9 @@ _NUM_CLIMBS, _NUM_CHAINS, _NUM_WALKERS = 32, 4, 256
 # A lighter find would yield no draw in a usual run.
 _MIN_STRAY_SHARE = 1e-4
 # Without gradients, a scout of this share of the usual size starts within this many of the prior's
-# sds of a guess. Tempering from the prior would forget the guess.
-_SIFTING, _NEAR_THE_GUESS = 0.25, 0.3
+# sds of a guess. Tempering from the prior would forget the guess. If it finds nothing, though the
+# guess is higher than the fit expects, the next starts closer.
+_SIFTING, _NEAR_THE_GUESS = 0.25, (0.3, 0.03, 0.003)
 
 
 class ChainStart(NamedTuple):
@@ -127,22 +128,30 @@ def _by_annealing(
     problem: Problem, rng: np.random.Generator, fit: Fit, starts: Starts
 ) -> list[Gaussian]:
     effort = blind_effort(problem.dimension)._replace(kept_share=0.4, final_rounds=1)
-    whole, found = whole_of(problem), []
+    whole = whole_of(problem)
 
     def annealed_from(base: Base) -> Annealed:
         return anneal(whole, rng, base, _unfolded(problem, fit.draws), _NUM_WALKERS, effort)
 
+    def strays_of(annealed: Annealed) -> list[Gaussian]:
+        return _unexplained(fit, fold_annealed(problem, rng, annealed))
+
     # A costly model cannot afford a scout that has no guess to follow.
-    if not problem.is_thrifty:
-        found.append(annealed_from(starts.base))
-    if (is_guessed := np.isfinite(problem.guess)).any():
-        mean = np.where(is_guessed, problem.guess, starts.base.mean)
-        near = Base(mean, starts.base.sd * np.where(is_guessed, _NEAR_THE_GUESS, 1))
-        can_sift = problem.dimension <= MAX_SIFTED_DIMENSION
-        found.append(
-            (sift(whole, rng, near, _SIFTING) if can_sift else None) or annealed_from(near)
-        )
-    return [part for x in found for part in _unexplained(fit, fold_annealed(problem, rng, x))]
+    found = [] if problem.is_thrifty else strays_of(annealed_from(starts.base))
+    if not (is_guessed := np.isfinite(problem.guess)).any():
+        return found
+    mean = np.where(is_guessed, problem.guess, starts.base.mean)
+    at_the_guess = whole.at(mean[None])
+    if isinstance(problem, FoldedProblem):
+        at_the_guess = problem.fold(rng, *at_the_guess[:2])
+    is_surprising = _excess(fit, *at_the_guess[:2])[0] > 3 * MARGIN
+    can_sift = problem.dimension <= MAX_SIFTED_DIMENSION
+    for share in _NEAR_THE_GUESS:
+        near = Base(mean, starts.base.sd * np.where(is_guessed, share, 1))
+        sifted = sift(whole, rng, near, _SIFTING) if can_sift else None
+        if (strays := strays_of(sifted or annealed_from(near))) or not is_surprising:
+            break
+    return found + strays
 
 
 def _finds(problem: Problem, rng: np.random.Generator, fit: Fit) -> list[Gaussian]:

@@ -151,12 +151,13 @@ def _coverage(problem: Problem, search: Search, refiner: Refiner) -> Coverage:
     lost_mass = refiner.lost_mass + (0 if search.peaks.has_room else rare_mass)
     # Peaks that refine into a good fit have made up for annealing after all.
     well_fitted = problem.has_gradient and refiner.trial.is_good
+    is_short, is_capped = search.is_too_short(_lowest(refiner)), problem.max_evaluations < math.inf
     return Coverage(
         rare_mass,
         lost_mass > tally.NOTABLE_SHARE,
         (search.unfinished and not well_fitted) or bool(refiner.unweighed),
-        cut_short=search.is_cut or problem.is_spent,
-        short_search=search.is_too_short(_lowest(refiner)),
+        cut_short=search.is_cut or problem.is_spent or (is_short and is_capped),
+        short_search=is_short and not is_capped,
     )
 
 
