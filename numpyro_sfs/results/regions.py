@@ -28,8 +28,8 @@ from numpyro_sfs.structure.seams import log_stretch
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
 _MAX_VERTICES = 4000
 # There are fewer if a pair's bytes, in the distances and their copies, would pass the memory cap;
-# or if one evaluation at each would take longer than this, a tenth of a second.
-_BYTES_PER_PAIR, _WORK = 12, 1e5 * CHEAP
+# or if one evaluation at each would take longer than this, a twentieth of a second.
+_BYTES_PER_PAIR, _WORK = 12, 5e4 * CHEAP
 # Where a link is probed. Uneven, so that no lattice of modes can lie under all of them.
 _FRACTIONS = np.array([0.13, 0.31, 0.5, 0.71, 0.89])
 # Links tried from each tree in one round. Rounds go on while they join anything.
