@@ -131,7 +131,8 @@ class SavedChains:
         """`key` shows the kind of key that the run has."""
         self._checkpoint, self._target, self._key = checkpoint, target, key
         example = target.layout.unflatten(np.zeros(target.layout.dimension, jnp.result_type(float)))
-        self._sites: Any = jax.tree.structure(jax.eval_shape(target.constrain, example))
+        sites = jax.eval_shape(target.constrain, example)
+        self._sites, num_sites = jax.tree.structure(sites), len(jax.tree.leaves(sites))
         self.finished: dict[int, Finished] = {}
         # Their fit cannot be played again, since it asked for other points.
         self.are_of_format_1 = False
@@ -139,7 +140,7 @@ class SavedChains:
             if names.dtype.kind == "U":
                 stored = _nested(names, arrays)
             else:
-                stored = _from_format_1(arrays, target, self._sites.num_leaves) | {"number": place}
+                stored = _from_format_1(arrays, target, num_sites) | {"number": place}
                 self.are_of_format_1 = True
             self.finished[int(stored["number"])] = self._restored(stored)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from scipy import stats
+from scipy import special, stats
 
 Y = np.array([2.6, 3.4, 3.1, 2.9])
 PRIOR_MEAN, PRIOR_SD, NOISE = 0.5, 2.0, 0.5
@@ -28,6 +28,29 @@ def folded_truth(y):
     weights, precision = np.exp(logs - log_z), PRIOR_SD**-2 + len(y) / NOISE**2
     means = (PRIOR_MEAN / PRIOR_SD**2 + signs * y.sum() / NOISE**2) / precision
     return weights[0], weights @ means, log_z
+
+
+HEAVY_Y = stats.t.ppf((np.arange(300) + 0.5) / 300, 4)
+
+
+def vague_student():
+    """The tail of the prior reaches 10⁷, where float32 has the density wrong by many nats."""
+    freedom = numpyro.sample("freedom", dist.LogNormal(2.0, 6.0))
+    scale = numpyro.sample("scale", dist.LogNormal(0.0, 1.0))
+    numpyro.sample("y", dist.StudentT(freedom, 0.0, scale), obs=HEAVY_Y)
+
+
+def vague_student_truth():
+    """The mean of the log of `freedom`, and the log evidence."""
+    a, b = np.meshgrid(np.arange(-1, 30, 0.05), np.arange(-0.6, 0.6, 0.02))
+    logs = stats.t.logpdf(HEAVY_Y[:, None, None], np.exp(a), 0, np.exp(b)).sum(axis=0)
+    logs += stats.norm.logpdf(a, 2, 6) + stats.norm.logpdf(b)
+    return (special.softmax(logs) * a).sum(), special.logsumexp(logs, b=0.05 * 0.02)
+
+
+def skewed():
+    """Too many skewed coordinates for jumps, so its chains run NUTS."""
+    numpyro.sample("x", dist.Gumbel(jnp.zeros(30), 1.0))
 
 
 def flat_model(log_density, dimension, prior=None):

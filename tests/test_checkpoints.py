@@ -6,6 +6,8 @@ import sqlite3
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from costly_models import CENTRES, two_blobs
 from models import Y, flat_model, folded, folded_truth, on_the_square
@@ -59,7 +61,14 @@ def test_a_run_that_lost_its_last_chain_ends_as_an_unbroken_one(tmp_path):
     assert sample(folded, Y, **options).posterior["x"].equals(first.posterior["x"])
 
 
+def shares():
+    """Its evidence is 1 / 21, as the five draws can fall in 21 ways that are alike."""
+    weights = numpyro.sample("weights", dist.Dirichlet(jnp.ones(3)))
+    numpyro.sample("counts", dist.Multinomial(5, weights), obs=jnp.array([3, 2, 0]))
+
+
 STORED = {
+    "simplex": (shares, {}, -np.log(21)),
     "plain": (lambda: folded(Y), {}, folded_truth(Y)[2]),
     "labels": (mixture, {}, LOG_Z),
     "signs": (signs_and_angles, {}, signs_truth()[-1]),
@@ -90,6 +99,15 @@ def test_a_chain_of_format_1_comes_back_as_it_was_and_the_next_uses_its_fit(
         assert mean_matches(result.posterior["x"].values > 0, folded_truth(Y)[0])
         again = sample(model, checkpoint=path, **STORED_SIZES)
         assert again.posterior["x"].equals(result.posterior["x"])
+
+
+def test_a_chain_of_format_2_comes_back_as_it_was(tmp_path):
+    """The file was stopped after the first of two chains."""
+    stored = ROOT / "tests" / "stored" / "chain-plain-format-2.sfs"
+    result = sample(STORED["plain"][0], checkpoint=shutil.copy(stored, tmp_path), **STORED_SIZES)
+    first, second = result.posterior["x"].values
+    assert first.tobytes()[:64] in stored.read_bytes() and not np.array_equal(first, second)
+    assert evidence_matches(result, folded_truth(Y)[2])
 
 
 def test_a_long_record_is_cut_into_parts(tmp_path, monkeypatch):

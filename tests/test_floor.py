@@ -6,10 +6,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from models import Y, flat_model, folded, folded_truth
+from models import Y, flat_model, folded, folded_truth, vague_student, vague_student_truth
 from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
 from numpyro.contrib.control_flow import scan
-from scipy import special, stats
+from scipy import special
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, num_calls, sample
 from numpyro_sfs.checks.record import Run
@@ -36,21 +36,9 @@ def test_an_easy_model_has_no_trajectories():
 
 
 def test_a_vague_concentration_is_not_drawn_into_rounding():
-    """The tail of the prior reaches 10⁷, where float32 has the density wrong by many nats."""
-    y = stats.t.ppf((np.arange(300) + 0.5) / 300, 4)
-
-    def model():
-        freedom = numpyro.sample("freedom", dist.LogNormal(2.0, 6.0))
-        scale = numpyro.sample("scale", dist.LogNormal(0.0, 1.0))
-        numpyro.sample("y", dist.StudentT(freedom, 0.0, scale), obs=y)
-
-    a, b = np.meshgrid(np.arange(-1, 30, 0.05), np.arange(-0.6, 0.6, 0.02))
-    logs = stats.t.logpdf(y[:, None, None], np.exp(a), 0, np.exp(b)).sum(axis=0)
-    logs += stats.norm.logpdf(a, 2, 6) + stats.norm.logpdf(b)
-    mcmc = run(model)
+    mcmc, (mean, log_z) = run(vague_student), vague_student_truth()
     assert "bounds" in mcmc.last_state.adapt_state
-    assert mean_matches(np.log(draws(mcmc, "freedom")), (special.softmax(logs) * a).sum())
-    assert evidence_matches(mcmc, special.logsumexp(logs, b=0.05 * 0.02))
+    assert mean_matches(np.log(draws(mcmc, "freedom")), mean) and evidence_matches(mcmc, log_z)
 
 
 def test_a_sparse_simplex_keeps_its_tails():

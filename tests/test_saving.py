@@ -10,7 +10,16 @@ import jax
 import numpy as np
 import pytest
 from costly_models import two_blobs
-from models import Y, flat_model, folded, folded_truth, on_the_square
+from models import (
+    Y,
+    flat_model,
+    folded,
+    folded_truth,
+    on_the_square,
+    skewed,
+    vague_student,
+    vague_student_truth,
+)
 from montecarlo import ROOT, draws, evidence_matches, make, mean_matches, python, run
 from structured_models import (
     LOG_Z,
@@ -78,7 +87,7 @@ def test_a_pickle_names_only_stable_paths():
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_guided_state_goes_on(version):
     mcmc = make(SFS(folded))
     mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
@@ -87,7 +96,7 @@ def test_a_stored_guided_state_goes_on(version):
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
     mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
@@ -110,6 +119,22 @@ def test_a_stored_state_with_structure_or_a_stock_goes_on(name, model, log_z):
     mcmc.post_warmup_state = state.from_dict(load_stored(name, 3))
     mcmc.run(jax.random.key(0))
     assert evidence_matches(mcmc, log_z)
+
+
+def test_a_stored_state_with_bounds_goes_on():
+    mcmc, (mean, log_z) = make(SFS(vague_student)), vague_student_truth()
+    mcmc.post_warmup_state = state.from_dict(load_stored("bounds", 4))
+    mcmc.run(jax.random.key(0))
+    assert "bounds" in mcmc.last_state.adapt_state
+    assert mean_matches(np.log(draws(mcmc, "freedom")), mean) and evidence_matches(mcmc, log_z)
+
+
+def test_a_stored_state_with_tuned_nuts_goes_on():
+    mcmc = make(SFS(skewed), num_samples=1000)
+    mcmc.post_warmup_state = state.from_dict(load_stored("tuning", 4))
+    mcmc.run(jax.random.key(0))
+    assert "tuning" in mcmc.last_state.adapt_state
+    assert mean_matches(draws(mcmc, "x"), np.euler_gamma)
 
 
 def test_a_checkpoint_of_format_1_answers_for_its_calls(tmp_path):

@@ -75,7 +75,7 @@ class _Choice(NamedTuple):
 class _Half(NamedTuple):
     """The new states by which a trajectory doubles."""
 
-    count: Array
+    num_states: Array
     end: End
     choice: _Choice
     total: Array  # of the velocities
@@ -88,7 +88,7 @@ class _Half(NamedTuple):
 
 
 class _Trajectory(NamedTuple):
-    count: Array  # of states
+    num_states: Array
     near: End  # the end that grew last
     far: End
     first: End
@@ -158,9 +158,9 @@ def _turns(first: Array, last: Array, total: Array) -> Array:
 def _turns_within(half: _Half) -> Array:
     """Whether any stretch that ends at the half's latest state doubles back."""
     # They are nested, and there is one for each one at the end of that state's binary number.
-    number = half.count - 1
+    number = half.num_states - 1
     innermost = lax.population_count(number >> 1)
-    num_closed = lax.population_count(number ^ half.count) - 1
+    num_closed = lax.population_count(number ^ half.num_states) - 1
 
     def check(i: Array, has_turned: Array) -> Array:
         first, before = half.openings[innermost - i]
@@ -180,7 +180,7 @@ def _grow(
     """A half of `size` states beyond `start`, unless it proves void sooner."""
 
     def add(last: _Half) -> _Half:
-        tries, number = _with_retries(leap, last.end, step), last.count
+        tries, number = _with_retries(leap, last.end, step), last.num_states
         end = tries.end
         gain = jnp.where(step == 0, 0, _gain(first, end))
         log_weight = jnp.logaddexp(last.choice.log_weight, gain)
@@ -205,7 +205,7 @@ def _grow(
     nothing, zeros = _Choice(start.straight, zero, zero - jnp.inf), jnp.zeros_like(start.straight)
     openings = jnp.zeros((MAX_DEPTH + 1, 2, len(zeros)))
     empty = _Half(none, start, nothing, zeros, openings, no, no, zero, none)
-    return lax.while_loop(lambda half: (half.count < size) & ~half.is_void, add, empty)
+    return lax.while_loop(lambda half: (half.num_states < size) & ~half.is_void, add, empty)
 
 
 def transition(
@@ -226,7 +226,7 @@ def transition(
 
     def double(last: _Trajectory) -> _Trajectory:
         # The first "half" is the start itself, whose gradient a step of no length evaluates.
-        is_first, size = last.count == 0, jnp.maximum(last.count, 1)
+        is_first, size = last.num_states == 0, jnp.maximum(last.num_states, 1)
         for_side, for_choice = for_halves.reshape(-1, 2)[lax.population_count(size - 1)]
         turns_round = ~is_first & (for_side < 0.5)
         near, far = _choose(turns_round, (last.far, last.near), (last.near, last.far))
@@ -237,7 +237,7 @@ def transition(
         choice = _choose(~half.is_void & (jnp.log(for_choice) < odds), half.choice, last.choice)
         has_turned = ~is_first & _turns(-far.velocity, half.end.velocity, total)
         return _Trajectory(
-            last.count + size,
+            last.num_states + size,
             half.end,
             far,
             first,
@@ -245,10 +245,10 @@ def transition(
                 log_weight=jnp.logaddexp(last.choice.log_weight, half.choice.log_weight)
             ),
             total,
-            half.is_void | has_turned | (2 * (last.count + size) > max_states),
+            half.is_void | has_turned | (2 * (last.num_states + size) > max_states),
             half.diverged,
             last.acceptance + ~is_first * half.acceptance,
-            last.steps + ~is_first * half.count,
+            last.steps + ~is_first * half.num_states,
             last.evaluations + half.evaluations,
         )
 

@@ -22,7 +22,7 @@ from numpyro_sfs.fit.refit import fit_anew
 from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.fit.straighten import learn_warp
 from numpyro_sfs.fit.tally import group_components
-from numpyro_sfs.mixture.reference import Reference, log_sum
+from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
 
 # Paths in each direction: enough to estimate the error well.
 _NUM_PATHS = 256
@@ -149,7 +149,7 @@ def _refitted_to(
         draws, _ = problem.symmetry.fold(draws, rng.random((len(draws), problem.symmetry.size)))
     points, shares = problem.at(draws), mixtures.shares_of(mixtures.log_terms(reference, draws))
     groups = group_components(Weighted(points, np.full(len(draws), 1 / len(draws)), shares, 0.0))
-    owners, components, log_masses = groups[shares.argmax(axis=0)], [], []
+    owners, components, log_masses = groups[shares.argmax(axis=0)], list[Gaussian](), []
     for group in np.unique(groups):
         own, members = points.take(owners == group), np.flatnonzero(groups == group)
         if own.size < _NUM_PATHS:

@@ -101,7 +101,7 @@ def bounds_against(problem: Problem, rough: np.ndarray, base: Base) -> np.ndarra
         return None
     # Noise is uneven, so the bound lies at the first of two noisy places in a row.
     is_noisy = noise > _SMOOTH
-    first = max(np.argmax(is_noisy & np.append(is_noisy[1:], True)), 1)
+    first = max(int(np.argmax(is_noisy & np.append(is_noisy[1:], True))), 1)
     bound = (
         places[first]
         if (places[first] - point[axis]) * outward < 0
