@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -77,9 +77,11 @@ def _density_again(target: Target, points: np.ndarray, saved: np.ndarray) -> np.
     return again
 
 
-def _sites_at(target: Target, point: np.ndarray) -> list[np.ndarray]:
+def _sites_at(
+    target: Target, constrain: Callable[[Any], Any], point: np.ndarray
+) -> list[np.ndarray]:
     """The names of the latent and deterministic sites, and then their values."""
-    sites = named_sites(target.constrain(target.layout.unflatten(point)))
+    sites = named_sites(constrain(target.layout.unflatten(point)))
     return [np.array(list(sites)), *map(np.asarray, sites.values())]
 
 
@@ -87,7 +89,7 @@ def add_probes(
     checkpoint: Checkpoint, target: Target, points: np.ndarray, with_sites: bool = True
 ) -> None:
     """Record the density at these points, and the sites at the first."""
-    sites = _sites_at(target, points[0]) if with_sites else []
+    sites = _sites_at(target, target.constrain, points[0]) if with_sites else []
     checkpoint.add("probes", [points, _density_at(target, points), *sites])
     checkpoint.save()
 
@@ -130,10 +132,10 @@ def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> N
     if not np.allclose(_density_again(target, points, values), values, rounding, _ROUNDING_NATS):
         raise checkpoint.refusal(_OTHER_DENSITY)
 
-    def matches(version: Target) -> bool:
-        return all(map(_is_same_site, _sites_at(version, points[0]), sites))
+    def matches(constrain: Callable[[Any], Any]) -> bool:
+        return all(map(_is_same_site, _sites_at(target, constrain, points[0]), sites))
 
-    if sites and not (matches(target) or matches(target.with_numpyros_simplices)):
+    if sites and not (matches(target.constrain) or matches(target.constrain_as_numpyro)):
         raise checkpoint.refusal("is from another model: its deterministic sites differ")
 
 

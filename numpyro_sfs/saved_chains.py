@@ -131,8 +131,7 @@ class SavedChains:
         """`key` shows the kind of key that the run has."""
         self._checkpoint, self._target, self._key = checkpoint, target, key
         example = target.layout.unflatten(np.zeros(target.layout.dimension, jnp.result_type(float)))
-        sites = jax.eval_shape(target.constrain, example)
-        self._sites, num_sites = jax.tree.structure(sites), len(jax.tree.leaves(sites))
+        self._sites = jax.eval_shape(target.constrain, example)
         self.finished: dict[int, Finished] = {}
         # Their fit cannot be played again, since it asked for other points.
         self.are_of_format_1 = False
@@ -140,7 +139,8 @@ class SavedChains:
             if names.dtype.kind == "U":
                 stored = _nested(names, arrays)
             else:
-                stored = _from_format_1(arrays, target, num_sites) | {"number": place}
+                older = jax.tree.leaves(jax.eval_shape(target.constrain_as_numpyro, example))
+                stored = _from_format_1(arrays, target, len(older)) | {"number": place}
                 self.are_of_format_1 = True
             self.finished[int(stored["number"])] = self._restored(stored)
 
@@ -151,7 +151,13 @@ class SavedChains:
         fields, state = stored["fields"], stored["state"]
         state |= {"z": sites(self._target.layout.structure, state["z"])}
         state |= {"key_impl": str(jax.random.key_impl(self._key))}
-        return Finished(fields | {"z": sites(self._sites, fields["z"])}, states.from_dict(state))
+        shapes = [fields["z"][str(i)].shape[1:] for i in range(len(fields["z"]))]
+        if shapes == [site.shape for site in jax.tree.leaves(self._sites)]:
+            draws = sites(jax.tree.structure(self._sites), fields["z"])
+        else:
+            # Format 1 stored the grid of an enumeration, and a `scan` without its first step.
+            draws = self._target.constrain_many(fields["record"]["position"])
+        return Finished(fields | {"z": draws}, states.from_dict(state))
 
     def add(self, number: int, chain: Finished) -> None:
         """Save a chain at once."""

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 Y = np.array([2.6, 3.4, 3.1, 2.9])
@@ -51,6 +52,22 @@ def vague_student_truth():
 def skewed():
     """Too many skewed coordinates for jumps, so its chains run NUTS."""
     numpyro.sample("x", dist.Gumbel(jnp.zeros(30), 1.0))
+
+
+def switching():
+    """A hidden Markov model that has continuous sites at each step."""
+    stay = numpyro.sample("stay", dist.Beta(2.0, 2.0))
+    numpyro.deterministic("leave", 1 - stay)
+
+    def step(last, y):
+        level = numpyro.sample("level", dist.Normal(1.0, 1.0))
+        numpyro.deterministic("double", 2 * level)
+        prior = dist.Bernoulli(jnp.where(last, stay, 1 - stay))
+        state = numpyro.sample("state", prior, infer={"enumerate": "parallel"})
+        numpyro.sample("y", dist.Normal(state * level, 1.0), obs=y)
+        return state, None
+
+    scan(step, 0, jnp.array([0.1, 1.2, 0.9]))
 
 
 def flat_model(log_density, dimension, prior=None):

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from costly_models import CENTRES, two_blobs
-from models import Y, flat_model, folded, folded_truth, on_the_square
+from models import Y, flat_model, folded, folded_truth, on_the_square, switching
 from montecarlo import ROOT, evidence_matches, mean_matches
 from structured_models import LOG_Z, choices, choices_truth, mixture, signs_and_angles, signs_truth
 
@@ -99,6 +99,16 @@ def test_a_chain_of_format_1_comes_back_as_it_was_and_the_next_uses_its_fit(
         assert mean_matches(result.posterior["x"].values > 0, folded_truth(Y)[0])
         again = sample(model, checkpoint=path, **STORED_SIZES)
         assert again.posterior["x"].equals(result.posterior["x"])
+
+
+def test_a_chain_of_format_1_gets_back_the_first_step_of_an_enumerated_scan(tmp_path):
+    stored = ROOT / "tests" / "stored" / "chain-scan-format-1.sfs"
+    posterior = sample(
+        switching, checkpoint=shutil.copy(stored, tmp_path), **STORED_SIZES
+    ).posterior
+    assert posterior["level"].shape == (2, 400, 3)
+    assert posterior["level"].values[0, :8, 1:].tobytes() in stored.read_bytes()
+    np.testing.assert_allclose(posterior["double"], 2 * posterior["level"])
 
 
 def test_a_chain_of_format_2_comes_back_as_it_was(tmp_path):

@@ -6,9 +6,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from models import Y, flat_model, folded, folded_truth, vague_student, vague_student_truth
+from models import (
+    Y,
+    flat_model,
+    folded,
+    folded_truth,
+    switching,
+    vague_student,
+    vague_student_truth,
+)
 from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
-from numpyro.contrib.control_flow import scan
 from scipy import special
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, num_calls, sample
@@ -53,21 +60,11 @@ def test_a_sparse_simplex_keeps_its_tails():
     np.testing.assert_allclose(jax.jit(density.values)(x[:, None]), exact, atol=1e-3)
 
 
-def test_an_enumerated_scan_keeps_its_deterministic_sites():
-    def model():
-        stay = numpyro.sample("stay", dist.Beta(2.0, 2.0))
-        numpyro.deterministic("leave", 1 - stay)
-
-        def step(last, y):
-            prior = dist.Bernoulli(jnp.where(last, stay, 1 - stay))
-            state = numpyro.sample("state", prior, infer={"enumerate": "parallel"})
-            numpyro.sample("y", dist.Normal(state, 1.0), obs=y)
-            return state, None
-
-        scan(step, 0, jnp.array([0.1, 1.2, 0.9]))
-
-    sites = target_of(SFS(model), (), {}, None).constrain({"stay": jnp.log(3.0)})
+def test_an_enumerated_scan_keeps_every_step_of_its_sites():
+    values = {"stay": jnp.log(3.0), "level": jnp.array([0.5, 1.5, 2.5])}
+    sites = target_of(SFS(switching), (), {}, None).constrain(values)
     assert sites["leave"] == pytest.approx(0.25)
+    np.testing.assert_allclose([sites["level"], sites["double"]], [[0.5, 1.5, 2.5], [1, 3, 5]])
 
 
 @pytest.mark.parametrize(("thickness", "are_resolved"), [(1.0, True), (0.002, False)])

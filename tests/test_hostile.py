@@ -212,3 +212,12 @@ def test_a_small_search_says_so_if_it_keeps_finding_new_optima():
 
     problem = problem_of(rugged, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
     assert "short_search" in warmed_up(problem, rng)[2]
+
+
+def test_a_climb_that_had_no_gradient_is_no_new_optimum():
+    def partly_blind(x):
+        values, scores = bowl((x - 0.3) / 0.05)
+        return values, np.where(np.abs(x - 0.3).max(axis=1)[:, None] < 1, scores / 0.05, np.nan)
+
+    problem = problem_of(partly_blind, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
+    assert not warmed_up(problem, rng)[2] and problem.evaluations < problem.budget

@@ -31,6 +31,7 @@ class Summits(NamedTuple):
     positions: np.ndarray
     values: np.ndarray
     sds: np.ndarray  # a rough width of the peak there, for each coordinate
+    is_optimum: np.ndarray  # not so if a climb had no gradient, or was ended early
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -112,11 +113,13 @@ def climb(
 ) -> Summits:
     """Ascend from each start. A climb also ends where `arrived` says that its end is known."""
     climbs, going = _Climbs(problem.at(starts), unit), np.arange(len(starts))
-    summits = Summits(np.empty(starts.shape), np.empty(len(starts)), np.empty(starts.shape))
+    n, d = starts.shape
+    summits = Summits(np.empty((n, d)), np.empty(n), np.empty((n, d)), np.empty(n, bool))
     for iteration in range(_MAX_ITERATIONS + 1):
         summits.positions[going], summits.values[going], _ = climbs.here
         summits.sds[going] = np.sqrt(np.minimum(climbs.inverse_curvature, 1)) * unit
         steps, promise = climbs.next_steps()
+        summits.is_optimum[going] = promise <= _TOLERANCE
         goes_on = (promise > _TOLERANCE) & np.isfinite(climbs.here.values) & ~arrived(climbs.here)
         is_late = iteration == _MAX_ITERATIONS or problem.is_spent
         if goes_on.sum() <= _STRAGGLERS * len(starts) or is_late:

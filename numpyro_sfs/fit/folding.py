@@ -63,7 +63,8 @@ def fold_summits(problem: Problem, rng: np.random.Generator, summits: Summits) -
     """The ends of climbs on the whole, in this problem."""
     if not isinstance(problem, FoldedProblem):
         return summits
-    return Summits(*problem.fold(rng, summits.positions, summits.values)[:2], summits.sds)
+    positions, values, _ = problem.fold(rng, summits.positions, summits.values)
+    return summits._replace(positions=positions, values=values)
 
 
 def fold_records(problem: Problem, rng: np.random.Generator, records: list[Points]) -> list[Points]:

@@ -83,11 +83,11 @@ def grope(
     while problem.evaluations < begun + budget and len(waves) < 2 * _WAVES:
         screened = steepest(sloped, starts.draw_many(rng, SCREENED_PER_CLIMB * size), unit, size)
         waves.append(climb(sloped, np.concatenate([starts.draw(rng, size), screened]), unit, ends))
-    positions, values, widths = map(np.concatenate, zip(*waves, strict=True))
+    positions, values, widths, is_optimum = map(np.concatenate, zip(*waves, strict=True))
     is_news = (values > typical.min()) & ~is_known(positions, values)
     peaks = Peaks(sloped, starts.base)
     owners = rng.choice(scouts, len(values))
-    summits = Summits(positions, np.where(is_news, values, -np.inf), widths)
+    summits = Summits(positions, np.where(is_news, values, -np.inf), widths, is_optimum)
     peaks.collect(rng, Ascents(summits, owners, len(scouts)))
     news = [p for p in peaks.heavy() if not is_known(p.gaussian.mean[None], np.array(p.height))]
     return news, bool(news) and not all(np.isfinite(p.log_mass) for p in peaks.probed)

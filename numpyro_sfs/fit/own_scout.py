@@ -88,7 +88,7 @@ def _by_climbing(
     summits = summits._replace(values=np.where(surprising, summits.values, -np.inf))
     if fit.plan.product is not None:
         # `Peaks` has no room for one more combination, and one block's mode can be new in any.
-        ends = zip(*(part[surprising][:_NUM_CHAINS] for part in summits), strict=True)
+        ends = zip(*(part[surprising][:_NUM_CHAINS] for part in summits[:3]), strict=True)
         return [probe(problem, rng, *end).gaussian for end in ends]
     peaks.collect(rng, Ascents(summits, np.zeros(_NUM_CLIMBS, int), 1))
     return [

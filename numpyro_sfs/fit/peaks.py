@@ -204,7 +204,7 @@ class Peaks:
                 break
             # Favour distance, or the unfinished climbs along one ridge would crowd out other modes.
             best = np.argmax(np.where(hopeful, summits.values + 2 * np.log1p(nearest), -np.inf))
-            position, value, sds = (part[best] for part in summits)
+            position, value, sds = (part[best] for part in summits[:3])
             peak = probe(self._problem, rng, position, value, sds)
             explained, radii = peak.explains(summits)
             # The Gaussian may have settled far from its summit; climbs that ended there go with it.

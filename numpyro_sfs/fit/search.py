@@ -255,7 +255,8 @@ class Search:
         """Whether it was made smaller than usual, and keeps finding new optima below `floor`."""
         if not self._problem.is_dear or self._problem.is_large or not self._ascents:
             return False
-        heights = np.concatenate([x.summits.values for x in self._ascents if x.vouches])
+        ends = [x.summits for x in self._ascents if x.vouches]
+        heights = np.concatenate([np.where(x.is_optimum, x.values, -np.inf) for x in ends])
         lower = np.sort(heights[np.isfinite(heights) & (heights < floor)])
         is_apart = np.diff(lower, prepend=-np.inf, append=np.inf) > _SAME_HEIGHT
         lone = (is_apart[:-1] & is_apart[1:]).sum()

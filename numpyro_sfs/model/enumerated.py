@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
-from numpyro.ops.provenance import eval_provenance
 
 from numpyro_sfs.model.sites import Sites, deterministic_at, seeded, trace_at
 
@@ -34,22 +34,23 @@ def _plain_shapes(model: Callable[[], Any]) -> dict[str, Any]:
     return jax.eval_shape(values)
 
 
-def dependent_sites(
-    model: Callable[[], Any], sites: Sites, latent: dict[str, Any], found: dict[str, Any]
-) -> list[str]:
-    """Which of the sites that were `found` under enumeration depend on a discrete one."""
+def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, Any]) -> list[str]:
+    """The deterministic sites that cannot be computed without a discrete one."""
 
-    def replay(continuous: dict[str, Any], discrete: dict[str, Any]) -> dict[str, Any]:
+    def replay(discrete: dict[str, Any], continuous: dict[str, Any]) -> dict[str, Any]:
         return deterministic_at(seeded(model), continuous | discrete)
 
     plain = _plain_shapes(model)
-    try:
-        discrete = {name: plain[name] for name in sites.discrete}
-        sources = eval_provenance(replay, continuous=latent, discrete=discrete)
-    except Exception:  # it cannot follow every primitive, and then only a grid's axes can tell
-        sizes = [jax.tree.map(jnp.size, x) for x in (plain, found)]
-        return [name for name in found if sizes[0].get(name) != sizes[1][name]]
-    return [name for name, x in sources.items() if any("discrete" in s for s in jax.tree.leaves(x))]
+    discrete = {name: plain[name] for name in sites.discrete}
+    closed, outputs = jax.make_jaxpr(replay, return_shape=True)(discrete, latent)
+
+    def is_dependent(name: str) -> bool:
+        wanted = [other == name for other, x in sorted(outputs.items()) for _ in jax.tree.leaves(x)]
+        # NumPyro's provenance would have all that a `scan` gives depend on all that it takes.
+        _, used = dce_jaxpr(closed.jaxpr, wanted)
+        return any(used[: len(discrete)])
+
+    return [name for name in sorted(outputs) if is_dependent(name)]
 
 
 def given_discrete_draws(

@@ -61,6 +61,16 @@ class Target:
             return self
         return from_model(self.model, self.beta, False, self.max_memory_mb, self.ledger, False)
 
+    def constrain_as_numpyro(self, values: Any) -> Any:
+        """The sites as checkpoints of format 1 hold them, with the grids of an enumeration."""
+        if self.marginal_model is None or not self.sites.discrete:
+            return self.with_numpyros_simplices.constrain(values)
+
+        def replay(values: dict[str, Array]) -> dict[str, Array]:
+            return constrain_fn(self.marginal_model, (), {}, values, return_deterministic=True)
+
+        return trace_program(replay, values, ledger=self.ledger)[0].run(values)
+
     @functools.cached_property
     def cost(self) -> float:
         """See `Problem.cost`."""
@@ -103,11 +113,13 @@ class Target:
         assert self.model is not None
         return deterministic_at(self.model, latent)
 
-    def _off_the_grid(self, found: dict[str, Array], values: dict[str, Array]) -> dict[str, Array]:
-        """Under enumeration, whatever depends on a discrete site holds all its possible values."""
+    def _given_the_posterior(
+        self, found: dict[str, Array], values: dict[str, Array]
+    ) -> dict[str, Array]:
+        """A replay draws the discrete sites from their prior, so their dependants are redrawn."""
         assert self.model is not None
         latent = {name: found[name] for name in values}
-        if not (names := enumerated.dependent_sites(self.model, self.sites, latent, found)):
+        if not (names := enumerated.dependent_sites(self.model, self.sites, latent)):
             return found
         others = {name: value for name, value in found.items() if name not in names}
         try:
@@ -126,12 +138,13 @@ class Target:
         def replay(values: dict[str, Array]) -> dict[str, Array]:
             assert self.model is not None
             # Replaying the model is right even where one site's support depends on another's value.
-            assert self.marginal_model is not None
-            exact = ExactSimplices(self.marginal_model, values, weighs=False)
-            recorder = handlers.trace(exact if self.has_exact_simplices else self.marginal_model)
+            # It is not enumerated, since an enumerated `scan` leaves out its first step.
+            model = seeded(self.model) if self.sites.discrete else with_default_key(self.model)
+            exact = ExactSimplices(model, values, weighs=False)
+            recorder = handlers.trace(exact if self.has_exact_simplices else model)
             found = constrain_fn(recorder, (), {}, values, return_deterministic=True)
             if self.sites.discrete and found.keys() - values.keys():
-                found = self._off_the_grid(found, values)
+                found = self._given_the_posterior(found, values)
             return found | proper.predictive_placeholders(
                 seeded(self.model), self.sites, recorder.trace, values
             )
