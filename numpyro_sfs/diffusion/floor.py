@@ -106,20 +106,20 @@ class Tuning(NamedTuple):
         return jnp.argmin(jnp.maximum(self.times(), 1) * (self.costs + _OVERHEAD))
 
     def work(self) -> tuple[Array, Array]:
-        """A draw's chance of a diagonal transition, and how many of the best kind it adds."""
+        """A draw's chance of a diagonal transition, and the mean number of the best kind beside."""
         best, costs = self.best(), self.costs + _OVERHEAD
         usual = jnp.where(self._is_hard(), 1, _FAR_DEARER * costs[best] / costs[_DIAGONAL])
         chance = jnp.minimum(usual, 1) ** 2
         allowed = jnp.maximum(_SPENDING * costs[_DIAGONAL], self.free_evaluations)
         affordable = (jnp.minimum(allowed, self.max_evaluations) - costs[_DIAGONAL]) / costs[best]
-        moves = jnp.round(jnp.minimum(self.times()[best] / _GOOD_TIME, affordable))
+        moves = jnp.minimum(self.times()[best] / _GOOD_TIME, affordable)
         moves = jnp.clip(moves, (best != _DIAGONAL) * 1, _MAX_MOVES)
-        return chance, jnp.where(self.trials[best] > 0, moves, 1).astype(int)
+        return chance, jnp.where(self.trials[best] > 0, moves, 1)
 
     def most_evaluations(self) -> Array:
         """The most that a draw's transitions can take, if every step is tried again."""
         states = jnp.minimum(self.max_evaluations, 2**nuts.MAX_DEPTH)
-        return (1 + self.work()[1]) * states * nuts.MAX_EVALUATIONS_PER_STEP
+        return (1 + jnp.ceil(self.work()[1]).astype(int)) * states * nuts.MAX_EVALUATIONS_PER_STEP
 
     @property
     def step_size(self) -> Array:
@@ -223,7 +223,7 @@ def correct(
     progress: Array,
 ) -> tuple[Corrected, Tuning]:
     """The transitions of one draw, if it `works`. They tune while `progress` is below one."""
-    stream, (for_floor,) = noise.uniforms(stream, (1,))
+    stream, (for_floor, for_rounding) = noise.uniforms(stream, (2,))
     best, (chance, num_moves), tunes = tuning.best(), tuning.work(), progress < 1
     # After the trials, warm-up shares its transitions between the two kinds that draws will use.
     has_floor = for_floor < jnp.where(tunes, chance / 2, chance)
@@ -237,5 +237,5 @@ def correct(
         return moved, jax.tree.map(lambda a, b: jnp.where(tunes, a, b), taught, known)
 
     first = Corrected(stream, start, jnp.zeros((), bool), jnp.zeros((), int))
-    count = works * jnp.where(tunes, 1, has_floor + num_moves)
+    count = works * jnp.where(tunes, 1, has_floor + (num_moves + for_rounding).astype(int))
     return lax.fori_loop(0, count, advance, (first, tuning))

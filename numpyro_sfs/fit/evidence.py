@@ -38,6 +38,8 @@ _RATES = 0.8, 0.3
 _FIRST_ANGLE = 0.3
 # A fit to the draws takes half of them, so it must bring the reference this much closer.
 _CLOSER = 0.9
+# Its warp is learned only once, so it gets twice the steps of one in warm-up.
+_WARP_STEPS = 6
 # Enough for Brent's method to cross the whole range of floats.
 _MAX_HALVINGS = 5000
 
@@ -141,15 +143,18 @@ def bennett(forward: np.ndarray, backward: np.ndarray) -> tuple[float, float]:
     return log_z, error if math.isfinite(error) else math.inf
 
 
+def _regions(reference: Reference, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """The region of each component, and the likeliest component of each point."""
+    shares = mixtures.shares_of(mixtures.log_terms(reference, points.positions))
+    weights = np.full(points.size, 1 / points.size)
+    return group_components(Weighted(points, weights, shares, 0.0)), shares.argmax(axis=0)
+
+
 def _refitted_to(
-    problem: Problem, rng: np.random.Generator, reference: Reference, draws: np.ndarray
+    points: Points, reference: Reference, groups: np.ndarray, labels: np.ndarray
 ) -> Reference:
-    """One warped Gaussian for each region, from draws that know it better than warm-up did."""
-    if isinstance(problem, FoldedProblem):
-        draws, _ = problem.symmetry.fold(draws, rng.random((len(draws), problem.symmetry.size)))
-    points, shares = problem.at(draws), mixtures.shares_of(mixtures.log_terms(reference, draws))
-    groups = group_components(Weighted(points, np.full(len(draws), 1 / len(draws)), shares, 0.0))
-    owners, components, log_masses = groups[shares.argmax(axis=0)], list[Gaussian](), []
+    """One warped Gaussian for each group, from draws that know it better than warm-up did."""
+    owners, components, log_masses = groups[labels], list[Gaussian](), []
     for group in np.unique(groups):
         own, members = points.take(owners == group), np.flatnonzero(groups == group)
         if own.size < _NUM_PATHS:
@@ -157,7 +162,7 @@ def _refitted_to(
             log_masses += list(reference.log_weights[members])
             continue
         seen = own.positions, own.scores, np.full(own.size, 1 / own.size)
-        components.append(fit_anew(*seen, learn_warp(*seen)))
+        components.append(fit_anew(*seen, learn_warp(*seen, _WARP_STEPS)))
         log_masses.append(math.log(own.size / points.size))
     return Reference.of(components, log_masses, reference.beta)
 
@@ -176,12 +181,18 @@ def best_start(
 ) -> tuple[Reference, np.ndarray]:
     """The reference to anneal from, and draws that it was not fitted to, which would flatter it."""
     seen, unseen = np.array_split(draws, 2)
-    if problem.is_large and len(seen) >= _NUM_PATHS:
-        with optional(problem, "a fit to the draws"):
-            new = _refitted_to(problem, rng, reference, seen)
-            distances = [_distance(problem, rng, x, unseen) for x in (new, reference)]
-            if distances[0] < _CLOSER * distances[1]:
-                return new, unseen
+    if not problem.is_large or len(seen) < _NUM_PATHS:
+        return reference, draws
+    with optional(problem, "a fit to the draws"):
+        if isinstance(problem, FoldedProblem):
+            seen, _ = problem.symmetry.fold(seen, rng.random((len(seen), problem.symmetry.size)))
+        groups, labels = _regions(reference, points := problem.at(seen))
+        # Poor components may not overlap though they lie in one mode, so all are tried as one too.
+        groupings = [groups, np.zeros_like(groups)][: 1 + groups.any()]
+        fits = [_refitted_to(points, reference, grouping, labels) for grouping in groupings]
+        distances = [_distance(problem, rng, fit, unseen) for fit in fits]
+        if min(distances) < _CLOSER * _distance(problem, rng, reference, unseen):
+            return fits[np.argmin(distances)], unseen
     return reference, draws
 
 

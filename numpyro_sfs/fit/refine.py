@@ -5,6 +5,7 @@ first judge the mixture, which has not seen them, and then join the points that 
 """
 
 import math
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -201,12 +202,12 @@ class Refiner:
         masses = np.bincount(group_components(self.pool), self.pool.masses)
         return bool(np.sort(masses)[:-1].sum() < _LIGHT_WEIGHT / 10)
 
-    def add(self, finds: list[Find]) -> None:
+    def add(self, finds: Sequence[Find]) -> None:
         """Take in later finds."""
         components = self.trial.mixture.components() + [find.gaussian for find in finds]
         log_masses = [*np.log(self.pool.masses) + self.pool.log_z, *(f.log_mass for f in finds)]
         mixture = Reference.of(components, log_masses, self._problem.beta)
-        self._generation(mixture, self.trial.origins + finds, walks=False)
+        self._generation(mixture, [*self.trial.origins, *finds], walks=False)
 
     def heaviest_points(self, count: int) -> np.ndarray:
         """The positions that weigh the most."""

@@ -15,6 +15,11 @@ from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
 
 # A driver must promise this many nats.
 _MIN_GAIN = 0.03
+# So many coordinates stay in the running. A scale that all share can show nothing at first, and
+# much once the scales of single coordinates are known.
+_CANDIDATES = 128
+# Gradients of less than this share of their mean size count as alike: their logs are mostly noise.
+_SMALL_SIZE = 0.1
 # A slope this many standard errors from the others' is believed as it stands.
 _SIGNIFICANT = 4.0
 # Drivers of location alone, such as a group's mean: how many, and the share of their gradient
@@ -56,7 +61,10 @@ def _scale_drivers(
     while len(found) < min(MAX_DRIVERS - _MAX_LOCATIONS, standard.shape[1] // 2):
         log_scales = sum((standard[:, [j]] * slopes for j, slopes in found.items()), 0 * scores)
         sizes = np.abs(scores) * np.exp(log_scales)
-        sizes = sizes / (weights @ sizes + 1e-300) - 1
+        sizes /= weights @ sizes + 1e-300
+        # A few steep points would outweigh all others, unless sizes are taken by their logs.
+        sizes = np.log(sizes + _SMALL_SIZE) / (weights @ (sizes / (sizes + _SMALL_SIZE)) + 1e-300)
+        sizes -= weights @ sizes
         noise = np.sqrt(weights @ sizes**2 / size)
         slopes = _shrunk(-(standard[:, candidates].T * weights) @ sizes, noise)
         slopes[np.arange(len(candidates)), candidates] = slopes[:, list(found)] = 0
@@ -68,7 +76,7 @@ def _scale_drivers(
         for old in found.values():
             old[candidates[best]] = 0
         found[int(candidates[best])] = slopes[best]
-        candidates = candidates[np.argsort(-gains)[1 : 2 * MAX_DRIVERS]]
+        candidates = candidates[np.argsort(-gains)[1:_CANDIDATES]]
     return found
 
 
@@ -121,7 +129,9 @@ def _polish(
     warp.shifts[:, rows] += changes[count + 2 : 2 * count + 2]
 
 
-def learn_warp(positions: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> Warp | None:
+def learn_warp(
+    positions: np.ndarray, scores: np.ndarray, weights: np.ndarray, num_steps: int = _STEPS
+) -> Warp | None:
     """The warp that these points suggest, if any. The weights sum to one."""
     mean, d = weights @ positions, positions.shape[1]
     sds = np.sqrt(weights @ (positions - mean) ** 2)
@@ -139,7 +149,7 @@ def learn_warp(positions: np.ndarray, scores: np.ndarray, weights: np.ndarray) -
     slopes[:, drivers] = 0
     warp = Warp(np.zeros(d), 1.0 * np.equal.outer(np.arange(d), drivers), 0 * slopes, slopes)
     driven = np.setdiff1d(np.arange(d), drivers)
-    for _ in range(_STEPS):
+    for _ in range(num_steps):
         for rows in np.array_split(driven, -(-len(driven) // _CHUNK)):
             _polish(warp, standard.T[drivers], standard, scores, weights, size, rows)
     return Warp(

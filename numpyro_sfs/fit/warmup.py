@@ -13,7 +13,7 @@ from numpyro_sfs.fit.choices import fit_choices
 from numpyro_sfs.fit.factorize import seem_independent
 from numpyro_sfs.fit.finds import MARGIN
 from numpyro_sfs.fit.folding import fold_if_symmetric
-from numpyro_sfs.fit.peaks import Find, Peak, Peaks
+from numpyro_sfs.fit.peaks import RIDGE_EFFICIENCY, Find, Peak, Peaks
 from numpyro_sfs.fit.plan import Plan, plain_plan, plan, plan_choices
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine import Refiner
@@ -40,7 +40,7 @@ _FAR_BEYOND = 1e3
 _MAX_PLAIN_DIMENSION = 4
 # So it does with a few copies in more, if the search's own Gaussians have this inefficiency.
 _PLAIN_INEFFICIENCY = 2.5
-# Scouts that are sent where climbs have been of no use; and one more for each of their finds.
+# Scouts that are sent where climbs have been of no use; and one more for each usable peak.
 _FUTILE_SCOUTS = 1
 # With this many finds, the search may not have seen them all. A product is tried then.
 _MANY_FINDS = 12
@@ -106,9 +106,9 @@ def _lowest(refiner: Refiner) -> float:
     return float(np.quantile(values, tally.NOTABLE_SHARE, weights=weights, method="inverted_cdf"))
 
 
-def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]:
+def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Peak]:
     """Send scouts until the search is saturated. Returns their finds that the mixture lacks."""
-    regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Find]()
+    regions, late = tally.regions_of(refiner.pool, refiner.trial.origins), list[Peak]()
     peaks = search.comb(refiner.trial.mixture) if problem.has_gradient else search.grope(refiner)
     peaks = search.inherited + peaks
     # In many dimensions, climbs that end on no usable peak are dear, and can confirm nothing.
@@ -125,7 +125,9 @@ def _search_on(problem: Problem, search: Search, refiner: Refiner) -> list[Find]
                 regions.append(tally.Region(share, [peak]))
         is_saturated = tally.is_saturated(regions, search.num_scouts)
         is_done = is_saturated and not search.is_too_short(_lowest(refiner))
-        if is_done or not search.can_go_on or search.num_scouts >= last_scout + len(late):
+        # A funnel's neck has a new peak for every climb, and each seems to hold much mass.
+        num_sound = sum(peak.efficiency > RIDGE_EFFICIENCY for peak in late)
+        if is_done or not search.can_go_on or search.num_scouts >= last_scout + num_sound:
             return late
         peaks = search.one_more()
 

@@ -27,6 +27,8 @@ from numpyro_sfs.state import FORMAT_VERSION, check_format
 FOLDED_GROUP = "folded_posterior"
 # Under these doubts annealing is still far better than the recorded estimate. They are raised too.
 _NO_BAR_TO_ANNEALING = {"few_jumps", "heavy_tails", "rare_modes", "short_search"}
+# Under these it is better too, but its error knows nothing of them, so the recorded one is kept.
+_DOUBTS_OF_MIXING = {"chains_disagree", "few_mode_changes", "modes_disagree"}
 
 
 def _to_json(found: list[Finding]) -> str:
@@ -68,6 +70,8 @@ class Analysis:
             annealed, self.num_calls = evidence.by_annealing(run), _calls_of(run)
             # If it has failed, the estimate that the draws recorded stands, with its doubts.
             if np.isfinite([annealed.value, annealed.se]).all():
+                if any(finding.code in _DOUBTS_OF_MIXING for finding in self.findings):
+                    annealed = dataclasses.replace(annealed, se=max(annealed.se, self.evidence.se))
                 self.evidence, self.evidence_findings = annealed, judge_error(annealed.se)
 
     def store_in(self, container: Any) -> None:
@@ -129,6 +133,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     if grouping.has_copies or len(grouping.angles):
         folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
     scouts, _ = grouping.scouts(grouping.distinct)
+    may_anneal = raised <= _NO_BAR_TO_ANNEALING | _DOUBTS_OF_MIXING
     analysis = Analysis(
         _with_structure(summary, grouping.words, grouping.distinct, folded, scouts),
         found,
@@ -138,10 +143,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         folded,
         _calls_of(run),
         grouping,
-        # Annealing from draws that are in doubt would give a small error to a wrong value.
-        run
-        if raised <= _NO_BAR_TO_ANNEALING and evidence.deserves_annealing(run, recorded)
-        else None,
+        run if may_anneal and evidence.deserves_annealing(run, recorded) else None,
     )
     _latest[mcmc] = mcmc.last_state, analysis
     return analysis

@@ -14,12 +14,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.pool import Weighted
-from numpyro_sfs.fit.problem import CHEAP, Points
+from numpyro_sfs.fit.problem import CHEAP, Points, is_large
 from numpyro_sfs.fit.tally import group_components
 from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
@@ -42,6 +43,9 @@ _ROWS, _COORDINATES = 256, 2**20
 _MAX_STRAYS = 3
 # With more of the draws than this share left in such trees, the links have told nothing.
 _STRAY_SHARE = 0.05
+# Chains cross freely if they do so at this share of the rate of independent draws, and at least
+# this often each way.
+_FREE_CROSSING, _MIN_CROSSINGS = 0.2, 3
 # The seam itself lies at infinity in unconstrained coordinates.
 _OFF_THE_SEAM = 1 - 1e-4
 # A costly model has this many vertices, and this many links from each tree: a few thousand calls.
@@ -220,6 +224,18 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
     return Regions(labels, True)
 
 
+def _joined_by_the_chains(run: Run, labels: np.ndarray) -> np.ndarray:
+    """Merge regions that NUTS crosses freely, by a path that no straight line could follow."""
+    labels = by_weight(labels).reshape(run.positions.shape[:2])
+    is_local = run.fields["accept_prob"][:, 1:] == 0
+    before, after = labels[:, :-1][is_local], labels[:, 1:][is_local]
+    shares, size = np.bincount(labels.ravel()) / labels.size, labels.max() + 1
+    crossings = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
+    due = np.maximum(_FREE_CROSSING * len(before) * np.outer(shares, shares), _MIN_CROSSINGS)
+    is_open = crossings + crossings.T >= 2 * due
+    return connected_components(is_open, directed=False)[1][labels]
+
+
 def by_weight(groups: np.ndarray) -> np.ndarray:
     """The same groups, numbered from the largest down."""
     _, labels, counts = np.unique(groups, return_inverse=True, return_counts=True)
@@ -229,7 +245,9 @@ def by_weight(groups: np.ndarray) -> np.ndarray:
 def label_regions(run: Run, angles: np.ndarray) -> Regions:
     """With labels of shape (chain, draw). `angles` are compared on the circle."""
     labels, are_resolved = _regions_of(run, run.positions, angles)
-    return Regions(by_weight(labels).reshape(run.positions.shape[:2]), are_resolved)
+    if "tuning" in run.adapt_state and is_large(run.positions.shape[2]):
+        labels = _joined_by_the_chains(run, labels)
+    return Regions(by_weight(labels.ravel()).reshape(run.positions.shape[:2]), are_resolved)
 
 
 def label_visitors(
