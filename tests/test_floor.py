@@ -24,7 +24,7 @@ from numpyro_sfs.fit import stages, warmup
 from numpyro_sfs.kernel import target_of
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
-from numpyro_sfs.results.regions import label_regions
+from numpyro_sfs.results.regions import _joined_by_the_chains, label_regions
 
 
 def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch, optimised):
@@ -83,6 +83,14 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
     )
     assert found.are_resolved == are_resolved and not found.labels.any()
     assert sum(counts) < 50 * 2000
+
+
+@pytest.mark.parametrize(("stay", "jumps", "count"), [(2, 0, 1), (200, 0, 2), (2, 1, 2)])
+def test_regions_are_joined_only_if_local_moves_cross_them_freely(stay, jumps, count):
+    labels = np.random.default_rng(0).integers(2, size=2000 // stay).repeat(stay)
+    fields = {"position": np.zeros((1, 2000, 30)), "accept_prob": np.full((1, 2000), jumps)}
+    joined = _joined_by_the_chains(Run(None, False, fields, {}, {}), labels)
+    assert len(np.unique(joined)) == count
 
 
 def test_a_cap_holds_for_a_model_in_jax():

@@ -144,3 +144,19 @@ def test_the_warp_of_a_funnel_is_its_non_centring_and_a_gaussian_needs_none():
     straight, _ = warp.straighten(x)
     assert all(np.corrcoef(straight[:, i], normals[:, i])[0, 1] > 0.999 for i in range(30))
     assert learn_warp(normals, -normals, weights) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warp_finds_a_shared_scale_beside_those_of_single_effects(seed):
+    """Each of six effects is 1 ± 0.15, and a product of a shared, a local and a raw factor."""
+    rng = np.random.default_rng(seed)
+    shared = 0.5 * rng.normal(size=(1000, 1))
+    local = 0.4 * rng.standard_t(8, size=(1000, 6)) - shared
+    scale, normals = np.exp(-shared - local), rng.normal(size=(1000, 6))
+    x = np.c_[shared, local, scale * (1 + 0.15 * normals)]
+    pull = normals * (1 / 0.15 + normals) - 1
+    scores = np.c_[-pull.sum(axis=1), -pull, -normals / 0.15 / scale]
+    straight, _ = learn_warp(x, scores, np.full(1000, 1e-3), 6).straighten(x)
+    assert (
+        np.median([np.corrcoef(straight[:, 7 + i], normals[:, i])[0, 1] for i in range(6)]) > 0.99
+    )

@@ -221,3 +221,23 @@ def test_a_climb_that_had_no_gradient_is_no_new_optimum():
 
     problem = problem_of(partly_blind, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
     assert not warmed_up(problem, rng)[2] and problem.evaluations < problem.budget
+
+
+def test_a_random_walk_whose_prior_lies_in_the_neck_starts_outside_it():
+    """The log of the walk's step is about log 0.3, with a posterior sd of 0.12."""
+    rng, n = np.random.default_rng(0), 600
+    path = 0.3 * rng.normal(size=n).cumsum()
+    y = path - path.mean() + rng.normal(size=n)
+
+    def walk(x):
+        log_step, steps, errors = x[:, 0], np.diff(x[:, 1:]), y - x[:, 1:]
+        pulls = steps * np.exp(-2 * log_step)[:, None]
+        squares = (pulls * steps).sum(axis=1)
+        values = -((log_step + 4) ** 2 + squares + (errors**2).sum(axis=1)) / 2 - (n - 1) * log_step
+        of_step = squares - (n - 1) - (log_step + 4)
+        return values, np.c_[of_step, np.diff(pulls, prepend=0, append=0) + errors]
+
+    log_steps = rng.normal(-4, 1, (512, 1))
+    prior = np.c_[log_steps, np.exp(log_steps) * rng.normal(size=(512, n)).cumsum(axis=1)]
+    found = warmed_up(Problem(walk, prior, np.full(n + 1, np.nan), 2.0, True), rng, 250)[0]
+    assert abs(np.median(found.draws.positions[:, 0]) - np.log(0.3)) < 4.5 * 0.12

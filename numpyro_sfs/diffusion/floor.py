@@ -47,6 +47,8 @@ _CAUTIOUS_SHARE, _CAUTION = 1 / 8, 3.0
 _FITTING_STEPS, _FAR_DEARER = 8.0, 4.0
 # The variances count those of the fit as this many draws.
 _INERTIA = 10
+# The first share x of the draws has x to this power of the weight, so a poor start is forgotten.
+_FORGETTING = 4
 # What a transition costs beside its gradients, in gradients.
 _OVERHEAD = 4.0
 # A draw has transitions until the slow coordinates have this autocorrelation time, within this
@@ -137,8 +139,7 @@ class Tuning(NamedTuple):
     ) -> "Tuning":
         """What one transition teaches, at this share of warm-up."""
         is_own, gain = np.arange(3) == kind, _GAIN * (self.tries + 2) ** -_DECAY
-        # Later draws count for more, so that a poor start is forgotten.
-        rate = (progress < _METRIC_END) * 2 / (self.tries.sum() + 2 * _INERTIA)
+        rate = (progress < _METRIC_END) / (self.tries.sum() / _FORGETTING + _INERTIA)
         offsets = position - self.means
         counts = is_own & (progress >= _TRIALS_START) & (progress < _TRIALS_END)
         trials = self.trials + counts

@@ -36,9 +36,7 @@ _EVALUATIONS_PER_STEP = 4
 _RATES = 0.8, 0.3
 # The first step size, in radians: four such steps make a fair part of a quarter turn.
 _FIRST_ANGLE = 0.3
-# A fit to the draws takes half of them, so it must bring the reference this much closer.
-_CLOSER = 0.9
-# Its warp is learned only once, so it gets twice the steps of one in warm-up.
+# The warp of a fit to the draws is learned only once, so it gets twice the usual steps.
 _WARP_STEPS = 6
 # Enough for Brent's method to cross the whole range of floats.
 _MAX_HALVINGS = 5000
@@ -191,7 +189,7 @@ def best_start(
         groupings = [groups, np.zeros_like(groups)][: 1 + groups.any()]
         fits = [_refitted_to(points, reference, grouping, labels) for grouping in groupings]
         distances = [_distance(problem, rng, fit, unseen) for fit in fits]
-        if min(distances) < _CLOSER * _distance(problem, rng, reference, unseen):
+        if min(distances) < _distance(problem, rng, reference, unseen):
             return fits[np.argmin(distances)], unseen
     return reference, draws
 

@@ -36,6 +36,9 @@ _CLIMBING_SCOUTS, _ANNEALING_SCOUTS = 8, 4
 _FEWEST_CLIMBING_SCOUTS = 4
 # Scouts of chains, where peaks are of little use, and the fewest chains in each.
 _ROAMING_SCOUTS, _MIN_CHAINS = 4, 8
+# This share of the chains start as NUTS does, however low that is. The highest starts lie in a
+# funnel's neck, and a chain gets into one far sooner than out of it.
+_SHARE_AS_NUTS, _NUTS_RADIUS = 0.25, 2.0
 # Fewer walkers cannot fit a mixture, and fewer climbs would not have each kind of start.
 _MIN_WALKERS, _MIN_CLIMBS = 256, 32
 # At about this share of the usual search, scouts have those sizes.
@@ -189,11 +192,14 @@ class Search:
     def _roam(self, known: Points) -> None:
         scouts, size = self._enlist(_ROAMING_SCOUTS), max(self._num_climbs // 8, _MIN_CHAINS)
         rng = self._streams[scouts[0]]
-        tried = self._problem.at(self._starts.draw(rng, 2 * len(scouts) * size))
-        # From the worse half of the starts, a chain would not arrive in time.
+        count, d = len(scouts) * size, self._problem.dimension
+        as_nuts = rng.uniform(-_NUTS_RADIUS, _NUTS_RADIUS, (int(_SHARE_AS_NUTS * count), d))
+        tried = self._problem.at(np.concatenate([as_nuts, self._starts.draw(rng, 2 * count)]))
         tried = Points.joined([tried, known.take([0])])
-        heights = np.where(np.isfinite(tried.scores).all(axis=1), tried.values, -np.inf)
-        best = rng.permutation(np.argsort(-heights)[: len(scouts) * size])
+        # From the worse half of the other starts, a chain would not arrive in time.
+        heights = np.where(np.arange(tried.size) < len(as_nuts), np.inf, tried.values)
+        heights[~np.isfinite(tried.values + tried.scores.sum(axis=1))] = -np.inf
+        best = rng.permutation(np.argsort(-heights)[:count])
         records = roam(self._problem, rng, tried.take(best), self._starts.base.sd)
         self._roamed = records, np.repeat(scouts, size)
 
