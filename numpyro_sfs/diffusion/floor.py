@@ -74,6 +74,7 @@ class Tuning(NamedTuple):
     free_evaluations: Any  # in a draw: so many take less time than compiling does
     max_evaluations: Any = 2**30  # in a draw, under a cap on the calls
     max_tries: Any = 2**30  # in warm-up, likewise
+    share: Any = 1.0  # of the draws that make transitions: not all, if jumps do part of the work
 
     @classmethod
     def first(
@@ -87,7 +88,8 @@ class Tuning(NamedTuple):
     def is_wanted(self, iteration: Array, num_warmup: Array) -> Array:
         """Whether this iteration of warm-up is worth making."""
         is_hard = self._is_hard() & (self.trials.sum() >= _INERTIA)
-        tries = jnp.minimum(jnp.where(is_hard, num_warmup, _TUNED_DRAWS), self.max_tries)
+        wanted = jnp.maximum(is_hard * jnp.ceil(self.share * num_warmup).astype(int), _TUNED_DRAWS)
+        tries = jnp.minimum(wanted, self.max_tries)
         return iteration % jnp.maximum(-(-num_warmup // jnp.maximum(tries, 1)), 1) == 0
 
     def _is_hard(self) -> Array:
@@ -224,7 +226,7 @@ def correct(
     progress: Array,
 ) -> tuple[Corrected, Tuning]:
     """The transitions of one draw, if it `works`. They tune while `progress` is below one."""
-    stream, (for_floor, for_rounding) = noise.uniforms(stream, (2,))
+    stream, (for_share, for_floor, for_rounding) = noise.uniforms(stream, (3,))
     best, (chance, num_moves), tunes = tuning.best(), tuning.work(), progress < 1
     # After the trials, warm-up shares its transitions between the two kinds that draws will use.
     has_floor = for_floor < jnp.where(tunes, chance / 2, chance)
@@ -238,5 +240,6 @@ def correct(
         return moved, jax.tree.map(lambda a, b: jnp.where(tunes, a, b), taught, known)
 
     first = Corrected(stream, start, jnp.zeros((), bool), jnp.zeros((), int))
-    count = works * jnp.where(tunes, 1, has_floor + (num_moves + for_rounding).astype(int))
+    in_a_draw = (for_share < tuning.share) * (has_floor + (num_moves + for_rounding).astype(int))
+    count = works * jnp.where(tunes, 1, in_a_draw)
     return lax.fori_loop(0, count, advance, (first, tuning))

@@ -43,6 +43,8 @@ _FREE_WORK, _STEP_COST = 1000 * CHEAP, 2 * CHEAP
 _FEWEST_STATES = 16
 # Within one region, NUTS alone would do. Jumps are kept if a pick makes one this often.
 _USEFUL_RATE = 0.2
+# However often jumps move a chain, this share of its draws use NUTS, for the sake of the tails.
+_MIN_NUTS_SHARE = 1 / 3
 # Without gradients, a pass through the diffusion takes this many times.
 _BLIND_STEPS = 4
 # With no fit to go by, it takes this many, which try every scale down to a thousandth.
@@ -235,6 +237,7 @@ def plan(
         if not relies_on_jumps:
             is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
             size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
+        floor = floor._replace(share=max(1 - picks.chances(size, count).mean(), _MIN_NUTS_SHARE))
     elif corrects:
         needed = math.ceil(math.log(_GOOD_LAG / max(1 - chances.mean(), _GOOD_LAG), lag))
         moves = max(min(needed, _MAX_LOCAL_EVALUATIONS // move_cost), 1)
