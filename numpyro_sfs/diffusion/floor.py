@@ -88,9 +88,10 @@ class Tuning(NamedTuple):
     def is_wanted(self, iteration: Array, num_warmup: Array) -> Array:
         """Whether this iteration of warm-up is worth making."""
         is_hard = self._is_hard() & (self.trials.sum() >= _INERTIA)
-        wanted = jnp.maximum(is_hard * jnp.ceil(self.share * num_warmup).astype(int), _TUNED_DRAWS)
-        tries = jnp.minimum(wanted, self.max_tries)
-        return iteration % jnp.maximum(-(-num_warmup // jnp.maximum(tries, 1)), 1) == 0
+        if_easy = -(-num_warmup // _TUNED_DRAWS)
+        stride = jnp.where(is_hard, jnp.minimum(jnp.round(1 / self.share), if_easy), if_easy)
+        if_capped = -(-num_warmup // jnp.maximum(self.max_tries, 1))
+        return iteration % jnp.maximum(jnp.maximum(stride.astype(int), if_capped), 1) == 0
 
     def _is_hard(self) -> Array:
         best = self.best()
