@@ -237,7 +237,9 @@ def plan(
         if not relies_on_jumps:
             is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
             size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
-        floor = floor._replace(share=max(1 - picks.chances(size, count).mean(), _MIN_NUTS_SHARE))
+        # In many dimensions the walkers have seen too little of the tails to promise jumps there.
+        if (rate := picks.chances(size, count).mean()) > _CARRYING_RATE and not problem.is_large:
+            floor = floor._replace(share=max(1 - rate, _MIN_NUTS_SHARE))
     elif corrects:
         needed = math.ceil(math.log(_GOOD_LAG / max(1 - chances.mean(), _GOOD_LAG), lag))
         moves = max(min(needed, _MAX_LOCAL_EVALUATIONS // move_cost), 1)
