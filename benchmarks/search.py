@@ -1,0 +1,155 @@
+"""How often does the search miss a mode, and does it say so? Only warm-up is run, on NumPy densities.
+
+A mode is missed if the reference has under a twentieth of the density that it should have there.
+A false alarm is any warning of a run that missed nothing.
+"""
+
+import argparse
+import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import densities as d
+import numpy as np
+
+from numpyro_sfs.checks.warmup import judge
+from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.folding import FoldedProblem
+from numpyro_sfs.fit.own_scout import start_chain
+from numpyro_sfs.fit.problem import CHEAP, Problem
+from numpyro_sfs.fit.warmup import Request, fit
+from numpyro_sfs.outcome import outcome_of
+from numpyro_sfs.structure.shapes import SiteShape
+
+_NUM_WARMUP, _NUM_CHAINS, _MIN_OVERLAP = 1000, 4, 0.05
+
+SMALL = {
+    "40 modes, d = 2": lambda rng: d.scattered(rng, 2, 40, sd=0.01),
+    "6 modes, d = 5": lambda rng: d.scattered(rng, 5, 6),
+    "4 modes, d = 10": lambda rng: d.scattered(rng, 10, 4, sd=0.1),
+    "A mode 4 times narrower, d = 5": lambda rng: d.opposite(rng, 5, narrower=4),
+    "A mode 3 times narrower, d = 10": lambda rng: d.opposite(rng, 10, narrower=3),
+    "A mode of 1 %, d = 6": lambda rng: d.opposite(rng, 6, weight=0.01),
+    "2 close neighbours, d = 5": lambda rng: d.neighbours(rng, 5),
+    "3 of 40 aliases, d = 3": lambda rng: d.aliases(rng, 3, 40),
+    "A needle of 1 / 1,000, d = 3": lambda rng: d.needle(rng, 3, 1e-3),
+    "A needle of 1 / 10,000, d = 3": lambda rng: d.needle(rng, 3, 1e-4),
+    "A spike on a mode, d = 2": lambda rng: d.spike(rng, 2, 100),
+    "2 bananas, d = 4": lambda rng: d.opposite(rng, 4, d.banana(), sd=0.08),
+    "2 thin rings, d = 2": lambda rng: d.opposite(rng, 2, d.ring(0.01), sd=0.5),
+    "2 funnels, d = 6": lambda rng: d.opposite(rng, 6, d.funnel(0.7), sd=0.05),
+    "3 modes with steps, d = 3": lambda rng: d.scattered(rng, 3, 3, d.STAIRS),
+    "8 modes against a bound, d = 2": lambda rng: d.scattered(rng, 2, 8, d.WALL, sd=0.02),
+    "3 modes with heavy tails, d = 4": lambda rng: d.scattered(rng, 4, 3, d.STUDENT),
+    "One mode far from the prior, d = 8": lambda rng: d.single(rng, 8, d.NORMAL, 0.01, 8),
+}
+WITH_GRADIENTS = {
+    "3 thin rings at once, d = 6": lambda rng: d.single(rng, 6, d.ring(0.005), 1.0),
+    "One funnel, d = 10": lambda rng: d.single(rng, 10, d.funnel(1.5)),
+    "10 free signs, d = 10": lambda _: d.Blocks(10, 0.0),
+    "10 free choices, d = 10": lambda _: d.Blocks(10, 0.7),
+}
+LARGE = {
+    "4 modes, d = 40": lambda rng: d.scattered(rng, 40, 4, sd=0.1),
+    "One hierarchy, d = 50": lambda rng: d.single(rng, 50, d.funnel(0.7)),
+    "2 hierarchies, d = 30": lambda rng: d.opposite(rng, 30, d.funnel(0.4), 0.1, weight=0.3),
+    "A hierarchy of 3 %, d = 30": lambda rng: d.opposite(rng, 30, d.funnel(0.4), 0.1, 1.5, 0.03),
+    "4 modes inside a hierarchy, d = 40": lambda rng: d.embedded(rng, 40, 4, d.funnel(0.4)),
+    "2 bananas, d = 26": lambda rng: d.opposite(rng, 26, d.banana(0.2), sd=0.08),
+}
+# For each kind of model, what the fit is told of it, and its densities.
+KINDS = {
+    "gradients": ({"has_gradient": True}, SMALL | WITH_GRADIENTS),
+    "slow": ({"has_gradient": True, "cost": 1000 * CHEAP}, SMALL),
+    "large": ({"has_gradient": True}, LARGE),
+    "gradient-free": ({"has_gradient": False}, SMALL),
+    "costly": ({"has_gradient": False, "is_costly": True}, SMALL),
+}
+
+
+class Outcome(NamedTuple):
+    has_missed: bool
+    codes: set[str]
+    evaluations: int
+    overlap: float  # of the reference with the target: about how often a single jump is accepted
+
+
+def _problem(density, prior_draws, has_gradient, **facts):
+    def evaluate(x):
+        values, scores = (part.astype(np.float32) for part in density.at(x.astype(float)))
+        values = np.where(np.isfinite(values), values, -np.inf)
+        return values, scores if has_gradient else np.full_like(x, np.nan)
+
+    size = density.dimension
+    sites = (SiteShape("x", np.arange(size)),)
+    guess = np.full(size, np.nan)
+    return Problem(evaluate, prior_draws, guess, 2.0, has_gradient, sites=sites, **facts)
+
+
+def _log_ratios(problem, rng, plan, draws):
+    """Of the target to the reference."""
+    points = problem.at(draws)
+    if plan.product is not None:
+        return points.values - plan.product.log_density(points.positions)
+    if plan.symmetry:
+        points = FoldedProblem.of(problem, plan.symmetry, np.inf).fold(rng, *points[:2])
+    return points.values - mixtures.log_density(plan.reference, points.positions, tempered=True)
+
+
+def warm_up(kind, name, seed):
+    """The shared fit, and the scout that each chain adds."""
+    (facts, families), rng = KINDS[kind], np.random.default_rng(seed)
+    density = families[name](rng)
+    prior_draws = rng.standard_normal((2048, density.dimension)).astype(np.float32)
+    problem, codes = _problem(density, prior_draws, **facts), set()
+    with np.errstate(all="ignore"):
+        by_mode = density.draws_by_mode(rng, 256)
+        found = fit(problem, rng, Request(_NUM_WARMUP))
+        for _ in range(_NUM_CHAINS):
+            outcome = outcome_of(found, start_chain(problem, rng, found), _NUM_WARMUP, np.float32)
+            codes |= {finding.code for finding in judge(outcome["checks"])}
+        evaluations = problem.evaluations
+        ratios = np.array([_log_ratios(problem, rng, found.plan, draws) for draws in by_mode])
+    overlaps = np.exp(-np.maximum(ratios, 0)).mean(axis=1)
+    # NUTS samples a single mode however poor the reference is.
+    has_missed = len(overlaps) > 1 and overlaps.min() < _MIN_OVERLAP
+    return Outcome(bool(has_missed), codes, evaluations, float(overlaps.mean()))
+
+
+def _row(label, outcomes):
+    silent = sum(x.has_missed and not x.codes for x in outcomes)
+    warned = sum(x.has_missed and bool(x.codes) for x in outcomes)
+    alarms = sum(bool(x.codes) and not x.has_missed for x in outcomes)
+    evaluations = np.mean([x.evaluations for x in outcomes])
+    overlap = np.mean([x.overlap for x in outcomes])
+    cells = label, len(outcomes), silent, warned, alarms, f"{evaluations:,.0f}", f"{overlap:.2f}"
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=list(KINDS), help=", ".join(KINDS))
+    parser.add_argument("--only", default="", help="the densities whose name holds this")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        for kind in options.kinds:
+            print(f"\n| {kind} | Runs | Silent | Warned | False alarms | Evaluations | Overlap |")
+            print("| --- " * 7 + "|")
+            everything = []
+            for name in (name for name in KINDS[kind][1] if options.only in name):
+                outcomes = list(pool.map(warm_up, *zip(*((kind, name, s) for s in seeds), strict=True)))
+                everything += outcomes
+                print(_row(name, outcomes), flush=True)
+            if everything:
+                print(_row("All", everything))
+
+
+if __name__ == "__main__":
+    main()
