@@ -1,4 +1,4 @@
-"""NumPy densities of every kind that the search claims to handle, in families with a size and a seed.
+"""NumPy densities of every kind that the search is meant for, in families with a size and a seed.
 
 Each integrates to one, has a gradient, and can be drawn from exactly. The prior that the search
 starts from is standard normal.
@@ -141,6 +141,24 @@ class Modes(NamedTuple):
         ]
 
 
+class Halves(NamedTuple):
+    """One mode where the last coordinate is negative, and another where it is positive."""
+
+    below: Modes
+    above: Modes
+
+    @property
+    def dimension(self):
+        return self.below.dimension
+
+    def at(self, x):
+        is_below, (below, above) = x[:, -1:] < 0, (part.at(x) for part in self)
+        return np.where(is_below[:, 0], below[0], above[0]), np.where(is_below, below[1], above[1])
+
+    def draws_by_mode(self, rng, size):
+        return [draws for part in self for draws in part.draws_by_mode(rng, size)]
+
+
 class Blocks(NamedTuple):
     """Coordinates that each choose between two modes. With `shift` zero, they are signs."""
 
@@ -179,6 +197,13 @@ def opposite(rng, dimension, shape=NORMAL, sd=0.15, narrower=1.0, weight=0.5):
     side = rng.choice([-0.8, 0.8], dimension)
     sds = np.array([[sd], [sd / narrower]])
     return Modes(shape, np.array([side, -side]), sds, np.array([1 - weight, weight]))
+
+
+def unlike(rng, dimension, shape):
+    """A Gaussian mode and one of another shape, each with half of the prior as its basin."""
+    below, above = rng.normal(0, 0.3, (2, 1, dimension))
+    below[0, -1], above[0, -1], sd, half = -1, 1, np.array(0.08), np.full(1, 0.5)
+    return Halves(Modes(NORMAL, below, sd, half), Modes(shape, above, sd, half))
 
 
 def single(rng, dimension, shape, sd=0.3, distance=0.5):

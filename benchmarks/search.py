@@ -1,5 +1,6 @@
-"""How often does the search miss a mode, and does it say so? Only warm-up is run, on NumPy densities.
+"""How often does the search miss a mode, and does it say so?
 
+Only warm-up is run, on the NumPy densities of `densities.py`.
 A mode is missed if the reference has under a twentieth of the density that it should have there.
 A false alarm is any warning of a run that missed nothing.
 """
@@ -15,13 +16,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import densities as d
 import numpy as np
 
+from numpyro_sfs.chains.outcome import outcome_of
 from numpyro_sfs.checks.warmup import judge
-from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.folding import FoldedProblem
+from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.problem import CHEAP, Problem
-from numpyro_sfs.fit.warmup import Request, fit
-from numpyro_sfs.outcome import outcome_of
+from numpyro_sfs.fit.request import Request
+from numpyro_sfs.fit.warmup import fit
 from numpyro_sfs.structure.shapes import SiteShape
 
 _NUM_WARMUP, _NUM_CHAINS, _MIN_OVERLAP = 1000, 4, 0.05
@@ -48,6 +50,7 @@ SMALL = {
 }
 WITH_GRADIENTS = {
     "3 thin rings at once, d = 6": lambda rng: d.single(rng, 6, d.ring(0.005), 1.0),
+    "A spike on a mode, d = 3": lambda rng: d.spike(rng, 3, 100),
     "One funnel, d = 10": lambda rng: d.single(rng, 10, d.funnel(1.5)),
     "10 free signs, d = 10": lambda _: d.Blocks(10, 0.0),
     "10 free choices, d = 10": lambda _: d.Blocks(10, 0.7),
@@ -58,6 +61,9 @@ LARGE = {
     "2 hierarchies, d = 30": lambda rng: d.opposite(rng, 30, d.funnel(0.4), 0.1, weight=0.3),
     "A hierarchy of 3 %, d = 30": lambda rng: d.opposite(rng, 30, d.funnel(0.4), 0.1, 1.5, 0.03),
     "4 modes inside a hierarchy, d = 40": lambda rng: d.embedded(rng, 40, 4, d.funnel(0.4)),
+    "2 hierarchies, d = 150": lambda rng: d.opposite(rng, 150, d.funnel(0.5), 0.1, 1.5, 0.2),
+    "A banana and a Gaussian, d = 60": lambda rng: d.unlike(rng, 60, d.banana(0.7)),
+    "A banana and a Gaussian, d = 150": lambda rng: d.unlike(rng, 150, d.banana(0.6)),
     "2 bananas, d = 26": lambda rng: d.opposite(rng, 26, d.banana(0.2), sd=0.08),
 }
 # For each kind of model, what the fit is told of it, and its densities.
@@ -144,7 +150,9 @@ def main():
             print("| --- " * 7 + "|")
             everything = []
             for name in (name for name in KINDS[kind][1] if options.only in name):
-                outcomes = list(pool.map(warm_up, *zip(*((kind, name, s) for s in seeds), strict=True)))
+                outcomes = list(
+                    pool.map(warm_up, *zip(*((kind, name, s) for s in seeds), strict=True))
+                )
                 everything += outcomes
                 print(_row(name, outcomes), flush=True)
             if everything:

@@ -13,13 +13,13 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
-from numpyro_sfs.caller import warn_caller
-from numpyro_sfs.checks.record import Run
-from numpyro_sfs.progress import someone_is_watching
+from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.interaction.progress import someone_is_watching
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.contrast import Side, differing_parameters, side_by_side, verdict
 from numpyro_sfs.results.inference_data import add_mode_labels, container_of, to_inference_data
 from numpyro_sfs.results.readable import readable_sites
+from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import read
 from numpyro_sfs.results.table import as_html
 from numpyro_sfs.sampling import bind, make_kernel, run_chains

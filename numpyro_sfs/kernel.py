@@ -12,19 +12,19 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from numpyro_sfs import chain
+from numpyro_sfs.chains import guided
+from numpyro_sfs.chains.settings import Settings
+from numpyro_sfs.chains.starting import Chain, Starter
 from numpyro_sfs.checks import budget, failures, findings, warmup
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.costly.meter import metered_draw
+from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.model import arguments
 from numpyro_sfs.model.compiling import is_traced
 from numpyro_sfs.model.program import full_precision
 from numpyro_sfs.model.target import Target, from_model, from_potential
 from numpyro_sfs.paper import chain as euler_chain
-from numpyro_sfs.progress import fit_progress
-from numpyro_sfs.settings import Settings
-from numpyro_sfs.starting import Chain, Starter
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
 
 State = GuidedState | EulerState
@@ -243,7 +243,7 @@ class SFS(MCMCKernel):
                 scheme = self._settings.euler
                 state = euler_chain.start(outcome, target, scheme, one.key, num_warmup)
             else:
-                state = chain.start(outcome, target.layout, one.key)
+                state = guided.start(outcome, target.layout, one.key)
         self._fitted_data = None if traced else data
         if traced:
             jax.debug.callback(_warn_of, state.warmup_checks)
@@ -280,9 +280,9 @@ class SFS(MCMCKernel):
                 return euler_chain.advance(state, target, settings.euler)
             given = state, target.density, target.layout, settings.num_particles
             if target.meter is None:
-                return chain.advance(*given)
-            most = chain.most_evaluations(state, settings.num_particles)
-            return metered_draw(target.meter, state, most, lambda may: chain.advance(*given, may))
+                return guided.advance(*given)
+            most = guided.most_evaluations(state, settings.num_particles)
+            return metered_draw(target.meter, state, most, lambda may: guided.advance(*given, may))
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable[[Any], Any]:
         """The map from unconstrained draws to the model's latent and deterministic sites."""

@@ -15,7 +15,7 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
 from numpyro_sfs.comparison import Comparison
-from numpyro_sfs.fit.mixtures import marginal_sds
+from numpyro_sfs.fit.numerics.mixtures import marginal_sds
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.paper.paths import euler_paths

@@ -13,22 +13,22 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_sfs.caller import warn_caller
-from numpyro_sfs.chain import affordable_draws
+from numpyro_sfs.chains.guided import affordable_draws
+from numpyro_sfs.chains.outcome import fitted_reference
+from numpyro_sfs.chains.resuming import add_probes, check_draws, checkpointed, describe
+from numpyro_sfs.chains.saved_chains import Finished, SavedChains
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
+from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.interaction.progress import someone_is_watching
+from numpyro_sfs.interaction.validation import count
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.outcome import fitted_reference
-from numpyro_sfs.progress import someone_is_watching
 from numpyro_sfs.results.inference_data import to_inference_data
-from numpyro_sfs.resuming import add_probes, check_draws, checkpointed, describe
-from numpyro_sfs.saved_chains import Finished, SavedChains
 from numpyro_sfs.spread import spread_chains, to_host
 from numpyro_sfs.state import GuidedState
-from numpyro_sfs.validation import count
 
 
 def bind(

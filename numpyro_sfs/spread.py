@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from numpyro_sfs import interrupt
+from numpyro_sfs.chains.starting import Chain, first_chain
 from numpyro_sfs.diffusion.noise import is_typed_key
+from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.model.compiling import with_this_threads_settings
-from numpyro_sfs.starting import Chain, first_chain
 
 
 def to_host(tree: Any) -> Any:

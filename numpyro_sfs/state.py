@@ -14,10 +14,18 @@ from numpyro_sfs.diffusion.noise import is_typed_key
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # Format 1 did not store the particles. Unless the kernel says otherwise, there were this many.
 _FORMAT_1_PARTICLES = 16
+# The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
+# Format 3 may also hold a symmetry, a product or prefetched points, and format 4 the tuning of NUTS
+# and bounds, which an older run simply has none of.
+_ADDED_CHECKS = {
+    3: ("breaks_symmetry", "cut_short"),
+    4: ("short_search", "failed_stage"),
+    5: ("regime", "left_out"),
+}
 
 
 class GuidedState(NamedTuple):
@@ -113,24 +121,12 @@ def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"adapt_state": plan, "warmup_checks": checks, "format_version": version}
 
 
-def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 3 may hold a symmetry, a product or a stock. Any other run gains two checks."""
+def _with_added_checks(fields: dict[str, Any], version: int) -> dict[str, Any]:
+    """From the format before `version` to that one."""
     checks = fields["warmup_checks"]
-    checks = checks | dict.fromkeys(
-        ["breaks_symmetry", "cut_short"], np.zeros_like(checks["found_mass"])
-    )
-    version = np.full_like(fields["format_version"], 3)
-    return fields | {"warmup_checks": checks, "format_version": version}
-
-
-def _from_format_3(fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 4 may hold the tuning of NUTS, and bounds. Any other run gains two checks."""
-    checks = fields["warmup_checks"]
-    checks = checks | dict.fromkeys(
-        ["short_search", "failed_stage"], np.zeros_like(checks["found_mass"])
-    )
-    version = np.full_like(fields["format_version"], 4)
-    return fields | {"warmup_checks": checks, "format_version": version}
+    checks = checks | dict.fromkeys(_ADDED_CHECKS[version], np.zeros_like(checks["found_mass"]))
+    stamp = np.full_like(fields["format_version"], version)
+    return fields | {"warmup_checks": checks, "format_version": stamp}
 
 
 def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
@@ -140,10 +136,8 @@ def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
     fields = {name: stored[name] for name in kind._fields}
     if np.max(fields["format_version"]) == 1:
         fields = _from_format_1(fields)
-    if np.max(fields["format_version"]) == 2:
-        fields = _from_format_2(fields)
-    if np.max(fields["format_version"]) == 3:
-        fields = _from_format_3(fields)
+    for version in range(int(np.max(fields["format_version"])) + 1, FORMAT_VERSION + 1):
+        fields = _with_added_checks(fields, version)
     if implementation := str(stored["key_impl"]):
         fields["rng_key"] = jax.random.wrap_key_data(stored["rng_key"], impl=implementation)
     return kind(**fields)

@@ -14,7 +14,8 @@ from models import Y, flat_model, folded, folded_truth, on_the_square, switching
 from montecarlo import ROOT, evidence_matches, mean_matches
 from structured_models import LOG_Z, choices, choices_truth, mixture, signs_and_angles, signs_truth
 
-from numpyro_sfs import black_box, sample, starting
+from numpyro_sfs import black_box, sample
+from numpyro_sfs.chains import starting
 from numpyro_sfs.costly import checkpoint
 from numpyro_sfs.costly.checkpoint import Checkpoint
 

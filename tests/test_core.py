@@ -13,14 +13,15 @@ from scipy.special import logsumexp
 
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density, map_in_batches
-from numpyro_sfs.fit import mixtures
-from numpyro_sfs.fit.pool import Batch, weigh
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.numerics.importance import ImportanceSample
+from numpyro_sfs.fit.numerics.refit import refit
+from numpyro_sfs.fit.numerics.weights import next_temperature, resample
 from numpyro_sfs.fit.problem import Points
-from numpyro_sfs.fit.refit import refit
-from numpyro_sfs.fit.weights import resample
+from numpyro_sfs.fit.refine.held_out import Generation, HeldOutCheck
 from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
 from numpyro_sfs.mixture.scales import LOW_RANK, DenseScale, LowRankScale, diagonal_scale
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.chunks import evaluator
 
 seeds = st.integers(0, 2**31)
 
@@ -103,6 +104,28 @@ def test_resampling_gives_each_walker_its_due_to_within_one(seed):
     assert not counts[weights == 0].any()
 
 
+@given(seed=seeds, count=st.integers(1, 4))
+def test_an_importance_sample_has_the_rates_of_its_latest_sources(seed, count):
+    rng, places = np.random.default_rng(seed), [-1.0, 0.0, 2.0]
+    drawn = [Points(x := rng.normal(place, size=(5, 1)), np.zeros(5), x) for place in places]
+    sources = [
+        lambda p, place=place: stats.norm.logpdf(p.positions[:, 0], place) for place in places
+    ]
+    sample = ImportanceSample(drawn[0], sources[0])
+    for points, source in zip(drawn[1:], sources[1:], strict=True):
+        sample.add(points, source)
+    sample.keep_latest(count)
+    kept = Points.joined(drawn[-count:])
+    np.testing.assert_array_equal(sample.points.positions, kept.positions)
+    np.testing.assert_allclose(sample.log_rates, logsumexp([s(kept) for s in sources[-count:]], 0))
+
+
+@given(exponent=st.floats(-30, 1))
+def test_the_next_temperature_keeps_enough_points_and_hardly_more(exponent):
+    found = next_temperature(lambda t: 10**exponent / t, 1e-39, 1.0, 1.0)
+    assert 0.99 < found / min(10**exponent, 1) <= 1
+
+
 @given(count=st.integers(1, 12), size=st.integers(1, 5))
 def test_batches_do_not_change_the_result(count, size):
     points = np.arange(2.0 * count).reshape(count, 2)
@@ -113,7 +136,7 @@ SQUARES = Partial(jax.value_and_grad(lambda x: x @ x))
 
 
 @given(count=st.integers(0, 1100), size=st.sampled_from([1, 5, 1000]))
-def test_blocks_do_not_change_the_result(count, size):
+def test_chunks_do_not_change_the_result(count, size):
     points = np.arange(2 * count, dtype="f4").reshape(count, 2)
     values, scores = evaluator(Density(SQUARES, True, size), 2)(points)
     np.testing.assert_array_equal(values, (points**2).sum(axis=1))
@@ -143,6 +166,8 @@ def test_a_walker_far_below_all_fresh_points_costs_only_its_share():
     fresh = Points(x, 3 + mixtures.log_density(proposal, x, tempered=True), x)
     stranded = Points(x[:1], np.array([-5000.0]), x[:1])
     with np.errstate(all="ignore"):
-        log_z = weigh([Batch(proposal, fresh, [fresh, stranded])], proposal).log_z
+        log_z = HeldOutCheck.of(
+            proposal, [], Generation(proposal, fresh, [fresh, stranded])
+        ).weighted.log_z
     # It is one in 101 walkers, and has no mass.
     assert log_z == pytest.approx(3 + np.log(100 / 101), abs=1e-3)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+from costly_models import WEIGHTS
 from models import Y, folded, folded_truth
 from montecarlo import ROOT, draws, mean_matches, python, run
 
@@ -34,6 +35,30 @@ def test_two_devices(tmp_path):
     np.testing.assert_array_equal(spread, draws(run(folded, Y, num_chains=3), "x"))
     _, mean, log_z = folded_truth(Y)
     assert mean_matches(parallel, mean) and abs(evidence.value - log_z) < 4.5 * evidence.se
+
+
+OTHER_REGIMES = """
+import pickle, sys, jax
+jax.config.update("jax_num_cpu_devices", 2)
+from costly_models import two_blobs
+from models import flat_model, on_the_square
+from montecarlo import draws, run
+from numpyro_sfs import black_box, modes
+large = flat_model(lambda x: -2 * (x[1:] ** 2).sum() - 8 * (abs(x[0]) - 2) ** 2, 26)
+found = []
+for model in large, on_the_square(black_box(two_blobs, batched=True)):
+    mcmc = run(model, num_chains=2, num_warmup=200, num_samples=500, chain_method="parallel")
+    found.append((draws(mcmc, "x")[..., 0], modes(mcmc).search))
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(found, file)
+"""
+
+
+def test_large_and_costly_models_on_two_devices(tmp_path):
+    python("-c", OTHER_REGIMES, tmp_path / "out", env=os.environ | ENVIRONMENT)
+    (large, of_large), (costly, of_costly) = pickle.loads((tmp_path / "out").read_bytes())
+    assert mean_matches(large > 0, 0.5) and mean_matches(costly < 0.5, WEIGHTS[0])
+    assert "large" in of_large and "Left out: symmetries" in of_large and "costly" in of_costly
 
 
 def test_two_processes(tmp_path):

@@ -19,11 +19,11 @@ from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
 from scipy import special
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, num_calls, sample
-from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit import stages, warmup
 from numpyro_sfs.kernel import target_of
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import _joined_by_the_chains, label_regions
 
 

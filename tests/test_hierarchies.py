@@ -15,7 +15,7 @@ from scipy import special, stats
 from numpyro_sfs import SFSWarning, diagnose, log_evidence, modes, to_inference_data
 from numpyro_sfs.fit import evidence
 from numpyro_sfs.fit.problem import Problem
-from numpyro_sfs.fit.straighten import learn_warp
+from numpyro_sfs.fit.refine.warps import learn_warp
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import Warp
@@ -106,9 +106,9 @@ def test_annealing_gives_the_evidence(has_gradient):
     assert abs(value) < LIMIT * error < LIMIT * 0.025
 
 
-def test_annealing_with_moves_at_the_wrong_power_does_not(monkeypatch):
+def test_annealing_with_moves_at_the_wrong_temperature_does_not(monkeypatch):
     move = evidence._Paths.move
-    monkeypatch.setattr(evidence._Paths, "move", lambda p, power, size: move(p, power**2, size))
+    monkeypatch.setattr(evidence._Paths, "move", lambda p, t, size: move(p, t**2, size))
     value, error = gumbel_evidence(True)
     assert abs(value) > LIMIT * error
 
@@ -118,19 +118,24 @@ def test_a_warp_has_its_inverse_its_volume_and_its_gradients(seed):
     rng, is_driver = np.random.default_rng(seed), np.arange(5) < 2
     parts = (0.5 * rng.normal(size=(2, 5)) * ~is_driver for _ in range(2))
     warp, x = Warp(rng.normal(size=5), 2 * np.eye(5, 2), *parts), 2 * rng.normal(size=5)
-    straight, log_volume = warp.straighten(x)
-    np.testing.assert_allclose(warp.bend(straight), x, atol=1e-9)
+    noncentred, log_volume = warp.noncentre(x)
+    np.testing.assert_allclose(warp.recentre(noncentred), x, atol=1e-9)
 
     def log_density(v):
-        """Of the straightened point, if the target is standard normal."""
-        return -(warp.bend(v) ** 2).sum() / 2 + warp.straighten(warp.bend(v))[1]
+        """Of the non-centred point, if the target is standard normal."""
+        return -(warp.recentre(v) ** 2).sum() / 2 + warp.noncentre(warp.recentre(v))[1]
 
-    steps = 1e-7 * np.diag(np.maximum(np.abs(straight), 1))
-    jacobian = [(warp.bend(straight + h) - warp.bend(straight - h)) / (2 * h.sum()) for h in steps]
-    slope = [(log_density(straight + h) - log_density(straight - h)) / (2 * h.sum()) for h in steps]
+    steps = 1e-7 * np.diag(np.maximum(np.abs(noncentred), 1))
+    jacobian = [
+        (warp.recentre(noncentred + h) - warp.recentre(noncentred - h)) / (2 * h.sum())
+        for h in steps
+    ]
+    slope = [
+        (log_density(noncentred + h) - log_density(noncentred - h)) / (2 * h.sum()) for h in steps
+    ]
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], log_volume, atol=1e-3)
-    np.testing.assert_allclose(warp.straighten_score(x, -x), slope, rtol=1e-3, atol=1e-3)
-    np.testing.assert_allclose(warp.bend_score(x, warp.straighten_score(x, -x)), -x, atol=1e-6)
+    np.testing.assert_allclose(warp.noncentre_score(x, -x), slope, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(warp.recentre_score(x, warp.noncentre_score(x, -x)), -x, atol=1e-6)
 
 
 def test_the_warp_of_a_funnel_is_its_non_centring_and_a_gaussian_needs_none():
@@ -141,8 +146,8 @@ def test_the_warp_of_a_funnel_is_its_non_centring_and_a_gaussian_needs_none():
         return -x[:2] @ x[:2] / 2 + dist.Normal(x[0], jnp.exp(x[1] / 2)).log_prob(x[2:]).sum()
 
     warp = learn_warp(x, np.asarray(jax.jit(jax.vmap(jax.grad(log_density)))(x), float), weights)
-    straight, _ = warp.straighten(x)
-    assert all(np.corrcoef(straight[:, i], normals[:, i])[0, 1] > 0.999 for i in range(30))
+    noncentred, _ = warp.noncentre(x)
+    assert all(np.corrcoef(noncentred[:, i], normals[:, i])[0, 1] > 0.999 for i in range(30))
     assert learn_warp(normals, -normals, weights) is None
 
 
@@ -156,7 +161,7 @@ def test_a_warp_finds_a_shared_scale_beside_those_of_single_effects(seed):
     x = np.c_[shared, local, scale * (1 + 0.15 * normals)]
     pull = normals * (1 / 0.15 + normals) - 1
     scores = np.c_[-pull.sum(axis=1), -pull, -normals / 0.15 / scale]
-    straight, _ = learn_warp(x, scores, np.full(1000, 1e-3), 6).straighten(x)
+    noncentred, _ = learn_warp(x, scores, np.full(1000, 1e-3), 6).noncentre(x)
     assert (
-        np.median([np.corrcoef(straight[:, 7 + i], normals[:, i])[0, 1] for i in range(6)]) > 0.99
+        np.median([np.corrcoef(noncentred[:, 7 + i], normals[:, i])[0, 1] for i in range(6)]) > 0.99
     )

@@ -4,23 +4,19 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy_problems import bowl, normal, problem_of, warmed_up
 from scipy import special
 
-from numpyro_sfs.checks.warmup import judge
-from numpyro_sfs.fit import mixtures, search, stages, warmup
-from numpyro_sfs.fit.evidence import bennett
-from numpyro_sfs.fit.improve import refitted
-from numpyro_sfs.fit.own_scout import start_chain
-from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit import stages, warmup
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.numerics.bridge import bennett
+from numpyro_sfs.fit.numerics.importance import Weighted
 from numpyro_sfs.fit.problem import CHEAP, Problem
-from numpyro_sfs.fit.starts import NoMassError
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
-from numpyro_sfs.outcome import outcome_of
-
-
-def bowl(x):
-    return -(x**2).sum(axis=1) / 2, -x
+from numpyro_sfs.fit.refine import refiner
+from numpyro_sfs.fit.refine.improve import refitted
+from numpyro_sfs.fit.search import smc
+from numpyro_sfs.fit.search.starts import NoMassError
+from numpyro_sfs.mixture.reference import Reference
 
 
 def with_a_hole(x):
@@ -61,24 +57,6 @@ def nowhere(x):
     return np.full(len(x), np.nan), x
 
 
-def problem_of(density, dimension, rng, has_gradient=True, prior_sd=1.0, cost=1.0):
-    def evaluate(x):
-        values, scores = (part.astype(np.float32) for part in density(x.astype(float)))
-        scores = scores if has_gradient else np.full_like(x, np.nan)
-        return np.where(np.isfinite(values), values, -np.inf), scores
-
-    prior = rng.normal(0, prior_sd, (2048, dimension)).astype(np.float32)
-    return Problem(evaluate, prior, np.full(dimension, np.nan), 2.0, has_gradient, cost)
-
-
-def warmed_up(problem, rng, num_warmup=1000):
-    """A fit, what a chain's state would hold of it, and the codes of its warnings."""
-    with np.errstate(all="ignore"):
-        found = warmup.fit(problem, rng, warmup.Request(num_warmup))
-        outcome = outcome_of(found, start_chain(problem, rng, found), num_warmup, np.float32)
-    return found, outcome, {finding.code for finding in judge(outcome["checks"])}
-
-
 HOSTILE = [
     with_a_hole,
     with_a_cliff,
@@ -101,7 +79,7 @@ HOSTILE = [
     st.integers(0, 2**16),
 )
 def test_the_fit_gives_a_usable_reference_or_finds_no_mass(
-    density, dimension, scale, is_blind, seed
+    density, dimension, scale, has_gradient, seed
 ):
     def scaled(x):
         units = np.where(np.arange(dimension) == dimension - 1, scale, 1)
@@ -109,7 +87,7 @@ def test_the_fit_gives_a_usable_reference_or_finds_no_mass(
         return values, scores / units
 
     rng = np.random.default_rng(seed)
-    problem = problem_of(scaled, dimension, rng, not is_blind or dimension > 2)
+    problem = problem_of(scaled, dimension, rng, has_gradient or dimension > 2)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stages, "IS_STRICT", False)
         try:
@@ -138,8 +116,8 @@ def fail(*_, **__):
 @pytest.mark.parametrize(
     ("owner", "name", "codes", "has_both_modes"),
     [
-        (search, "anneal", {"failed_stage"}, True),
-        (warmup.Refiner, "refine", set(), True),
+        (smc, "tempered_smc", {"failed_stage"}, True),
+        (refiner, "refitted", set(), True),
         (warmup, "plan", {"failed_stage"}, False),
     ],
 )
@@ -170,7 +148,7 @@ def test_an_error_of_the_model_itself_is_not_dropped(monkeypatch):
 def test_a_component_that_has_no_points_keeps_its_shape():
     rng, d = np.random.default_rng(0), 30
     problem = problem_of(bowl, d, rng)
-    parts = [Gaussian(np.full(d, mean), diagonal_scale(np.ones(d))) for mean in (0.0, 50.0)]
+    parts = [normal(np.full(d, mean), 1) for mean in (0.0, 50.0)]
     shares = np.outer([1, 0], np.ones(500))
     pool = Weighted(problem.at(rng.normal(size=(500, d))), np.full(500, 1 / 500), shares, 0.0)
     with np.errstate(all="ignore"):
@@ -194,7 +172,7 @@ def test_bennetts_estimate_is_right_beside_absurd_works():
 
 
 @pytest.mark.parametrize("dimension", [2, 8])
-def test_a_dear_model_gets_a_small_search_that_still_finds_both_modes(dimension):
+def test_a_slow_model_gets_a_small_search_that_still_finds_both_modes(dimension):
     counts = []
     for cost in CHEAP, 1000 * CHEAP:
         problem = problem_of(two_modes, dimension, rng := np.random.default_rng(0), cost=cost)
@@ -202,7 +180,7 @@ def test_a_dear_model_gets_a_small_search_that_still_finds_both_modes(dimension)
         counts.append(problem.evaluations)
         # That is 4.5 times the error of 256 draws.
         assert not codes and abs((found.draws.positions[:, 0] > 0).mean() - 0.5) < 0.14
-    assert counts[1] < min(problem.budget, counts[0] / 3)
+    assert counts[1] < min(problem.budget.allowance, counts[0] / 3)
 
 
 def test_a_small_search_says_so_if_it_keeps_finding_new_optima():
@@ -214,13 +192,13 @@ def test_a_small_search_says_so_if_it_keeps_finding_new_optima():
     assert "short_search" in warmed_up(problem, rng)[2]
 
 
-def test_a_climb_that_had_no_gradient_is_no_new_optimum():
-    def partly_blind(x):
+def test_an_ascent_that_had_no_gradient_is_no_new_optimum():
+    def partly_without(x):
         values, scores = bowl((x - 0.3) / 0.05)
         return values, np.where(np.abs(x - 0.3).max(axis=1)[:, None] < 1, scores / 0.05, np.nan)
 
-    problem = problem_of(partly_blind, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
-    assert not warmed_up(problem, rng)[2] and problem.evaluations < problem.budget
+    problem = problem_of(partly_without, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
+    assert not warmed_up(problem, rng)[2] and problem.evaluations < problem.budget.allowance
 
 
 def test_a_random_walk_whose_prior_lies_in_the_neck_starts_outside_it():

@@ -8,18 +8,18 @@ from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import stats
 
-from numpyro_sfs import chain
-from numpyro_sfs.diffusion import blockwise, corrector, floor, guided, nuts
+from numpyro_sfs.chains import guided as chain
+from numpyro_sfs.diffusion import blockwise, corrector, floor, guided, nuts, prefetched
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.point import Point
-from numpyro_sfs.fit.choices import renew
-from numpyro_sfs.fit.moves import Tempered, Tuning, Walkers
+from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
 from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.product.fitting import renew
 from numpyro_sfs.mixture.product import Block, Product
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import Warp
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.chunks import evaluator
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.relabelling import Relabelling
@@ -114,8 +114,8 @@ def test_warped_components_keep_the_law():
 
 
 def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
-    straighten = Gaussian.straighten
-    monkeypatch.setattr(Gaussian, "straighten", lambda part, x: (straighten(part, x)[0], 0.0))
+    noncentre = Gaussian.noncentre
+    monkeypatch.setattr(Gaussian, "noncentre", lambda part, x: (noncentre(part, x)[0], 0.0))
     assert not follows_target(drawn(2, 3, 3, 4, WARPED))
 
 
@@ -185,8 +185,8 @@ def test_forgetting_the_correctors_label_breaks_it(monkeypatch):
 @pytest.mark.parametrize("is_sound", [True, False])
 @pytest.mark.parametrize(
     "move",
-    [Walkers.jump, lambda w: w.nudge(Tuning()), lambda w: w.glide(Tuning(step_size=1.0), 3)],
-    ids=["jump", "nudge", "glide"],
+    [Walkers.jump, lambda w: w.pcn(LocalSteps()), lambda w: w.hmc(LocalSteps(step_size=1.0), 3)],
+    ids=["jump", "pCN", "HMC"],
 )
 def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sound, monkeypatch):
     if not is_sound:
@@ -197,7 +197,7 @@ def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sou
     # These moves use no wide copies, so one is added.
     wide = Gaussian(np.zeros(2), diagonal_scale(np.full(2, 3.0)))
     mixture = Reference.of([*WARPED.components(), wide], [1.0, 0.0, 0.0], 1.0)
-    walkers = Walkers(problem, rng, Tempered(None, 1.0), mixture, start)
+    walkers = Walkers(problem, rng, Tempered(), mixture, start)
     with np.errstate(all="ignore"):
         for _ in range(12):
             move(walkers)
@@ -215,21 +215,39 @@ FALSE_SYMMETRY = Symmetry(
 )
 
 
-def drawn_folded():
-    plan = guided.Schedule(2, 2, 2, 0.1, 2, 4, 0.4)._asdict() | {
-        "reference": POOR.to_dict(),
-        "symmetry": FALSE_SYMMETRY.to_dict(),
-        "log_z": 0.0,
-        "num_warmup": 0,
-    }
+def advanced(plan, num_draws=1):
+    """Whole draws of a chain, on the poor reference."""
+    plan = plan | {"reference": POOR.to_dict(), "log_z": 0.0, "num_warmup": 0}
     layout = Layout.of(np.zeros(2))
 
     def draw(key, position):
         outcome = {"position": position, "potential_energy": 0.0, "plan": plan, "checks": {}}
-        return chain.advance(chain.start(outcome, layout, key), DENSITY, layout, 3).z
+        first = jax.tree.map(jnp.asarray, chain.start(outcome, layout, key))
+        step = lambda _, state: chain.advance(state, DENSITY, layout, 3)  # noqa: E731
+        return jax.lax.fori_loop(0, num_draws, step, first).z
 
     keys = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     return jax.jit(jax.vmap(draw))(keys, exact_draws())
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_prefetched_draws_keep_the_law_but_not_if_their_order_is_chosen(is_sound, monkeypatch):
+    """Five draws use up two sets of points, and begin a third."""
+    if not is_sound:
+        offer = prefetched.pick_prefetched
+        # Each draw is offered that part of the set which has the highest point.
+        best = lambda x: x._replace(next_draw=x.log_targets.max(axis=1).argmax())  # noqa: E731
+        monkeypatch.setattr(
+            chain, "pick_prefetched", lambda s, r, p, x, o: offer(s, r, p, best(x), o)
+        )
+    empty = prefetched.Prefetched(np.zeros((2, 3, 2)), np.zeros((2, 3)), 2, np.zeros(2, np.uint32))
+    plan = guided.Schedule(0, 1, 2, 0.1, 0, 0, 0.0)._asdict() | {"stock": empty._asdict()}
+    assert follows_target(advanced(plan, 5)) == is_sound
+
+
+def drawn_folded():
+    plan = guided.Schedule(2, 2, 2, 0.1, 2, 4, 0.4)._asdict()
+    return advanced(plan | {"symmetry": FALSE_SYMMETRY.to_dict()})
 
 
 def test_folded_draws_keep_the_law_even_if_the_symmetry_is_false():

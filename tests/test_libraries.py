@@ -18,7 +18,7 @@ from numpyro_sfs import SFSWarning, black_box, diagnose
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.model import enumerated
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.chunks import evaluator
 from numpyro_sfs.model.target import from_model, from_potential
 
 

@@ -12,7 +12,8 @@ from models import Y, flat_model, folded, folded_truth
 from montecarlo import draws, evidence_matches, make, mean_matches, moments_match, run
 from numpyro.infer import Predictive, init_to_median
 
-from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, sample, starting
+from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, sample
+from numpyro_sfs.chains import starting
 
 
 def is_right(mcmc, y=Y):

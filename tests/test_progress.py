@@ -8,7 +8,8 @@ import pytest
 from models import Y, folded
 from montecarlo import python, run
 
-from numpyro_sfs import SFS, interrupt, progress
+from numpyro_sfs import SFS
+from numpyro_sfs.interaction import interrupt, progress
 
 
 class Terminal(io.StringIO):
@@ -35,7 +36,7 @@ def test_the_fit_shows_its_stage_to_a_person(monkeypatch, stream, enabled, shown
     monkeypatch.setattr(sys, "stderr", stream())
     SFS(folded, progress_bar=enabled).init(jax.random.key(0), 1000, None, (Y,), {})
     text = sys.stderr.getvalue()
-    assert "annealing" in text and "refining" in text if shown else text == ""
+    assert "tempering" in text and "refining" in text if shown else text == ""
 
 
 def test_a_worker_that_is_told_to_stop_does():

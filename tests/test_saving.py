@@ -47,7 +47,8 @@ STORED = ROOT / "tests" / "stored"
 GO_ON = """
 import pickle, sys, jax, numpy
 from models import Y
-from numpyro_sfs import log_evidence, starting
+from numpyro_sfs import log_evidence
+from numpyro_sfs.chains import starting
 starting.fit = None  # going on must not fit again
 with open(sys.argv[1], "rb") as file:
     warmed, finished = pickle.load(file)
@@ -87,7 +88,7 @@ def test_a_pickle_names_only_stable_paths():
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_guided_state_goes_on(version):
     mcmc = make(SFS(folded))
     mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
@@ -96,7 +97,7 @@ def test_a_stored_guided_state_goes_on(version):
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
     mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
@@ -114,7 +115,7 @@ def test_a_stored_euler_state_goes_on(version):
         ("stock", on_the_square(black_box(two_blobs, batched=True)), 0.0),
     ],
 )
-def test_a_stored_state_with_structure_or_a_stock_goes_on(name, model, log_z):
+def test_a_stored_state_with_structure_or_prefetched_points_goes_on(name, model, log_z):
     mcmc = make(SFS(model), num_samples=1000)
     mcmc.post_warmup_state = state.from_dict(load_stored(name, 3))
     mcmc.run(jax.random.key(0))
@@ -184,10 +185,10 @@ def test_a_netcdf_file_of_format_1_gives_its_results():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 5.*Upgrade"):
-        state.from_dict({"format_version": np.array(5)})
+    with pytest.raises(ValueError, match=r"format 6.*Upgrade"):
+        state.from_dict({"format_version": np.array(6)})
     with pytest.raises(ValueError, match="Upgrade"):
-        SFS.__new__(SFS).__setstate__({"format_version": 5})
+        SFS.__new__(SFS).__setstate__({"format_version": 6})
 
 
 def test_a_state_of_another_model_or_scheme_is_refused():

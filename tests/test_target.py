@@ -12,7 +12,7 @@ from numpyro.infer import init_to_value
 from numpyro.infer.reparam import CircularReparam, LocScaleReparam, ProjectedNormalReparam
 from numpyro.infer.util import initialize_model
 
-from numpyro_sfs.model.blocks import evaluator
+from numpyro_sfs.model.chunks import evaluator
 from numpyro_sfs.model.target import from_model, from_potential
 
 

@@ -11,7 +11,8 @@ from models import Y, flat_model, folded
 from montecarlo import draws, make, mean_matches, run
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
-from numpyro_sfs.checks import mixing
+from numpyro_sfs.chains.outcome import failed_outcome
+from numpyro_sfs.checks import mixing, paths, warmup
 
 
 def codes_of_run(*args, **options):
@@ -35,7 +36,7 @@ def test_more_modes_than_slots(optimised):
     assert codes_of_run(model)[1] & {"too_many_modes", "rare_modes"}
 
 
-def test_modes_that_few_climbs_reach():
+def test_modes_that_few_ascents_reach():
     def log_density(x):
         # Of 400 narrow peaks, one in each unit square, 20 hold all the mass.
         cell = jnp.floor(x)
@@ -99,6 +100,37 @@ def test_a_chain_that_seldom_changes_mode():
     )
     mcmc.run(jax.random.key(1), Y)
     assert {"few_mode_changes", "heavy_tails"} <= {f.code for f in diagnose(mcmc)}
+
+
+def test_chains_that_stay_apart():
+    mcmc = make(SFS(folded), num_chains=2, num_samples=300)
+    mcmc.warmup(jax.random.key(0), Y)
+    # Give each chain only the mode that it is in, which for the two is not the same.
+    state = jax.tree.map(lambda x: x, mcmc.post_warmup_state)
+    reference, signs = state.adapt_state["reference"], np.array([1, -1])
+    site = list(state.z).index("x")
+    reference["means"] = reference["means"].at[..., site].set(signs[:, None] * 3.0)
+    state.z["x"] = signs * jnp.abs(state.z["x"])
+    mcmc.post_warmup_state = state
+    mcmc.run(jax.random.key(1), Y)
+    assert "chains_disagree" in {finding.code for finding in diagnose(mcmc)}
+
+
+def test_a_traced_fit_that_found_no_mass():
+    outcome = failed_outcome(2, 3, np.float32, 4)
+    assert [finding.code for finding in warmup.judge(outcome["checks"])] == ["no_mass"]
+    assert np.isnan(outcome["position"]).all()
+
+
+@pytest.mark.parametrize(
+    ("tilt", "stein_ess", "codes"),
+    [(0.0, 50.0, []), (0.4, 50.0, ["biased_paths"]), (0.0, 1.2, ["degenerate_drift"])],
+)
+def test_the_checks_of_euler_paths(tilt, stein_ess, codes):
+    """Weights of exp(tilt x) move the mean of a standard normal by `tilt`."""
+    x, one = np.random.default_rng(0).normal(size=(2000, 1)), np.zeros(2000, int)
+    found = paths.judge(x, tilt * x[:, 0], np.full(2000, stein_ess), one, np.ones(1))
+    assert [finding.code for finding in found] == codes
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from scipy.special import ndtri, xlogy
 from numpyro_sfs.checks import budget, failures, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
-from numpyro_sfs.checks.record import Run, indicators, of_chain
 from numpyro_sfs.fit.plan import STICKY_WAIT
+from numpyro_sfs.results.record import Run, indicators, of_chain
 
 # Fewer draws than this cannot tell a slow chain from bad luck.
 MIN_DRAWS = 100

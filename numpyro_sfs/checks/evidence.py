@@ -5,7 +5,7 @@ from scipy import stats
 
 from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.findings import Finding, merge
-from numpyro_sfs.checks.record import Run
+from numpyro_sfs.results.record import Run
 
 # Chains whose log evidences lie this close agree for every purpose.
 _TOLERANCE = 0.05

@@ -4,12 +4,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from numpyro_sfs.chains.outcome import fitted_reference
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.fit import mixtures
-from numpyro_sfs.model.blocks import evaluator_of
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.model.chunks import evaluator_of
 from numpyro_sfs.model.program import Program
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.outcome import fitted_reference
 
 # The reference ends where the solver does, but a Gaussian that is cut off spills over the cut.
 # Among this many draws of it, a cut that takes a per cent of the mass is nearly sure to show.

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 
-from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.interaction.caller import warn_caller
 
 
 class SFSWarning(UserWarning):

@@ -4,11 +4,11 @@ import numpy as np
 
 from numpyro_sfs.checks import budget, mixing, paths
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.fit.starts import MAX_TRIES
-from numpyro_sfs.fit.tally import FEW_HITS
+from numpyro_sfs.fit.search.candidates import FEW_HITS
+from numpyro_sfs.fit.search.starts import MAX_TRIES
 
 # The largest dimension in which the reach without gradients is measured: see `docs/limits.md`.
-_MAX_BLIND_DIMENSION = 10
+_MAX_GRADIENT_FREE_DIMENSION = 10
 # By Good and Turing's argument, about as much mass is missed as was found only by luck.
 _MAX_RARE_MASS = 0.025
 # A lighter mode than this, missing from some chains, moves no weight by more than its error.
@@ -73,8 +73,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         found.append(Finding("too_many_modes", message))
     elif checks["rare_mass"] > _MAX_RARE_MASS:
         message = (
-            f"Modes that hold {checks['rare_mass']:.0%} of the mass were each found by one scout "
-            f"or at most {FEW_HITS} climbs, so others like them were probably missed. "
+            f"Modes that hold {checks['rare_mass']:.0%} of the mass were each reached by one scout "
+            f"only, or at most {FEW_HITS} times, so others like them were probably missed. "
             + _SEARCH_HARDER
         )
         found.append(Finding("rare_modes", message))
@@ -104,10 +104,10 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
             f"missing. Check that the posterior is proper. {_SEARCH_HARDER}"
         )
         found.append(Finding("unfinished_search", message))
-    elif not checks["has_gradient"] and checks["dimension"] > _MAX_BLIND_DIMENSION:
+    elif not checks["has_gradient"] and checks["dimension"] > _MAX_GRADIENT_FREE_DIMENSION:
         message = (
             f"The search had no gradients in {checks['dimension']:.0f} dimensions, and past "
-            f"{_MAX_BLIND_DIMENSION} it can lose modes. Make the model differentiable, or "
+            f"{_MAX_GRADIENT_FREE_DIMENSION} it can lose modes. Make the model differentiable, or "
             "raise `num_warmup` and check that runs with other keys agree."
         )
         found.append(Finding("blind_search", message))

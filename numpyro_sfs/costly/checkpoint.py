@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.interaction.caller import warn_caller
 
 FORMAT_VERSION = 2
 # "SFSC": SQLite keeps these four bytes for the program that a file belongs to.

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_sfs import interrupt
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.black_box import Call
 from numpyro_sfs.costly.culprit import naming_the_point
+from numpyro_sfs.interaction import interrupt
 
 # Results that are remembered take about this many bytes at most, at this many an entry beside them.
 _MAX_BYTES, _ENTRY_BYTES = 2**28, 300

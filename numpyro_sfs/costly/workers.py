@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.interaction.caller import warn_caller
 
 # In a worker: the functions that it was last sent. It may serve a few runs at once.
 _received: collections.OrderedDict[bytes, Callable] = collections.OrderedDict()

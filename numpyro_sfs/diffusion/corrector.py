@@ -38,9 +38,9 @@ class Corrected(NamedTuple):
 
 
 class _End(NamedTuple):
-    """One end of a trajectory, in the straightened coordinates of a component."""
+    """One end of a trajectory, in the non-centred coordinates of a component."""
 
-    straight: Array
+    noncentred: Array
     velocity: Array
     log_target: Array
     energy: Array
@@ -56,9 +56,9 @@ def label_log_prob(point: Point, label: Array) -> Array:
     return point.log_terms[label] - log_sum(point.log_terms)
 
 
-def _end_at(frame: Gaussian, straight: Array, velocity: Array, log_target: Array) -> _End:
-    log_volume = frame.straighten(frame.bend(straight))[1]
-    return _End(straight, velocity, log_target, (velocity**2).sum() / 2 - log_volume)
+def _end_at(frame: Gaussian, noncentred: Array, velocity: Array, log_target: Array) -> _End:
+    log_volume = frame.noncentre(frame.recentre(noncentred))[1]
+    return _End(noncentred, velocity, log_target, (velocity**2).sum() / 2 - log_volume)
 
 
 def _gain(start: _End, end: _End) -> Array:
@@ -70,14 +70,14 @@ def _leapfrog(
     density: Density | Folded, frame: Gaussian, start: _End, step: Array, leaps: Array
 ) -> _End:
     def leap(i: Array, trajectory: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        straight, velocity, _ = trajectory
-        straight += jnp.where(i == 0, 0, step) * frame.scale.color(velocity)
-        position = frame.bend(straight)
+        noncentred, velocity, _ = trajectory
+        noncentred += jnp.where(i == 0, 0, step) * frame.scale.color(velocity)
+        position = frame.recentre(noncentred)
         (value,), (score,) = density.values_and_scores(position[None])
         kick = jnp.where((i == 0) | (i == leaps), step / 2, step)
         # Any force that depends on position alone keeps the move exact.
         force = frame.whiten_score(position, jnp.where(jnp.isfinite(score), score, 0))
-        return straight, velocity + kick * force, value
+        return noncentred, velocity + kick * force, value
 
     return _end_at(frame, *lax.fori_loop(0, leaps + 1, leap, start[:3]))
 
@@ -99,12 +99,12 @@ def correct(
         # Smaller steps are more, or they would go nowhere. Not in proportion, which could resonate.
         more = jnp.sqrt(jnp.maximum(MEAN_STEP_FRACTION / step_fraction(for_step), 1))
         leaps = jnp.round((schedule.num_gradients - 1) * more).astype(int)
-        straight, log_volume = frame.straighten(last.point.position)
+        noncentred, log_volume = frame.noncentre(last.point.position)
         first = _End(
-            straight, momentum, last.point.log_target, momentum @ momentum / 2 - log_volume
+            noncentred, momentum, last.point.log_target, momentum @ momentum / 2 - log_volume
         )
         reached = _leapfrog(density, frame, first, step, leaps)
-        position, gain = frame.bend(reached.straight), _gain(first, reached)
+        position, gain = frame.recentre(reached.noncentred), _gain(first, reached)
         log_terms = reference.log_terms(position[None])[:, 0]
         end = Point(position, reached.log_target, log_terms, last.point.copy)
         relabelling = label_log_prob(end, label) - label_log_prob(last.point, label)

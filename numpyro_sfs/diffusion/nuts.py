@@ -37,7 +37,7 @@ MAX_EVALUATIONS_PER_STEP = (
 class End(NamedTuple):
     """A state at one end of a trajectory. Its velocity points away from the trajectory."""
 
-    straight: Array  # in the frame's straightened coordinates
+    noncentred: Array  # in the frame's non-centred coordinates
     velocity: Array
     force: Array
     log_target: Array
@@ -67,7 +67,7 @@ class _Tries(NamedTuple):
 class _Choice(NamedTuple):
     """One of some states, drawn by their weights, and the log of their total."""
 
-    straight: Array
+    noncentred: Array
     log_target: Array
     log_weight: Array
 
@@ -116,15 +116,15 @@ def _reversed(end: End) -> End:
 
 def _leapfrog(density: Density | Folded, frame: Gaussian, end: End, step: Array) -> End:
     velocity = end.velocity + step / 2 * end.force
-    straight = end.straight + step * frame.scale.color(velocity)
-    position = frame.bend(straight)
+    noncentred = end.noncentred + step * frame.scale.color(velocity)
+    position = frame.recentre(noncentred)
     (value,), (score,) = density.values_and_scores(position[None])
     # Any force that depends on position alone keeps the move exact.
     score = jnp.where(jnp.isfinite(score), score, 0)
     force = frame.whiten_score(position, score)
     velocity += step / 2 * force
-    energy = velocity @ velocity / 2 - frame.straighten(position)[1]
-    return End(straight, velocity, force, value, energy)
+    energy = velocity @ velocity / 2 - frame.noncentre(position)[1]
+    return End(noncentred, velocity, force, value, energy)
 
 
 def _with_retries(leap: Callable[[End, Array], End], start: End, step: Array) -> _Tries:
@@ -185,7 +185,7 @@ def _grow(
         gain = jnp.where(step == 0, 0, _gain(first, end))
         log_weight = jnp.logaddexp(last.choice.log_weight, gain)
         is_taken = jnp.log(uniforms[size + number]) < gain - log_weight
-        choice = _choose(is_taken, _Choice(end.straight, end.log_target, gain), last.choice)
+        choice = _choose(is_taken, _Choice(end.noncentred, end.log_target, gain), last.choice)
         # Only a state with an even number opens stretches. The others write to a spare row.
         row = jnp.where(number % 2 == 0, lax.population_count(number >> 1), MAX_DEPTH)
         half = _Half(
@@ -202,7 +202,10 @@ def _grow(
         return half._replace(is_void=half.diverged | ~tries.is_reversible | _turns_within(half))
 
     zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.zeros((), bool)
-    nothing, zeros = _Choice(start.straight, zero, zero - jnp.inf), jnp.zeros_like(start.straight)
+    nothing, zeros = (
+        _Choice(start.noncentred, zero, zero - jnp.inf),
+        jnp.zeros_like(start.noncentred),
+    )
     openings = jnp.zeros((MAX_DEPTH + 1, 2, len(zeros)))
     empty = _Half(none, start, nothing, zeros, openings, no, no, zero, none)
     return lax.while_loop(lambda half: (half.num_states < size) & ~half.is_void, add, empty)
@@ -252,19 +255,19 @@ def transition(
             last.evaluations + half.evaluations,
         )
 
-    straight, zero, zeros = frame.straighten(position)[0], jnp.zeros(()), jnp.zeros(d)
-    start = End(straight, noise.to_normal(momentum), zeros, zero, zero)
+    noncentred, zero, zeros = frame.noncentre(position)[0], jnp.zeros(()), jnp.zeros(d)
+    start = End(noncentred, noise.to_normal(momentum), zeros, zero, zero)
     nothing, none, no = (
-        _Choice(straight, zero, zero - jnp.inf),
+        _Choice(noncentred, zero, zero - jnp.inf),
         jnp.zeros((), int),
         jnp.zeros((), bool),
     )
     empty = _Trajectory(none, start, start, start, nothing, zeros, no, no, zero, none, none)
     done = lax.while_loop(lambda last: ~last.has_ended, double, empty)
-    # Straightening and bending again would move a point that stays, by rounding.
-    stays = (done.choice.straight == straight).all()
+    # Non-centring and recentring would move a point that stays, by rounding.
+    stays = (done.choice.noncentred == noncentred).all()
     return stream, Transition(
-        jnp.where(stays, position, frame.bend(done.choice.straight)),
+        jnp.where(stays, position, frame.recentre(done.choice.noncentred)),
         done.choice.log_target,
         done.acceptance / jnp.maximum(done.steps, 1),
         done.diverged,

@@ -11,17 +11,17 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit
 
-from numpyro_sfs.fit import mixtures
 from numpyro_sfs.fit.folding import FoldedProblem
-from numpyro_sfs.fit.pool import Weighted
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.numerics.bridge import bennett
+from numpyro_sfs.fit.numerics.moves import HMC_RATE, PCN_RATE, Phase, adapted, leapfrog
+from numpyro_sfs.fit.numerics.overlap import regions_at
+from numpyro_sfs.fit.numerics.refit import fit_anew
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.refit import fit_anew
+from numpyro_sfs.fit.recipe import is_large
+from numpyro_sfs.fit.refine.warps import learn_warp
 from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.fit.straighten import learn_warp
-from numpyro_sfs.fit.tally import group_components
 from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
 
 # Paths in each direction: enough to estimate the error well.
@@ -30,16 +30,14 @@ _NUM_PATHS = 256
 _FIRST_STEPS, _MAX_GROWTH = 8, 8
 # Longer paths only pay until the work varies by about a nat. Then more paths do.
 _GOOD_SPREAD = 1.0
-# Evaluations between two powers: a short trajectory, or as many moves without gradients.
+# Evaluations between two temperatures: a short trajectory, or as many moves without gradients.
 _EVALUATIONS_PER_STEP = 4
-# The acceptance rates that the step size aims at, with gradients and without.
-_RATES = 0.8, 0.3
 # The first step size, in radians: four such steps make a fair part of a quarter turn.
 _FIRST_ANGLE = 0.3
 # The warp of a fit to the draws is learned only once, so it gets twice the usual steps.
 _WARP_STEPS = 6
-# Enough for Brent's method to cross the whole range of floats.
-_MAX_HALVINGS = 5000
+# A pilot has few moves in which to tune a step size, so that follows each one quickly.
+_ADAPTATION = 2.0
 
 
 class _Paths:
@@ -70,89 +68,53 @@ class _Paths:
         labels = mixtures.draw_labels(rng, mixtures.log_terms(reference, positions))
         self._frames, self._here = mixtures.Frames(reference, labels), self._at(positions)
         self._whitened, self.log_ratios = self._frames.whiten(positions), self._ratios(self._here)
-        self._forces = self._force(self._here, self._whitened)
 
     def _ratios(self, points: Points) -> np.ndarray:
         density = log_sum(mixtures.log_terms(self._reference, points.positions))
         return np.nan_to_num(points.values - density, nan=-np.inf, neginf=-np.inf)
 
-    def _force(self, points: Points, whitened: np.ndarray) -> np.ndarray:
-        """Roughly the gradient of log(μ / q). Any function of position keeps the move exact."""
-        force = self._frames.whiten_score(points.positions, points.scores) + whitened
-        return np.where(np.isfinite(force), force, 0)
-
-    def move(self, power: float, step_size: float) -> float:
+    def move(self, inverse_temperature: float, step_size: float) -> float:
         """A Hamiltonian move that is exact for the Gaussian part. Returns the share that moved."""
+        has_gradient = self._problem.has_gradient
+
+        def force(points: Points, whitened: np.ndarray) -> np.ndarray:
+            """Roughly the gradient of log(μ / q). Any function of position keeps the move exact."""
+            pull = self._frames.whiten_score(points.positions, points.scores) + whitened
+            return inverse_temperature * has_gradient * np.where(np.isfinite(pull), pull, 0)
+
         angles = step_size * self._rng.uniform(0.3, 1, (self._here.size, 1))
-        whitened, end = self._whitened, self._here
-        velocity, force = self._rng.standard_normal(whitened.shape), self._forces
-        momenta = velocity
-        kicks = power * angles / 2 * self._problem.has_gradient
-        for _ in range(_EVALUATIONS_PER_STEP if self._problem.has_gradient else 1):
-            velocity = velocity + kicks * force
-            cos, sin = np.cos(angles), np.sin(angles)
-            whitened, velocity = cos * whitened + sin * velocity, cos * velocity - sin * whitened
-            end = self._at(self._frames.color(whitened))
-            force = self._force(end, whitened)
-            velocity += kicks * force
-        log_ratios = self._ratios(end)
-        gain = (self._whitened**2 + momenta**2 - whitened**2 - velocity**2).sum(axis=1) / 2
-        moved = np.log(self._rng.random(end.size)) < gain + power * (log_ratios - self.log_ratios)
-        self._here = self._here.updated(moved, end)
-        self._whitened = np.where(moved[:, None], whitened, self._whitened)
-        self._forces = np.where(moved[:, None], force, self._forces)
+        start = Phase(self._here, self._whitened, self._rng.standard_normal(self._whitened.shape))
+        count = _EVALUATIONS_PER_STEP if has_gradient else 1
+        end = leapfrog(lambda x: self._at(self._frames.color(x)), force, start, angles, count, True)
+        before, after = ((x.place**2 + x.velocity**2).sum(axis=1) / 2 for x in (start, end))
+        log_ratios = self._ratios(end.points)
+        gain = before - after + inverse_temperature * (log_ratios - self.log_ratios)
+        moved = np.log(self._rng.random(len(gain))) < gain
+        self._here = self._here.updated(moved, end.points)
+        self._whitened = np.where(moved[:, None], end.place, self._whitened)
         self.log_ratios = np.where(moved, log_ratios, self.log_ratios)
         return float(moved.mean())
 
 
 def _work(
-    paths: _Paths, powers: np.ndarray, step_sizes: np.ndarray, rate: float | None = None
+    paths: _Paths, ladder: np.ndarray, step_sizes: np.ndarray, rate: float | None = None
 ) -> np.ndarray:
-    """∫ log(μ / q) d power along each path. With a `rate`, the step sizes are tuned in place."""
+    """∫ log(μ / q) dt over a ladder of inverse temperatures. A `rate` tunes the steps in place."""
     work = np.zeros(len(paths.log_ratios))
-    for i in range(1, len(powers)):
-        work += abs(powers[i] - powers[i - 1]) * paths.log_ratios
-        if i < len(powers) - 1:
-            moved = paths.move(powers[i], step_sizes[i])
+    for i in range(1, len(ladder)):
+        work += abs(ladder[i] - ladder[i - 1]) * paths.log_ratios
+        if i < len(ladder) - 1:
+            moved = paths.move(ladder[i], step_sizes[i])
             if rate is not None:
-                step_sizes[i:] = min(step_sizes[i] * math.exp(2 * (moved - rate)), math.pi / 4)
+                step_sizes[i:] = min(adapted(step_sizes[i], moved, rate, _ADAPTATION), math.pi / 4)
     return work
 
 
-def bennett(forward: np.ndarray, backward: np.ndarray) -> tuple[float, float]:
-    """log Z and its standard error, from equally many works in each direction."""
-    # A work that is not finite is that of a path which one of the two densities rules out.
-    forward, backward = (np.where(np.isnan(x), -np.inf, x) for x in (forward, backward))
-    finite = np.concatenate([x[np.isfinite(x)] for x in (forward, backward)])
-
-    def imbalance(log_z: float) -> float:
-        return expit(forward - log_z).sum() - expit(log_z - backward).sum()
-
-    if not len(finite):
-        return math.nan, math.inf
-    # Twenty nats past every work, each term is 0 or 1.
-    low, high = np.nextafter(finite.min() - 20, -np.inf), np.nextafter(finite.max() + 20, np.inf)
-    if not imbalance(low) > 0 > imbalance(high):
-        return float(np.median(finite)), math.inf
-    # Works can span hundreds of orders of magnitude, and are halved down to the root.
-    log_z = brentq(imbalance, low, high, maxiter=_MAX_HALVINGS)
-    terms = expit(forward - log_z), expit(log_z - backward)
-    error = math.sqrt(sum(x.var() / x.mean() ** 2 / len(x) for x in terms))
-    return log_z, error if math.isfinite(error) else math.inf
-
-
-def _regions(reference: Reference, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The region of each component, and the likeliest component of each point."""
-    shares = mixtures.shares_of(mixtures.log_terms(reference, points.positions))
-    weights = np.full(points.size, 1 / points.size)
-    return group_components(Weighted(points, weights, shares, 0.0)), shares.argmax(axis=0)
-
-
 def _refitted_to(
-    points: Points, reference: Reference, groups: np.ndarray, labels: np.ndarray
+    points: Points, reference: Reference, groups: np.ndarray, owners: np.ndarray
 ) -> Reference:
     """One warped Gaussian for each group, from draws that know it better than warm-up did."""
-    owners, components, log_masses = groups[labels], list[Gaussian](), []
+    components, log_masses = list[Gaussian](), []
     for group in np.unique(groups):
         own, members = points.take(owners == group), np.flatnonzero(groups == group)
         if own.size < _NUM_PATHS:
@@ -179,15 +141,16 @@ def best_start(
 ) -> tuple[Reference, np.ndarray]:
     """The reference to anneal from, and draws that it was not fitted to, which would flatter it."""
     seen, unseen = np.array_split(draws, 2)
-    if not problem.is_large or len(seen) < _NUM_PATHS:
+    if not (problem.has_gradient and is_large(problem.dimension)) or len(seen) < _NUM_PATHS:
         return reference, draws
     with optional(problem, "a fit to the draws"):
         if isinstance(problem, FoldedProblem):
             seen, _ = problem.symmetry.fold(seen, rng.random((len(seen), problem.symmetry.size)))
-        groups, labels = _regions(reference, points := problem.at(seen))
+        points = problem.at(seen)
+        groups, owners = regions_at(reference, points.positions)
         # Poor components may not overlap though they lie in one mode, so all are tried as one too.
-        groupings = [groups, np.zeros_like(groups)][: 1 + groups.any()]
-        fits = [_refitted_to(points, reference, grouping, labels) for grouping in groupings]
+        groupings = [(groups, owners), (0 * groups, 0 * owners)][: 1 + groups.any()]
+        fits = [_refitted_to(points, reference, *grouping) for grouping in groupings]
         distances = [_distance(problem, rng, fit, unseen) for fit in fits]
         if min(distances) < _distance(problem, rng, reference, unseen):
             return fits[np.argmin(distances)], unseen
@@ -215,15 +178,15 @@ def annealed_evidence(
     while True:
         if not works:
             # The ratio's spread is largest at the ends, so the steps are shortest there.
-            powers = np.sin(np.linspace(0, math.pi / 2, num_steps + 1)) ** 2
+            ladder = np.sin(np.linspace(0, math.pi / 2, num_steps + 1)) ** 2
             # Tuned on paths that are thrown away, since tuning would bias those that count.
             step_sizes = np.full(num_steps + 1, step_sizes[0])
             pilot = _Paths(problem, rng, reference, rng.choice(draws, _NUM_PATHS // 4))
-            _work(pilot, powers[::-1], step_sizes, _RATES[not problem.has_gradient])
+            _work(pilot, ladder[::-1], step_sizes, HMC_RATE if problem.has_gradient else PCN_RATE)
         spent, backward = problem.evaluations, from_draws()
         forward = _Paths(problem, rng, reference, len(backward.log_ratios))
         works.append(
-            (_work(forward, powers, step_sizes[::-1]), _work(backward, powers[::-1], step_sizes))
+            (_work(forward, ladder, step_sizes[::-1]), _work(backward, ladder[::-1], step_sizes))
         )
         both = np.concatenate(works, axis=1)
         log_z, error = bennett(*both)

@@ -4,18 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from numpyro_sfs.fit.anneal import Annealed
-from numpyro_sfs.fit.climb import Summits
-from numpyro_sfs.fit.cluster import cluster
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.refit import refit
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.structure.look import look
 from numpyro_sfs.structure.survey import Survey
 from numpyro_sfs.structure.symmetry import Symmetry
 
-# A find that is this many nats lower in the canonical copy than the maps foretell could be dropped
+# A point that is this many nats lower in the canonical copy than the maps foretell could be dropped
 # as light there, though it is not.
 _MAX_LOSS = 6.0
 
@@ -27,7 +21,7 @@ class FoldedProblem(Problem):
     whole: Problem
     symmetry: Symmetry
     floor: float  # lower points than this are not typical of any mode that matters
-    is_broken: bool = False  # some find has no like in the canonical copy
+    is_broken: bool = False  # some mode has no like in the canonical copy
 
     @classmethod
     def of(cls, whole: Problem, symmetry: Symmetry, floor: float) -> "FoldedProblem":
@@ -59,31 +53,18 @@ def whole_of(problem: Problem) -> Problem:
     return problem.whole if isinstance(problem, FoldedProblem) else problem
 
 
-def fold_summits(problem: Problem, rng: np.random.Generator, summits: Summits) -> Summits:
-    """The ends of climbs on the whole, in this problem."""
-    if not isinstance(problem, FoldedProblem):
-        return summits
-    positions, values, _ = problem.fold(rng, summits.positions, summits.values)
-    return summits._replace(positions=positions, values=values)
+def to_the_whole(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """Where some of a problem's points lie in `whole_of` it."""
+    if isinstance(problem, FoldedProblem):
+        return problem.symmetry.canonical(positions)
+    return positions
 
 
-def fold_records(problem: Problem, rng: np.random.Generator, records: list[Points]) -> list[Points]:
-    """The same for roaming chains."""
-    if not isinstance(problem, FoldedProblem):
-        return records
-    return [problem.fold(rng, record.positions, record.values) for record in records]
-
-
-def fold_annealed(problem: Problem, rng: np.random.Generator, annealed: Annealed) -> Annealed:
-    """The same for annealed walkers, which are clustered anew."""
-    if not isinstance(problem, FoldedProblem):
-        return annealed
-    walkers = problem.fold(rng, annealed.walkers.positions, annealed.walkers.values)
-    positions, weights = walkers.positions, np.full(walkers.size, 1 / walkers.size)
-    frame = Gaussian(positions.mean(axis=0), diagonal_scale(positions.std(axis=0) + 1e-100))
-    frame = refit(frame, positions, None, weights, inertia=1.0)
-    mixture = cluster(rng, frame, positions, weights, annealed.mixture.size)
-    return annealed._replace(walkers=walkers, mixture=mixture)
+def from_the_whole(problem: Problem, rng: np.random.Generator, points: Points) -> Points:
+    """Some points of `whole_of` a problem, as its own."""
+    if isinstance(problem, FoldedProblem):
+        return problem.fold(rng, points.positions, points.values)
+    return points
 
 
 def fold_if_symmetric(

@@ -8,17 +8,18 @@ import numpy as np
 from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.diffusion.nuts import MAX_DEPTH
-from numpyro_sfs.fit import mixtures
-from numpyro_sfs.fit.choice_coverage import grainy_choices
-from numpyro_sfs.fit.choices import Choices
-from numpyro_sfs.fit.envelopes import enveloped
-from numpyro_sfs.fit.moves import GAP_RANGE
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.numerics.defensive import defended
+from numpyro_sfs.fit.numerics.moves import GAP_RANGE
+from numpyro_sfs.fit.numerics.weights import normalized, resample
 from numpyro_sfs.fit.problem import CHEAP, Problem
-from numpyro_sfs.fit.refine import Refiner
+from numpyro_sfs.fit.product.coverage import grainy_choices
+from numpyro_sfs.fit.product.fitting import Choices
+from numpyro_sfs.fit.recipe import Recipe
+from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE, MAX_LOG_RATIO
+from numpyro_sfs.fit.refine.refined import Refined
+from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.rounding import share_at_the_bounds
-from numpyro_sfs.fit.tally import group_components
-from numpyro_sfs.fit.trial import MAX_LOG_RATIO
-from numpyro_sfs.fit.weights import normalized, resample
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.structure.symmetry import Symmetry
@@ -46,7 +47,7 @@ _USEFUL_RATE = 0.2
 # However often jumps move a chain, this share of its draws use NUTS, for the sake of the tails.
 _MIN_NUTS_SHARE = 1 / 3
 # Without gradients, a pass through the diffusion takes this many times.
-_BLIND_STEPS = 4
+_GRADIENT_FREE_STEPS = 4
 # With no fit to go by, it takes this many, which try every scale down to a thousandth.
 _PLAIN_STEPS = 8
 # A wait is counted up to this many draws, so that one outlier does not set the effort for all.
@@ -55,16 +56,14 @@ _MAX_WAIT = 200.0
 _CORRECTED_WAIT = 10.0
 # A point is sticky if the chain would wait there this many draws for a move at t = 0.
 STICKY_WAIT = 20.0
-# A component counts as a place to be left if it holds this share of the mass.
-_NOTABLE_SHARE = 0.02
 # Floats this many sds apart, or log densities this many nats apart, visibly distort a Gaussian.
 _COARSE = 0.5
 # Kept points and sets of particles that are simulated: they give a rate to within a few per cent.
 _SIMULATED = 512
 # A costly model's draws get the fewest offers that leave half of them effective. If none do, they
 # get up to this many sweeps, whose batches keep eight workers busy.
-_OFFER_CHOICES, _THRIFTY_TIME = (2, 3, 4, 6, 8, 12, 16, 24, 32), 2.0
-_MAX_THRIFTY_SWEEPS, _THRIFTY_PARTICLES = 8, 7
+_OFFER_CHOICES, _COSTLY_TIME = (2, 3, 4, 6, 8, 12, 16, 24, 32), 2.0
+_MAX_COSTLY_SWEEPS, _COSTLY_PARTICLES = 8, 7
 # A pick has many particles, so it can renew this many times the blocks that one proposal could.
 _BOLDER = 2
 # Where jumps fall short, picks renew the average block this often in a draw, within this many.
@@ -158,35 +157,35 @@ def _rounded_share(problem: Problem, values: np.ndarray, weights: np.ndarray) ->
 
 
 def _forecast(
-    problem: Problem, refiner: Refiner, rows: np.ndarray, chances: np.ndarray, lag: float
+    problem: Problem, refined: Refined, rows: np.ndarray, chances: np.ndarray, lag: float
 ) -> Forecast:
-    shares = refiner.trial.weighted.shares[:, rows]
-    rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > _NOTABLE_SHARE]
-    components = refiner.trial.mixture.components()
+    shares = refined.check.weighted.shares[:, rows]
+    rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > JUDGED_SHARE]
+    components = refined.check.mixture.components()
     grainy = [mixtures.graininess(part, problem.epsilon) > _COARSE for part in components]
-    positions, values, _ = refiner.pool.points
+    positions, values, _ = refined.pool.points
     return Forecast(
         float(lag * (1 - chances.mean())),
         float(rates.min(initial=chances.mean())),
         float((chances < 1 / STICKY_WAIT).mean()),
         max(
-            float(refiner.pool.masses @ grainy),
-            _rounded_share(problem, values, refiner.pool.weights),
-            share_at_the_bounds(problem, positions, refiner.pool.weights),
+            float(refined.pool.masses @ grainy),
+            _rounded_share(problem, values, refined.pool.weights),
+            share_at_the_bounds(problem, positions, refined.pool.weights),
         ),
     )
 
 
-def _plan_ahead(
+def _plan_prefetched(
     picks: _Picks, gap: float, max_per_draw: float, num_particles: int | None, num_steps: int | None
 ) -> tuple[int, int, Schedule]:
     """For a costly model: the offers in a draw, the particles, and the sweeps if any are needed."""
     choices = [n for n in _OFFER_CHOICES if n <= max_per_draw] or [_OFFER_CHOICES[0]]
-    offers = next((n for n in choices if picks.time(1, n, _MAX_WAIT) < _THRIFTY_TIME), choices[-1])
-    size, steps = num_particles or _THRIFTY_PARTICLES, num_steps or _BLIND_STEPS
+    offers = next((n for n in choices if picks.time(1, n, _MAX_WAIT) < _COSTLY_TIME), choices[-1])
+    size, steps = num_particles or _COSTLY_PARTICLES, num_steps or _GRADIENT_FREE_STEPS
     affordable = (max_per_draw - offers) / (steps * (size + 1))
     sweeps = min(
-        picks.time(1, offers, _MAX_WAIT) / _THRIFTY_TIME / 2, _MAX_THRIFTY_SWEEPS, affordable
+        picks.time(1, offers, _MAX_WAIT) / _COSTLY_TIME / 2, _MAX_COSTLY_SWEEPS, affordable
     )
     if sweeps < 1:
         return offers, size, Schedule(0, 1, num_steps or 2, gap, 0, 0, 0.0)
@@ -194,51 +193,45 @@ def _plan_ahead(
 
 
 def plan(
-    problem: Problem,
-    rng: np.random.Generator,
-    refiner: Refiner,
-    num_particles: int | None,
-    num_steps: int | None,
-    max_per_draw: float | None = None,
+    problem: Problem, rng: np.random.Generator, refined: Refined, recipe: Recipe, request: Request
 ) -> Plan:
-    """The plan for the refined mixture. The user may have fixed the particles and the steps.
-
-    With `max_per_draw`, a thrifty problem's draws are evaluated ahead, within that many calls each.
-    """
-    trial, tuning = refiner.trial, refiner.tuning
-    reference = trial.mixture.with_weights(np.log(refiner.pool.masses)).evened(_EVENNESS)
+    """The plan for the refined mixture. The user may have fixed the particles and the steps."""
+    check, steps, reference = refined.check, refined.steps, refined.mixture.evened(_EVENNESS)
+    num_particles, num_steps = request.num_particles, request.num_steps
     if not problem.has_gradient:
-        reference = enveloped(reference, refiner.pool)
-    batch, rows = trial.batch, resample(rng, trial.weighted.weights, _SIMULATED)
-    density = mixtures.log_density(reference, batch.points.positions, tempered=True)
-    ratios, fresh = batch.points.values - trial.weighted.log_z - density, slice(batch.num_fresh)
-    picks = _Picks(rng, ratios[rows], ratios[fresh], (density - batch.log_proposal)[fresh])
+        reference = defended(reference, refined.pool)
+    generation, rows = check.generation, resample(rng, check.weighted.weights, _SIMULATED)
+    density = mixtures.log_density(reference, generation.points.positions, tempered=True)
+    ratios, fresh = (
+        generation.points.values - check.weighted.log_z - density,
+        slice(generation.num_fresh),
+    )
+    picks = _Picks(rng, ratios[rows], ratios[fresh], (density - generation.log_proposal)[fresh])
     # A lag of 0 or 1 would only show that it was measured on few moves.
-    lag, move_cost = float(np.clip(refiner.local_lag, 0.01, 0.99)), tuning.num_leapfrog + 1
-    if problem.is_thrifty and max_per_draw is not None:
-        offers, size, schedule = _plan_ahead(
-            picks, tuning.gap, max_per_draw, num_particles, num_steps
+    lag, move_cost = float(np.clip(refined.local_lag, 0.01, 0.99)), steps.num_leapfrog + 1
+    if recipe.prefetches:
+        max_per_draw = request.max_calls_in_draws / max(request.num_draws, 1)
+        offers, size, schedule = _plan_prefetched(
+            picks, steps.gap, max_per_draw, num_particles, num_steps
         )
         forecast = _forecast(
-            problem, refiner, rows, picks.chances(1, offers), lag**schedule.num_sweeps
+            problem, refined, rows, picks.chances(1, offers), lag**schedule.num_sweeps
         )
-        return Plan(reference, size, schedule, trial.weighted.log_z, forecast, num_offers=offers)
-    local = refiner.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
+        return Plan(reference, size, schedule, check.weighted.log_z, forecast, num_offers=offers)
+    local = refined.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
     corrects, relies_on_jumps, floor = local and problem.has_gradient, True, None
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT if corrects else _MAX_WAIT)
     chances, moves = picks.chances(size, count), int(corrects)
     is_carried = chances.mean() > _CARRYING_RATE and chances.min() > 1 / STICKY_WAIT
-    if corrects and (problem.is_large or not is_carried):
-        floor = first_tuning(
-            rng, reference, group_components(refiner.pool), tuning.step_size, problem.cost
-        )
+    if corrects and (recipe.is_large or not is_carried):
+        floor = first_tuning(rng, reference, refined.pool.regions(), steps.step_size, problem.cost)
         # The fit's walkers had no NUTS, so they foretell nothing of it.
-        relies_on_jumps, lag = not refiner.is_one_region, 0.0
+        relies_on_jumps, lag = not refined.is_one_region(), 0.0
         if not relies_on_jumps:
             is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
             size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
         # In many dimensions the walkers have seen too little of the tails to promise jumps there.
-        if (rate := picks.chances(size, count).mean()) > _CARRYING_RATE and not problem.is_large:
+        if (rate := picks.chances(size, count).mean()) > _CARRYING_RATE and not recipe.is_large:
             floor = floor._replace(share=max(1 - rate, _MIN_NUTS_SHARE))
     elif corrects:
         needed = math.ceil(math.log(_GOOD_LAG / max(1 - chances.mean(), _GOOD_LAG), lag))
@@ -247,7 +240,7 @@ def plan(
     if local and not problem.has_gradient:
         # The later times of the diffusion are the only local moves, so each pick gets a sweep.
         schedule, lag = (
-            Schedule(count, 1, num_steps or _BLIND_STEPS, tuning.gap, 0, 0, 0.0),
+            Schedule(count, 1, num_steps or _GRADIENT_FREE_STEPS, steps.gap, 0, 0, 0.0),
             lag**count,
         )
     else:
@@ -255,12 +248,12 @@ def plan(
         gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
         gradients = move_cost if moves else 0
         schedule, lag = (
-            Schedule(1, count, num_steps or 2, gap, moves, gradients, tuning.step_size),
+            Schedule(1, count, num_steps or 2, gap, moves, gradients, steps.step_size),
             lag**moves,
         )
-    forecast = _forecast(problem, refiner, rows, picks.chances(size, count), lag)
+    forecast = _forecast(problem, refined, rows, picks.chances(size, count), lag)
     return Plan(
-        reference, size, schedule, trial.weighted.log_z, forecast, relies_on_jumps, tuning=floor
+        reference, size, schedule, check.weighted.log_z, forecast, relies_on_jumps, tuning=floor
     )
 
 
@@ -268,7 +261,7 @@ def plain_plan(problem: Problem, reference: Reference, num_particles: int | None
     """The plan that trusts nothing of its reference: NUTS, or else many short steps."""
     size, forecast = num_particles or _PARTICLE_CHOICES[0], Forecast(0.0, 0.0, 0.0, 0.0)
     if not problem.has_gradient:
-        schedule = Schedule(_MAX_THRIFTY_SWEEPS, 1, _PLAIN_STEPS, GAP_RANGE[0], 0, 0, 0.0)
+        schedule = Schedule(_MAX_COSTLY_SWEEPS, 1, _PLAIN_STEPS, GAP_RANGE[0], 0, 0, 0.0)
         return Plan(reference, size, schedule, 0.0, forecast, False)
     tuning = first_tuning(np.random.default_rng(0), reference, np.zeros(1), 0.0, problem.cost)
     schedule = Schedule(1, 1, 2, GAP_RANGE[1], 1, 1, 0.0)

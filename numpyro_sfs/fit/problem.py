@@ -12,11 +12,9 @@ from numpyro_sfs.structure.shapes import SiteShape
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 Report = Callable[[str, float], None]
 
-# Up to here, a mixture of dozens of components fits a curved mode within seconds.
-_MAX_SMALL_DIMENSION = 24
 # The cost of an evaluation that takes about a microsecond in a batch.
 CHEAP = 20_000
-# Where the first scouts show a reason to go on, the fit may take this many times its budget.
+# Where the first scouts show a reason to go on, the fit may take this many times its allowance.
 _OVERDRAFT = 3
 
 
@@ -50,20 +48,40 @@ class Points(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def is_large(dimension: int) -> bool:
-    """See `Problem.is_large`, which also needs gradients."""
-    return dimension > _MAX_SMALL_DIMENSION
-
-
 def silently(stage: str, fraction: float) -> None:
     """The report that shows nothing."""
 
 
 @dataclasses.dataclass
-class History:
-    """What a problem shares with its folded form."""
+class Budget:
+    """The evaluations of a problem, and of every form that it is given."""
 
-    evaluations: int = 0
+    evaluations: int = 0  # so far
+    cap: float = math.inf  # the user's limit: a stage ends soon after it
+    allowance: float = math.inf  # what the fit is worth, by the model's price
+    has_refused: bool = False  # some work was left out for the sake of the cap
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the evaluations have run out."""
+        return self.evaluations >= self.cap
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether only what the answer depends on is still worth its evaluations."""
+        return self.is_spent or self.evaluations >= _OVERDRAFT * self.allowance
+
+    def grants(self, evaluations: float) -> bool:
+        """Whether the cap has room for this many more. A refusal is remembered, to be warned of."""
+        has_room = self.evaluations + evaluations <= self.cap
+        self.has_refused |= not has_room
+        return has_room
+
+
+@dataclasses.dataclass
+class History:
+    """What has happened to a problem, in any of its forms."""
+
     highest: tuple[float, Any] = -math.inf, None  # the highest value so far, and its position
     restarts: int = 0  # of the search, each within new bounds
     model_error: Exception | None = None  # what the model itself last raised
@@ -86,12 +104,10 @@ class Problem:
     cancellation: Evaluate | None = None
     sites: tuple[SiteShape, ...] = ()  # if there are none, no structure is looked for
     report: Report = silently
-    max_evaluations: float = math.inf  # a stage ends soon after these
-    budget: float = math.inf  # the evaluations that it is worth
-    search_share: float = 1.0  # of the usual search, that those pay for
+    budget: Budget = dataclasses.field(default_factory=Budget)
     bounds: np.ndarray | None = None  # see `rounding.py`; past them the density counts as zero
     history: History = dataclasses.field(default_factory=History)
-    num_modes: int = 0  # found so far, and counted only if it is costly
+    num_modes: int = 0  # found so far, for the display of progress
 
     @property
     def dimension(self) -> int:
@@ -101,32 +117,7 @@ class Problem:
     @property
     def evaluations(self) -> int:
         """How many there have been."""
-        return self.history.evaluations
-
-    @property
-    def is_large(self) -> bool:
-        """Whether a few long chains serve better than a population, and many components do."""
-        return self.has_gradient and is_large(self.dimension)
-
-    @property
-    def is_thrifty(self) -> bool:
-        """Whether fresh points, each of which goes on counting, should do the work of walkers."""
-        return self.is_costly and not self.has_gradient
-
-    @property
-    def is_dear(self) -> bool:
-        """Whether the budget is too small for the usual search."""
-        return self.search_share < 1
-
-    @property
-    def is_overdrawn(self) -> bool:
-        """Whether only what the answer depends on is still worth its evaluations."""
-        return self.is_spent or self.evaluations >= _OVERDRAFT * self.budget
-
-    @property
-    def is_spent(self) -> bool:
-        """Whether the evaluations have run out."""
-        return self.evaluations >= self.max_evaluations
+        return self.budget.evaluations
 
     @property
     def epsilon(self) -> float:
@@ -146,7 +137,7 @@ class Problem:
             raise
         if self.bounds is not None:
             values = np.where((inside == rounded).all(axis=1), values, -np.inf)
-        history.evaluations += len(rounded)
+        self.budget.evaluations += len(rounded)
         if values.max(initial=-np.inf) > history.highest[0]:
             history.highest = float(values.max()), rounded[values.argmax()].astype(float)
         return Points(rounded.astype(float), values.astype(float), scores.astype(float))

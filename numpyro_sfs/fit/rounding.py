@@ -10,8 +10,8 @@ an edge or only a little, and is left alone.
 import numpy as np
 
 from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.search.starts import Base
 from numpyro_sfs.fit.stages import Restart, optional
-from numpyro_sfs.fit.starts import Base
 
 # A point's neighbours lie on a line, this many floats apart: far enough to be rounded anew.
 _NEIGHBOURS, _SPACING = 16, 32
@@ -118,8 +118,7 @@ def bounds_against(problem: Problem, rough: np.ndarray, base: Base) -> np.ndarra
 def restart_if_rough(problem: Problem, base: Base, draws: np.ndarray | None = None) -> None:
     """Bound the problem and raise `Restart`, if its highest point or one of these is rounding."""
     history = problem.history
-    # A costly model could not afford a second search.
-    if problem.is_costly or history.restarts == _MAX_RESTARTS or problem.is_spent:
+    if history.restarts == _MAX_RESTARTS or problem.budget.is_spent:
         return
     with optional(problem, "the test of rounding", finds_modes=False):
         suspects = np.vstack([history.highest[1], *([] if draws is None else draws)])

@@ -48,37 +48,37 @@ def log_sum(terms: Any) -> Any:
 
 
 class Gaussian(NamedTuple):
-    """A Gaussian in the target's coordinates, or in those that a warp straightens."""
+    """A Gaussian in the target's coordinates, or in the non-centred ones of a warp."""
 
     mean: Any
     scale: Scale
     warp: Warp | None = None
 
-    def straighten(self, points: Any) -> tuple[Any, Any]:
+    def noncentre(self, points: Any) -> tuple[Any, Any]:
         """See `Warp`."""
-        return (points, 0.0) if self.warp is None else self.warp.straighten(points)
+        return (points, 0.0) if self.warp is None else self.warp.noncentre(points)
 
-    def bend(self, straight: Any) -> Any:
+    def recentre(self, noncentred: Any) -> Any:
         """See `Warp`."""
-        return straight if self.warp is None else self.warp.bend(straight)
+        return noncentred if self.warp is None else self.warp.recentre(noncentred)
 
     def whiten(self, points: Any) -> Any:
         """The coordinates in which the component is standard normal."""
-        return self.scale.whiten(self.straighten(points)[0] - self.mean)
+        return self.scale.whiten(self.noncentre(points)[0] - self.mean)
 
     def color(self, whitened: Any) -> Any:
         """The inverse of `whiten`."""
-        return self.bend(self.mean + self.scale.color(whitened))
+        return self.recentre(self.mean + self.scale.color(whitened))
 
     def whiten_score(self, points: Any, scores: Any) -> Any:
         """The gradient of a log density, as that of the whitened points' own density."""
-        straight = scores if self.warp is None else self.warp.straighten_score(points, scores)
-        return self.scale.whiten_score(straight)
+        noncentred = scores if self.warp is None else self.warp.noncentre_score(points, scores)
+        return self.scale.whiten_score(noncentred)
 
     def score(self, points: Any) -> Any:
         """The gradient of its own log density."""
-        straight = -self.scale.color_score(self.whiten(points))
-        return straight if self.warp is None else self.warp.bend_score(points, straight)
+        noncentred = -self.scale.color_score(self.whiten(points))
+        return noncentred if self.warp is None else self.warp.recentre_score(points, noncentred)
 
 
 def _stacked(parts: Sequence[Any]) -> Any:
@@ -134,7 +134,7 @@ class Reference(NamedTuple):
 
     def centres(self) -> np.ndarray:
         """Where each component's mean lies in the target's coordinates."""
-        return np.stack([part.bend(part.mean) for part in self.components()])
+        return np.stack([part.recentre(part.mean) for part in self.components()])
 
     def subset(self, indices: Any) -> "Reference":
         """Some components, with their weights normalised anew."""
@@ -169,8 +169,8 @@ class Reference(NamedTuple):
         columns, peaks = points.T, (self.log_weights - self.scales.log_det)[:, None]
         if self.warps is not None:
             warps = self.warps._replace(centre=self.warps.centre[:, None])
-            straight, log_volumes = warps.straighten(points)
-            columns, peaks = straight.mT, peaks - xp.nan_to_num(log_volumes)
+            noncentred, log_volumes = warps.noncentre(points)
+            columns, peaks = noncentred.mT, peaks - xp.nan_to_num(log_volumes)
         # With the long axis last, the arithmetic vectorises even when d is small.
         radii = xp.fmin(self.scales.squared_radii(columns - self.means[..., None]), _FAR_AWAY)
         if tempered:

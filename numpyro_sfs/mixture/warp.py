@@ -2,7 +2,7 @@
 
 Every other coordinate is shifted by a linear function of the drivers, and divided by the
 exponential of another. That is partial non-centring (Gorinova, Moore and Hoffman, 2020), and it
-straightens a funnel. The drivers themselves are only centred, so the map is easy to invert.
+makes a funnel nearly Gaussian. The drivers are only shifted, so the map is easy to invert.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ _REACH = 6.0
 
 
 class Warp(NamedTuple):
-    """A map from the target's coordinates to straightened ones. Points are rows."""
+    """A map from the target's coordinates to non-centred ones. Points are rows."""
 
     centre: Any
     select: Any  # (d, drivers): picks each driver, in its own sds
@@ -45,16 +45,16 @@ class Warp(NamedTuple):
         drivers = offsets @ self.select
         return drivers, drivers @ self.shifts, drivers.clip(-_REACH, _REACH) @ self.slopes
 
-    def straighten(self, points: Any) -> tuple[Any, Any]:
-        """The straightened points, and the log of the volume that `bend` gives to a unit there."""
+    def noncentre(self, points: Any) -> tuple[Any, Any]:
+        """The non-centred points, and the log Jacobian of `recentre` there."""
         offsets = points - self.centre
         _, shift, log_scale = self._parts(offsets)
         return (offsets - shift) * points.__array_namespace__().exp(-log_scale), log_scale.sum(-1)
 
-    def bend(self, straight: Any) -> Any:
-        """The inverse of `straighten`."""
-        _, shift, log_scale = self._parts(straight)
-        return self.centre + shift + straight * straight.__array_namespace__().exp(log_scale)
+    def recentre(self, noncentred: Any) -> Any:
+        """The inverse of `noncentre`."""
+        _, shift, log_scale = self._parts(noncentred)
+        return self.centre + shift + noncentred * noncentred.__array_namespace__().exp(log_scale)
 
     def _indirect(self, points: Any, scores: Any) -> Any:
         """The part of a driver's gradient that comes through the others, and through the volume."""
@@ -63,12 +63,12 @@ class Warp(NamedTuple):
         total = times(self.shifts, scores) + through_scale * (abs(drivers) < _REACH)
         return times(self.select, total)
 
-    def straighten_score(self, points: Any, scores: Any) -> Any:
-        """The gradient of a log density, as that of the straightened points' own density."""
+    def noncentre_score(self, points: Any, scores: Any) -> Any:
+        """The gradient of a log density, as that of the non-centred points' own density."""
         scale = points.__array_namespace__().exp(self._parts(points - self.centre)[2])
         return scores * scale + self._indirect(points, scores)
 
-    def bend_score(self, points: Any, straight_scores: Any) -> Any:
-        """The inverse of `straighten_score`."""
-        scores = straight_scores * np.exp(-self._parts(points - self.centre)[2])
+    def recentre_score(self, points: Any, noncentred_scores: Any) -> Any:
+        """The inverse of `noncentre_score`."""
+        scores = noncentred_scores * np.exp(-self._parts(points - self.centre)[2])
         return scores - self._indirect(points, scores)

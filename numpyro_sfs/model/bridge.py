@@ -1,6 +1,6 @@
 """Run host code under `jit`, `vmap` or `pmap`, by turning it inside out.
 
-A compiled loop evaluates a block, hands the values to a callback, and gets the next block back.
+A compiled loop evaluates a chunk, hands the values to a callback, and gets the next chunk back.
 The host code waits in a thread between calls. No JAX runs in a callback, where it could deadlock.
 """
 
@@ -21,13 +21,13 @@ from jax import lax
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.noise import is_typed_key
 from numpyro_sfs.fit.problem import Evaluate
-from numpyro_sfs.model.blocks import block_shape, evaluate_block, in_blocks
+from numpyro_sfs.model.chunks import chunk_shape, evaluate_chunk, in_chunks
 
 Job = Callable[[list[Evaluate], Any], Any]
 
 
 class _Request(NamedTuple):
-    """A block for the compiled loop to evaluate. A count of zero means that the job is done."""
+    """A chunk for the compiled loop to evaluate. A count of zero means that the job is done."""
 
     lane: Any
     points: Any
@@ -47,7 +47,7 @@ class _Lane:
         self._requests: queue.SimpleQueue = queue.SimpleQueue()
         self._answers: queue.SimpleQueue = queue.SimpleQueue()
         functions = [
-            in_blocks(functools.partial(self._ask, i), shape) for i in range(num_functions)
+            in_chunks(functools.partial(self._ask, i), shape) for i in range(num_functions)
         ]
         arguments = job, functions, inputs
         threading.Thread(target=self._work, args=arguments, name="sfs-fit", daemon=True).start()
@@ -59,8 +59,8 @@ class _Lane:
         except BaseException as error:
             self._requests.put(error)
 
-    def _ask(self, function: int, block: np.ndarray, count: np.ndarray) -> tuple:
-        self._requests.put((block, count, function))
+    def _ask(self, function: int, chunk: np.ndarray, count: np.ndarray) -> tuple:
+        self._requests.put((chunk, count, function))
         if (answer := self._answers.get()) is None:
             raise _Abandoned
         return answer
@@ -70,7 +70,7 @@ class _Lane:
         self._answers.put(values_and_scores)
 
     def next_request(self) -> tuple | None:
-        """Wait for the job's next block, or for its end. Raises what the job raised."""
+        """Wait for the job's next chunk, or for its end. Raises what the job raised."""
         request = self._requests.get()
         if isinstance(request, BaseException):
             raise request
@@ -125,7 +125,7 @@ class _Exchange:
 
 def run_on_host(job: Job, densities: list[Density], dimension: int, inputs: Any, like: Any) -> Any:
     """`job(functions, inputs)` on NumPy arrays. Its result has the shapes and types of `like`."""
-    shape, dtype = block_shape(densities[0], dimension), jnp.result_type(float)
+    shape, dtype = chunk_shape(densities[0], dimension), jnp.result_type(float)
     exchange = _Exchange(job, shape, dtype, len(densities))
     number = jax.ShapeDtypeStruct((), np.int32)
     request_like = _Request(number, jax.ShapeDtypeStruct(shape, dtype), number, number)
@@ -135,11 +135,11 @@ def run_on_host(job: Job, densities: list[Density], dimension: int, inputs: Any,
 
     def serve(request: _Request) -> _Request:
         # Unlike a branch, a loop of no turns is skipped under `vmap` too.
-        found = evaluate_block(
+        found = evaluate_chunk(
             densities[0], request.points, request.count * (request.function == 0)
         )
         for i, density in enumerate(densities[1:], 1):
-            other = evaluate_block(density, request.points, request.count * (request.function == i))
+            other = evaluate_chunk(density, request.points, request.count * (request.function == i))
             found = jax.tree.map(functools.partial(jnp.where, request.function == i), other, found)
         return call(exchange.step, request_like, request.lane, request.count, *found)
 

@@ -20,16 +20,12 @@ def with_discrete_sites(model: Callable[[], Any], sites: Sites, key: Array) -> C
     return infer_discrete(config_enumerate(model), first_available_dim=first_dim, rng_key=key)
 
 
-def _plain_shapes(model: Callable[[], Any]) -> dict[str, Any]:
-    """The shapes that the sites have outside an enumeration."""
+def _discrete_shapes(model: Callable[[], Any], sites: Sites) -> dict[str, Any]:
+    """The shapes that the discrete sites have outside an enumeration."""
 
     def values() -> dict[str, Array]:
         trace = trace_at(seeded(model), 0.0)
-        return {
-            name: x["value"]
-            for name, x in trace.items()
-            if x["type"] in ("sample", "deterministic")
-        }
+        return {name: trace[name]["value"] for name in sites.discrete}
 
     return jax.eval_shape(values)
 
@@ -40,8 +36,7 @@ def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, An
     def replay(discrete: dict[str, Any], continuous: dict[str, Any]) -> dict[str, Any]:
         return deterministic_at(seeded(model), continuous | discrete)
 
-    plain = _plain_shapes(model)
-    discrete = {name: plain[name] for name in sites.discrete}
+    discrete = _discrete_shapes(model, sites)
     closed, outputs = jax.make_jaxpr(replay, return_shape=True)(discrete, latent)
 
     def is_dependent(name: str) -> bool:
@@ -62,9 +57,8 @@ def given_discrete_draws(
     key = jax.random.key((words * (2 * jnp.arange(len(words), dtype=jnp.uint32) + 1)).sum())
     conditional = with_discrete_sites(handlers.substitute(seeded(model), data=latent), sites, key)
     trace = handlers.trace(conditional).get_trace()
-    plain = _plain_shapes(model)
     drawn = {
-        name: jnp.reshape(trace[name]["value"], plain[name].shape).astype(plain[name].dtype)
-        for name in sites.discrete
+        name: jnp.reshape(trace[name]["value"], plain.shape).astype(plain.dtype)
+        for name, plain in _discrete_shapes(model, sites).items()
     }
     return deterministic_at(seeded(model), latent | drawn)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.model.program import bytes_per_call, trace_program
 
 # JAX's words for what it cannot differentiate by design. Anything else may be a bug in the model.

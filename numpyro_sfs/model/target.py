@@ -12,11 +12,11 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
-from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.fit.starts import flat_sd
+from numpyro_sfs.fit.search.starts import flat_sd
+from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.model import cancellation, enumerated, price, proper, starts
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_sfs.validation import count, positive_number
+from numpyro_sfs.interaction.validation import count, positive_number
 
 _LogDensity = Callable[[Array], Array]
 # (position, velocity, force field, standard normal noise) → (position, velocity)

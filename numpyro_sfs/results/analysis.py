@@ -11,7 +11,7 @@ from numpyro.infer import MCMC
 from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.evidence import judge_agreement, judge_bridge, judge_error
 from numpyro_sfs.checks.findings import Finding, warn
-from numpyro_sfs.checks.record import Run
+from numpyro_sfs.fit.regimes import describe
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.evidence import Evidence
@@ -20,6 +20,7 @@ from numpyro_sfs.results.modes import Modes, summarize
 from numpyro_sfs.results.names import renamed, renaming_in
 from numpyro_sfs.results.observations import Observations, hash_of, observations_of
 from numpyro_sfs.results.readable import readable_sites
+from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import read
 from numpyro_sfs.state import FORMAT_VERSION, check_format
 
@@ -85,6 +86,7 @@ class Analysis:
             evidence_warnings=_to_json(self.evidence_findings),
             mode_scouts=json.dumps([] if scouts is None else scouts.tolist()),
             distinct_scouts=json.dumps([] if distinct is None else distinct.tolist()),
+            search=self.modes.search,
             structure=json.dumps(self.modes.structure),
             observations=json.dumps(self.observations),
             num_scouts=self.modes.num_scouts,
@@ -130,6 +132,8 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         found += judge_agreement(*by_chain) if jumps else draws.judge_tails(run, sites)
     raised = {finding.code for finding in found}
     summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
+    regime, left_out = (int(run.warmup_checks[name][0]) for name in ("regime", "left_out"))
+    summary = dataclasses.replace(summary, search=describe(regime, left_out))
     if grouping.has_copies or len(grouping.angles):
         folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
     scouts, _ = grouping.scouts(grouping.distinct)
@@ -157,9 +161,10 @@ def _attributes(container: Any) -> dict[str, Any]:
             "or `sample`, or pass the `MCMC` itself."
         )
     check_format(statistics.attrs["sfs_format_version"])
-    # Format 1 counted no scouts and kept all doubts together, and format 2 knew of no structure.
+    # Format 1 counted no scouts and kept all doubts together, format 2 knew of no structure, and
+    # those up to 4 did not say which search ran.
     lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
-    return dict.fromkeys(lists, "[]") | {"num_scouts": 0} | dict(statistics.attrs)
+    return dict.fromkeys(lists, "[]") | {"num_scouts": 0, "search": ""} | dict(statistics.attrs)
 
 
 def _arrays(container: Any, group: str) -> dict[str, np.ndarray]:
@@ -179,6 +184,7 @@ def _of_container(container: Any) -> Analysis:
     labels = np.asarray(container.sample_stats["mode"].values)
     summary = summarize(labels, sites, json.loads(stored["mode_scouts"]), int(stored["num_scouts"]))
     folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))
+    summary = dataclasses.replace(summary, search=str(stored["search"]))
     words, scouts = json.loads(stored["structure"]), json.loads(stored["distinct_scouts"])
     distinct = container.sample_stats.get("distinct_mode")
     return Analysis(

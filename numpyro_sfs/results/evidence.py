@@ -7,8 +7,8 @@ from scipy.special import expit, logsumexp
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
-from numpyro_sfs.checks.record import Run
 from numpyro_sfs.fit.evidence import annealed_evidence, best_start
+from numpyro_sfs.results.record import Run
 
 # At this standard error, the log evidence is within 0.05 all but once in a thousand runs.
 _GOAL = 0.015

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from numpyro_sfs.checks.record import Run
 from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.copies import describe, exact_columns, listed, separate_copies
+from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
 from numpyro_sfs.results.scouts import count_scouts
 from numpyro_sfs.structure.find_angles import find_angles

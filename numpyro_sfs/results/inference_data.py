@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from numpyro.infer import MCMC
 
-from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.checks.findings import Finding, warn
-from numpyro_sfs.checks.record import Run
+from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.sites import Sites
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, finding_attributes
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz, set_group
 from numpyro_sfs.results.likelihood import log_likelihoods
 from numpyro_sfs.results.names import renamed, renaming, renaming_in
+from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import check_finished, read
 
 

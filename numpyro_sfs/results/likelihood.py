@@ -5,12 +5,12 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from numpyro_sfs.checks.record import Run
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.model.enumerated import with_discrete_sites
 from numpyro_sfs.model.program import trace_program
 from numpyro_sfs.model.sites import has_layer, seeded
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.results.record import Run
 
 
 def _pointwise(target: Target, position: Array, stream: noise.Stream) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
-from numpyro_sfs.checks.record import indicators
+from numpyro_sfs.results.record import indicators
 from numpyro_sfs.results.table import Table, as_html
 
 # More coordinates would not fit on a line; those that tell the modes apart best are shown.
@@ -36,6 +36,8 @@ class Modes:
     structure: tuple[str, ...] = ()
     """What makes the modes, in words: symmetries, angles and independent choices."""
     _distinct: "Modes | None" = None
+    search: str = ""
+    """Which kind of search ran, and what it left out, in words; empty if that was not recorded."""
 
     @property
     def distinct(self) -> "Modes":
@@ -69,7 +71,7 @@ class Modes:
         sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
         if len(self.distinct.weights) < len(self.weights):
             sentences.append(f"The draws are in {len(self.weights):,} modes. Copies count as one:")
-        return [*sentences, *self.distinct._table()]
+        return [*sentences, *self.distinct._table(), *[self.search] * bool(self.search)]
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self._parts()))

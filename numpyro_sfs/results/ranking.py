@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from numpyro_sfs.caller import warn_caller
+from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.results.analysis import analyze, diagnose, log_evidence
 from numpyro_sfs.results.observations import are_same
 

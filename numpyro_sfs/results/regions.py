@@ -10,20 +10,20 @@ Draws that they cannot join are grouped as the reference is.
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from numpyro_sfs.checks.record import Run
-from numpyro_sfs.fit import mixtures
-from numpyro_sfs.fit.pool import Weighted
-from numpyro_sfs.fit.problem import CHEAP, Points, is_large
-from numpyro_sfs.fit.tally import group_components
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.numerics.overlap import regions_at
+from numpyro_sfs.fit.problem import CHEAP
+from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
+from numpyro_sfs.results.record import Run
 from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
@@ -149,10 +149,7 @@ class _Landscape:
 
     def by_the_reference(self) -> np.ndarray:
         """For each draw, the region of the first chain's reference that it lies in."""
-        terms = mixtures.log_terms(self.run.references[0], self.points[self.is_draw].astype(float))
-        shares = mixtures.shares_of(terms)
-        weights, nothing = np.full(shares.shape[1], 1 / shares.shape[1]), cast(Points, None)
-        return group_components(Weighted(nothing, weights, shares, 0.0))[terms.argmax(axis=0)]
+        return regions_at(self.run.references[0], self.points[self.is_draw].astype(float))[1]
 
 
 def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet) -> bool:

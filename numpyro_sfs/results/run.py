@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_sfs.checks.record import Run, of_chain
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.kernel import SFS, target_of
 from numpyro_sfs.model.compiling import has_tracer
+from numpyro_sfs.results.record import Run, of_chain
 from numpyro_sfs.state import EulerState
 
 

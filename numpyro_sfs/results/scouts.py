@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from numpyro_sfs.checks.record import Run
-from numpyro_sfs.fit import mixtures
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.results.record import Run
 
 
 def count_scouts(run: Run, labels: np.ndarray) -> tuple[np.ndarray, int]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_sfs.caller import warn_caller
 from numpyro_sfs.checks.findings import warn
+from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.inference_data import to_inference_data

@@ -1,0 +1,1 @@
+"""What stands behind `kernel` and `state`: settings, starting, drawing and checkpoints."""

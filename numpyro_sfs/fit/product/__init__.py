@@ -1,0 +1,1 @@
+"""A product of small mixtures, for modes that blocks of coordinates choose independently."""

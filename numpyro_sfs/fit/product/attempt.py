@@ -1,0 +1,59 @@
+"""Try a product in place of the mixture, and judge it against all that the search found."""
+
+import numpy as np
+
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.plan import plan_choices
+from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.fit.product.coverage import lost_choices, rare_choices
+from numpyro_sfs.fit.product.factorize import seem_independent
+from numpyro_sfs.fit.product.fitting import fit_choices
+from numpyro_sfs.fit.refine.refined import Refined
+from numpyro_sfs.fit.request import Request
+from numpyro_sfs.fit.result import NUM_STARTS, Coverage, Fit, seems_improper
+from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE
+from numpyro_sfs.fit.search.table import ModeTable
+from numpyro_sfs.mixture.reference import Reference
+
+# Rough draws that the product starts from: enough to show which coordinates depend on each other.
+NUM_ROUGH_DRAWS = 1024
+# A product with fewer jumps a draw than this is of no use.
+_MIN_JUMP_RATE = 0.2
+
+
+def fit_product(
+    table: ModeTable, rng: np.random.Generator, refined: Refined, rough: Points, request: Request
+) -> Fit | None:
+    """The fit of independent choices, if it works and holds all the mass that the search found."""
+    problem, peaks, mixture = table.problem, table.peaks.heavy(), refined.mixture
+    if not seem_independent(rough.positions):
+        return None
+    gaussians = [peak.gaussian for peak in peaks]
+    if peaks:
+        # Walkers start in every mode that was seen, whatever its weight seems to be.
+        everywhere = Reference.of(gaussians, np.zeros(len(peaks)), 1.0)
+        rough = Points.joined([rough, problem.at(mixtures.draw(rng, everywhere, NUM_STARTS))])
+    if (found := fit_choices(problem, rng, rough)) is None:
+        return None
+    planned = plan_choices(problem, rng, found, mixture, request.num_particles)
+    notable = found.log_z + np.log(NOTABLE_SHARE)
+    means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
+    means += list(mixture.means[mixture.log_weights + refined.pool.log_z > notable])
+    centres, heights, _ = problem.at(np.reshape(means, (-1, problem.dimension)))
+    lacks_a_mode = (heights - found.log_z - found.product.log_density(centres) > 2 * MARGIN).any()
+    if lacks_a_mode or planned.forecast.jump_rate < _MIN_JUMP_RATE:
+        return None
+    draws = found.walkers.take(rng.integers(found.walkers.size, size=NUM_STARTS))
+    sightings, finders = table.sightings()
+    # Walkers propose from the prior too, so its draws are as two more scouts.
+    prior = problem.prior_draws[np.isfinite(problem.prior_draws).all(axis=1)].astype(float)
+    sightings, finders = np.r_[sightings, prior], np.r_[finders, -1 - np.arange(len(prior)) % 2]
+    coverage = Coverage(
+        rare_mass=rare_choices(found.product, found.walkers, sightings, finders),
+        crowded=lost_choices(problem, rng, found.product, draws, gaussians) > NOTABLE_SHARE,
+        unfinished=table.is_unfinished,
+        improper=seems_improper(problem, draws),
+    )
+    # The combinations are too many for any scout to have seen, so none are counted.
+    nobody: list[set[int]] = [set()] * mixture.size
+    return Fit(planned, draws, refined.pool.masses, nobody, 0, coverage, table, True)

@@ -1,0 +1,316 @@
+"""Every choice that depends on the kind of model, made once.
+
+| Regime | The model |
+| --- | --- |
+| standard | has gradients, and up to 24 dimensions |
+| large | has gradients, and more dimensions |
+| gradient-free | has no gradients |
+| costly | has no gradients, and calls a function on the host |
+
+In the first three, a model that is slow to evaluate gets the same scouts, smaller and fewer.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_sfs.fit.problem import CHEAP, Problem
+from numpyro_sfs.fit.refine.gradient_free import CostlyRefiner, GradientFreeRefiner
+from numpyro_sfs.fit.refine.large import LargeRefiner
+from numpyro_sfs.fit.refine.refiner import Refiner
+from numpyro_sfs.fit.regimes import LeftOut, Regime
+from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
+from numpyro_sfs.fit.search import amis, hmc_chains, lbfgs, smc
+from numpyro_sfs.fit.search.differences import on_differences
+from numpyro_sfs.fit.search.guess import around_the_guess
+from numpyro_sfs.fit.search.local_proposals import MAX_FLANK_DIMENSION
+from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY
+from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Party
+from numpyro_sfs.fit.search.table import ModeTable
+
+# Up to here, a mixture of dozens of components fits a curved mode within seconds.
+_MAX_SMALL_DIMENSION = 24
+# The sizes below are those at this `num_warmup`.
+_USUAL_WARMUP = 1000
+
+# The allowance. Any model may be searched for this long a warm-up iteration: in all, less than
+# compiling takes.
+_FREE_WORK = 2000 * CHEAP
+# A slower model gets this share of the gradients that NUTS would take, as its draws need fewer.
+_SHARE_OF_NUTS = 0.4
+# The evaluations of a whole search, for each warm-up iteration.
+_USUAL_EVALUATIONS = 250
+# Under a cap the allowance is this share of it, which leaves room for stages that run over.
+_SHARE_OF_A_CAP = 0.5
+
+# A scout holds this many coordinates for each warm-up iteration, to keep its algebra quick.
+_COORDINATES_PER_ITERATION = 32
+# Fewer walkers cannot fit a mixture, and fewer ascents would not have each kind of start.
+_MIN_WALKERS, _MIN_ASCENTS, _MIN_CHAINS = 256, 32, 8
+# At about this share of the usual search scouts have those sizes, and below it they become fewer.
+_SMALLEST_SHARE = 0.25
+
+# With this many scouts of L-BFGS, a basin of a thousandth of the prior gets an ascent or two, and
+# more by screening. Among the second number, one may still lose a mode and others vouch for it.
+_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS = 8, 4
+# This many populations, or parties of chains, seldom all lose a mode.
+_SAMPLING_SCOUTS = 4
+# The fewest among whom one may lose a mode, and two still vouch for it.
+_AMIS_SCOUTS = 3
+# A Gaussian on a long, thin arc can have up to this efficiency, and still miss most of the arc.
+_ARC_EFFICIENCY = 0.5
+# A spike of a hundredth of a mode's width is hit by some of this many draws for each walker, in up
+# to three dimensions. In more, only a spike that is hardly one could be.
+_SPIKE_DRAWS, _MAX_SPIKE_DIMENSION = 128, 4
+
+# Up to this dimension, a mixture fits all the copies of a mode sooner than folding would compile.
+_MAX_PLAIN_DIMENSION = 4
+# So it does with a few copies in more, if the search's own Gaussians have this inefficiency.
+_PLAIN_INEFFICIENCY = 2.5
+# With this many places, the search may not have seen them all, and structure is worth a look.
+_MANY_PLACES = 12
+# A product's walkers take a step for each block, at a cost that grows with the dimension too.
+_MAX_PRODUCT_DIMENSION = 256
+
+
+def is_large(dimension: int) -> bool:
+    """Whether a few long chains serve better than a population and many components do."""
+    return dimension > _MAX_SMALL_DIMENSION
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What the stages of one fit do."""
+
+    regime: Regime
+    first: tuple[Party, ...]  # the scouts that every run gets, in order
+    after_refining: tuple[Party, ...]  # those that need a fit to work from
+    further: tuple[Party, ...]  # sent, up to `times` each, to confirm what their namesakes found
+    refiner: type[Refiner]
+    # A chain's own scouts, by whether it has a guess and whether the heaviest mode is a peak.
+    own: Callable[[bool, bool], list[Party]]
+    # Whether a look for symmetries could pay, by the table and the first mixture's inefficiency.
+    may_fold: Callable[[ModeTable, float], bool]
+    left_out: LeftOut = LeftOut(0)  # noqa: RUF009
+    allowance: float = math.inf  # see `Budget`
+    wanted_ascents: int = 0  # a search with fewer goes on while it keeps finding new optima
+    avoids_wild_points: bool = False
+    is_cut: bool = False  # its scouts had to shrink to fit under the cap
+    prefetches: bool = False  # the draws' fresh points are evaluated ahead, in large batches
+
+    @property
+    def is_large(self) -> bool:
+        """Then only sound peaks count as modes, and any corrector is NUTS."""
+        return self.regime is Regime.LARGE
+
+    def does(self, part: LeftOut) -> bool:
+        """Whether this part is not left out."""
+        return part not in self.left_out
+
+    def may_factorize(self, table: ModeTable) -> bool:
+        """Whether a look for independent choices could pay."""
+        is_sized = _MAX_PLAIN_DIMENSION < table.problem.dimension <= _MAX_PRODUCT_DIMENSION
+        return is_sized and table.num_places >= _MANY_PLACES
+
+
+class _Sizes(NamedTuple):
+    share: float  # of the usual search, that the allowance pays for
+    ascents: int  # in one scout
+    walkers: int
+
+    def fewer(self, usual: int, fewest: int) -> int:
+        """A number of scouts."""
+        return int(np.clip(usual * self.share / _SMALLEST_SHARE, fewest, usual))
+
+
+def _allowance(problem: Problem, num_warmup: int) -> float:
+    """What NUTS would spend sets it. A host function's price is unknown, so it has none."""
+    if problem.is_costly or num_warmup == 0:
+        return math.inf
+    # Each chain of NUTS makes twice `num_warmup` trajectories, this long on an easy model.
+    by_nuts = 2 * ASSUMED_CHAINS * (2 + 3 * math.sqrt(problem.dimension))
+    each = max(_SHARE_OF_NUTS * by_nuts, _FREE_WORK / problem.cost)
+    return min(num_warmup * each, _SHARE_OF_A_CAP * problem.budget.cap)
+
+
+def _sizes(problem: Problem, num_warmup: int, allowance: float) -> _Sizes:
+    share = min(allowance / (_USUAL_EVALUATIONS * max(num_warmup, 1)), 1.0)
+    effort = int(num_warmup * share)
+    affordable = effort * _COORDINATES_PER_ITERATION // problem.dimension
+    ascents, walkers = min(effort // 4, affordable), min(effort, affordable)
+    return _Sizes(share, max(ascents, _MIN_ASCENTS), max(walkers, _MIN_WALKERS))
+
+
+def _peaks_reach(efficiency: float) -> Callable[[ModeTable], bool]:
+    return lambda table: table.peaks.efficiency > efficiency
+
+
+def _peaks_miss(efficiency: float) -> Callable[[ModeTable], bool]:
+    return lambda table: table.peaks.efficiency <= efficiency
+
+
+def _smc(effort: smc.Effort, walkers: int, times: int) -> Party:
+    return Party("SMC", functools.partial(smc.tempered_smc, effort=effort), walkers, times)
+
+
+def _amis(effort: float, times: int) -> Party:
+    return Party("AMIS", functools.partial(amis.amis, effort=effort), 0, times)
+
+
+def _small_may_fold(table: ModeTable, inefficiency: float) -> bool:
+    if table.problem.dimension <= _MAX_PLAIN_DIMENSION or not table.peaks.has_room:
+        return not table.peaks.has_room
+    return len(table.peaks.heavy()) >= _MANY_PLACES or inefficiency >= _PLAIN_INEFFICIENCY
+
+
+_OWN_ASCENTS = Party("L-BFGS", lbfgs.from_plain_starts, _MIN_ASCENTS, uses_fit=True)
+_OWN_CHAINS = Party("HMC", hmc_chains.from_plain_starts, _MIN_CHAINS // 2, uses_fit=True)
+_OWN_SMC = _smc(smc.BRIEF, _MIN_WALKERS, 1)._replace(uses_fit=True)
+_OWN_GUESS = Party("guess", around_the_guess, _MIN_WALKERS, uses_fit=True)
+_DIFFERENCES = Party("differences", on_differences, 0, times=2, abreast=2, uses_fit=True)
+
+
+def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
+    ascents = Party("L-BFGS", lbfgs.from_varied_starts, sizes.ascents)
+    tempering = (
+        _smc(smc.QUICK, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 1))._replace(
+            when=_peaks_reach(_ARC_EFFICIENCY)
+        ),
+        _smc(smc.CAREFUL, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))._replace(
+            when=_peaks_miss(_ARC_EFFICIENCY)
+        ),
+    )
+    spikes: tuple[Party, ...] = ()
+    if problem.dimension <= _MAX_SPIKE_DIMENSION and sizes.share == 1:
+        # Few spikes are found for these evaluations, so a slower model gets fewer.
+        draws = max(int(_SPIKE_DRAWS * sizes.walkers * min(1, CHEAP / problem.cost)), _MIN_WALKERS)
+        spikes = (
+            Party(
+                "spikes", lbfgs.from_the_reference, draws, 2, 2, lambda x: x.peaks.has_room, True
+            ),
+        )
+    others = ascents._replace(abreast=sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1)
+    return Recipe(
+        Regime.STANDARD,
+        # The first ascents show how hard SMC must work, and the others start where it has been.
+        first=(ascents, *tempering, others),
+        after_refining=spikes,
+        # Later scouts are larger, as modes have proved hard to find.
+        further=(ascents._replace(size=2 * sizes.ascents, times=MAX_SCOUTS), *tempering, *spikes),
+        refiner=Refiner,
+        own=lambda has_guess, is_peak: [_OWN_ASCENTS],
+        may_fold=_small_may_fold,
+        left_out=LeftOut(0) if spikes else LeftOut.SPIKES,
+    )
+
+
+def _large(sizes: _Sizes) -> Recipe:
+    few, others = (
+        max(sizes.ascents // 8, _MIN_ASCENTS // 2),
+        sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1,
+    )
+    # Ascents that end on no usable peak take hundreds of steps each, and tell little.
+    useful = Party(
+        "L-BFGS", lbfgs.from_varied_starts, sizes.ascents, when=_peaks_reach(GOOD_EFFICIENCY)
+    )
+    token = useful._replace(size=few, when=_peaks_miss(GOOD_EFFICIENCY))
+    chains = Party("HMC", hmc_chains.from_high_starts, max(sizes.ascents // 8, _MIN_CHAINS))
+    return Recipe(
+        Regime.LARGE,
+        first=(
+            Party("L-BFGS", lbfgs.from_varied_starts, 2 * few),
+            useful._replace(abreast=others),
+            token._replace(abreast=others, when=lambda table: table.num_scouts == 1),
+            # Chains are always sent: even a peak that fits well may be a funnel's neck.
+            chains._replace(abreast=_SAMPLING_SCOUTS),
+        ),
+        after_refining=(),
+        further=(
+            useful._replace(size=2 * sizes.ascents, times=MAX_SCOUTS),
+            token._replace(abreast=2, times=2),
+            chains._replace(abreast=2, times=2),
+        ),
+        refiner=LargeRefiner,
+        own=lambda has_guess, is_peak: [_OWN_ASCENTS if is_peak else _OWN_CHAINS],
+        may_fold=lambda table, _: table.num_places > 1,
+        left_out=LeftOut.SPIKES,
+    )
+
+
+def _gradient_free(problem: Problem, sizes: _Sizes) -> Recipe:
+    tempering = _smc(smc.THOROUGH, 2 * sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))
+    # In few dimensions the local proposals of AMIS reach narrow modes, which SMC loses.
+    local = (_amis(sizes.walkers / _USUAL_WARMUP, 2),) * (problem.dimension <= MAX_FLANK_DIMENSION)
+    return Recipe(
+        Regime.GRADIENT_FREE,
+        first=(tempering, *local),
+        after_refining=(_DIFFERENCES,),
+        further=(tempering, *(x._replace(times=_SAMPLING_SCOUTS) for x in local), _DIFFERENCES),
+        refiner=GradientFreeRefiner,
+        own=lambda has_guess, is_peak: [_OWN_SMC] + [_OWN_GUESS] * has_guess,
+        may_fold=_small_may_fold,
+        left_out=LeftOut.SPIKES,
+    )
+
+
+def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
+    wanted, usual = (
+        num_warmup / _USUAL_WARMUP,
+        _AMIS_SCOUTS * amis.usual_evaluations(problem.dimension),
+    )
+    effort = min(wanted, problem.budget.cap / usual)
+    walkers = max(int(2 * sizes.walkers * effort / max(wanted, 1 / _USUAL_WARMUP)), _MIN_WALKERS)
+    adaptive = (_amis(effort, _AMIS_SCOUTS),) * (problem.dimension <= amis.MAX_DIMENSION)
+    tempering = _smc(smc.THOROUGH, walkers, _AMIS_SCOUTS)
+    # In few dimensions, the local proposals of AMIS have done what ascents would.
+    differences = (_DIFFERENCES,) * (problem.dimension > MAX_FLANK_DIMENSION)
+    is_cut = effort < wanted
+    return Recipe(
+        Regime.COSTLY,
+        # SMC takes the place of each scout that AMIS could not finish.
+        first=(*adaptive, tempering._replace(when=lambda table: table.num_scouts < _AMIS_SCOUTS)),
+        after_refining=differences,
+        further=() if is_cut else (*adaptive, tempering, *differences),
+        refiner=CostlyRefiner,
+        own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
+        may_fold=lambda table, _: False,
+        left_out=LeftOut.SPIKES
+        | LeftOut.STRUCTURE
+        | LeftOut.OWN_SCOUTS
+        | LeftOut(LeftOut.FULL_SIZE * is_cut),
+        is_cut=is_cut,
+        prefetches=True,
+    )
+
+
+def choose_recipe(problem: Problem, request: Request) -> Recipe:
+    """The recipe for a kind of model, at its price."""
+    allowance = _allowance(problem, request.num_warmup)
+    sizes = _sizes(problem, request.num_warmup, allowance)
+    if problem.has_gradient:
+        recipe = _large(sizes) if is_large(problem.dimension) else _standard(problem, sizes)
+    elif problem.is_costly:
+        recipe = _costly(problem, sizes, request.num_warmup)
+    else:
+        recipe = _gradient_free(problem, sizes)
+    left_out, is_slow = recipe.left_out, sizes.share < 1
+    if not (problem.sites and request.looks_for_structure):
+        left_out |= LeftOut.STRUCTURE
+    if problem.is_costly:
+        left_out |= LeftOut.ROUNDING  # it could not afford the second search that may follow
+    if is_slow:
+        left_out |= LeftOut.FULL_SIZE | LeftOut.OWN_SCOUTS
+    usual_ascents = _LBFGS_SCOUTS * min(request.num_warmup, _USUAL_WARMUP) // 4
+    return dataclasses.replace(
+        recipe,
+        left_out=left_out,
+        allowance=allowance,
+        wanted_ascents=usual_ascents * (is_slow and recipe.regime is Regime.STANDARD),
+        # A solver takes all its steps at such points, and a whole batch waits for it.
+        avoids_wild_points=is_slow and problem.has_open_loop,
+        prefetches=recipe.prefetches and request.may_prefetch,
+    )

@@ -1,0 +1,1 @@
+"""Improve the mixture on the target itself. Start at `refiner.py`."""

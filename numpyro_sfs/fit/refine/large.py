@@ -1,0 +1,83 @@
+"""What refining does otherwise in many dimensions, where a component's first mass is far off."""
+
+from itertools import compress
+
+import numpy as np
+
+from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE, Generation, HeldOutCheck
+from numpyro_sfs.fit.refine.refiner import Refiner
+from numpyro_sfs.fit.refine.stopping import StoppingRule
+from numpyro_sfs.fit.search.candidates import Candidate
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
+
+# One component's algebra is dear, so splitting stops at this many.
+_MAX_COMPONENTS = 12
+# A doubtful candidate is dropped below this weight: most are spikes, or chains still on their way.
+_MIN_DOUBTFUL_WEIGHT = 0.001
+# With more outliers than this, splitting gives few jumps, and pens trajectories into components.
+_HOPELESS_SHARE = 0.3
+# A component's walkers are believed from this many records.
+_MIN_RECORDS = 32
+
+
+def _may_be_heavy(check: HeldOutCheck) -> np.ndarray:
+    """Which components could hold all the mass, for all that their walkers show."""
+    walkers, log_weights = slice(check.generation.num_fresh, None), check.mixture.log_weights
+    shares = check.weighted.shares[:, walkers]
+    members = shares.sum(axis=1)
+    # Under a component's own mass, the mean of log(μ / q) is at least the log of that mass.
+    bounds = shares @ check.log_ratios[walkers] / np.maximum(members, 1) + log_weights
+    return (members >= _MIN_RECORDS) & (bounds > 0)
+
+
+class LargeRefiner(Refiner):
+    """Learns warps before it splits anything, and keeps every mode that it cannot weigh yet."""
+
+    # It takes a long chain to cross a mode, so there are few.
+    num_walkers = 64
+    max_generations = 6
+    # Each of these tries a warp, on the tail that the last one found.
+    rough_generations = 3
+    dismisses_walkers = False
+
+    def _judge(self, mixture: Reference, origins: list[Candidate], generation: Generation) -> None:
+        # The first generations' masses are too far off to weigh later points by.
+        if self._num_judged < self.rough_generations:
+            self._sample = None
+        super()._judge(mixture, origins, generation)
+        # Fresh points underrate a component that fits badly. Unless it is heavy all the same, the
+        # plan will not ask whether jumps reach it, and it would pass for a light mode.
+        possible = compress(origins, _may_be_heavy(self._check))
+        judged = set(compress(origins, self._check.weighted.masses > JUDGED_SHARE))
+        self._unweighed = {origin for origin in possible if not origin.is_doubtful} - judged
+        # Older walkers carry their generation's masses, which can be off by many nats.
+        latest = self._check.weighted
+        weights = self._pool.truncated().visits(latest.masses)
+        self._pool = self._pool._replace(weights=weights, log_z=latest.log_z)
+
+    def _are_wanted(self, generation: int) -> np.ndarray:
+        origins = self._check.origins
+        is_stray = np.array([origin.is_doubtful and generation > 0 for origin in origins])
+        is_dropped = is_stray & (self._pool.masses < _MIN_DOUBTFUL_WEIGHT)
+        is_unweighed = np.array([origin in self._unweighed for origin in origins])
+        return (super()._are_wanted(generation) & ~is_dropped) | is_unweighed
+
+    def _survivors(self, generation: int) -> tuple[np.ndarray, int]:
+        kept, room = super()._survivors(generation)
+        return kept, min(room, _MAX_COMPONENTS)
+
+    def _tries_warps(self, generation: int) -> bool:
+        # Jumps between regions need a close fit in each, and a light one gets its warp late.
+        return generation < self.rough_generations or not self.result().is_one_region()
+
+    def _goes_on(self, rule: StoppingRule) -> bool:
+        return bool(self._unweighed) or super()._goes_on(rule)
+
+    def _still_pays(self, rule: StoppingRule) -> bool:
+        if rule.num_generations < self.rough_generations and rule.has_tails:
+            return True
+        # Tails are left to the corrector, and so is one mode that no mixture will give jumps.
+        is_dense = self._problem.dimension <= MAX_DENSE_DIMENSION
+        is_hopeless = self._check.outlier_share > _HOPELESS_SHARE or not is_dense
+        return not (rule.num_idle or (is_hopeless and self.result().is_one_region()))

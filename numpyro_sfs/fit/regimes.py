@@ -1,0 +1,46 @@
+"""The names of the recipes, and of what they leave out, as a run stores and reports them."""
+
+import enum
+
+
+class Regime(enum.IntEnum):
+    """Stored states hold these numbers, so they never change."""
+
+    UNKNOWN = 0  # an earlier release made the fit, or no search was asked for
+    STANDARD = 1
+    LARGE = 2
+    GRADIENT_FREE = 3
+    COSTLY = 4
+
+
+class LeftOut(enum.IntFlag):
+    """Stored states hold these bits, so they never change."""
+
+    STRUCTURE = 1
+    SPIKES = 2
+    ROUNDING = 4
+    OWN_SCOUTS = 8
+    FULL_SIZE = 16
+
+
+_REGIMES = {
+    Regime.STANDARD: "standard (multistart L-BFGS and tempered SMC)",
+    Regime.LARGE: "large (multistart L-BFGS and HMC chains)",
+    Regime.GRADIENT_FREE: "gradient-free (tempered SMC and finite differences)",
+    Regime.COSTLY: "costly (adaptive importance sampling)",
+}
+_LEFT_OUT = {
+    LeftOut.STRUCTURE: "symmetries and independent choices",
+    LeftOut.SPIKES: "spikes on known modes",
+    LeftOut.ROUNDING: "the test of rounding",
+    LeftOut.OWN_SCOUTS: "each chain's own scout",
+    LeftOut.FULL_SIZE: "some of the usual starts, to save evaluations",
+}
+
+
+def describe(regime: int, left_out: int) -> str:
+    """Which recipe ran and what it left out, in words. Empty if that is not known."""
+    if regime not in _REGIMES:
+        return ""
+    omissions = "; ".join(words for flag, words in _LEFT_OUT.items() if flag & left_out)
+    return f"Search: {_REGIMES[Regime(regime)]}." + f" Left out: {omissions}." * bool(omissions)

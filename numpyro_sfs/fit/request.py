@@ -1,0 +1,24 @@
+"""What is asked of the fit."""
+
+import math
+from typing import NamedTuple
+
+# A kernel is told neither the number of chains nor of draws, so we assume the usual: four chains,
+# with as many draws as warm-up iterations.
+ASSUMED_CHAINS = 4
+
+
+class Request(NamedTuple):
+    """The user's settings. `None` leaves the choice to the fit."""
+
+    num_warmup: int
+    num_particles: int | None = None
+    num_steps: int | None = None
+    looks_for_structure: bool = True
+    may_prefetch: bool = True  # which a state of fixed shape cannot
+    max_calls_in_draws: float = math.inf
+
+    @property
+    def num_draws(self) -> int:
+        """How many the fit is assumed to serve."""
+        return ASSUMED_CHAINS * self.num_warmup

@@ -1,0 +1,75 @@
+"""The Laplace fit of an optimum, from gradients alone: a Gaussian, and the mass under it."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.numerics.refit import refit
+from numpyro_sfs.fit.numerics.weights import effective_size, log_mean, normalized
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.search.candidates import Candidate
+from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, diagonal_scale
+
+# The first Gaussian is narrow: too narrow costs a refit, too wide can overlook a spike.
+_FIRST_WIDTH = 0.003
+# A Gaussian that has not settled after this many refits lies on a ridge, which refining fits.
+_MAX_REFITS = 12
+# A Gaussian has settled when a refit changes it by less than this, in sds a coordinate, times the
+# number of refits: on a peak that is not Gaussian, noise alone keeps it moving.
+_SETTLED = 0.1
+# Enough draws to tell a ridge by their effective share; in many dimensions, enough for a refit.
+_MIN_DRAWS, _LOW_RANK_DRAWS = 96, 256
+# Below this share of effective draws, a Gaussian has found a stretch of ridge and not a mode.
+_RIDGE_EFFICIENCY = 0.1
+# Where floats are this coarse, as deep in a funnel's neck, rounding invents mass.
+_MAX_GRAININESS = 0.25
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Peak(Candidate):
+    """A local maximum."""
+
+    height: float
+    efficiency: float  # the share of effective points when its Gaussian is used as a proposal
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is a mode of its own, and not a stretch of a ridge or of a funnel's neck."""
+        return self.efficiency > _RIDGE_EFFICIENCY
+
+
+def _change(old: Gaussian, new: Gaussian, normals: np.ndarray) -> float:
+    """How far a Gaussian moved, turned and grew, in sds a coordinate."""
+    shift = new.whiten(old.mean)
+    stretch = (old.scale.whiten(new.scale.color(normals)) ** 2).sum() / (normals**2).sum()
+    volume = (new.scale.log_det - old.scale.log_det) ** 2 / len(shift)
+    return float(np.sqrt((shift**2).mean() + (np.log(stretch) / 2) ** 2 + volume))
+
+
+def laplace_fit(
+    problem: Problem, rng: np.random.Generator, position: np.ndarray, value: float, sds: np.ndarray
+) -> Peak:
+    """Fit a Gaussian at an optimum, again and again, to the gradients at its own draws."""
+    d = problem.dimension
+    resolution = 8 * problem.epsilon * np.abs(position) + np.finfo(np.float32).tiny
+    gaussian = Gaussian(position, diagonal_scale(np.fmax(_FIRST_WIDTH * sds, resolution)))
+    size = max(_MIN_DRAWS, 2 * d) if d <= MAX_DENSE_DIMENSION else _LOW_RANK_DRAWS
+    for refits in range(1, _MAX_REFITS + 1):
+        old, normals = gaussian, rng.standard_normal((size, d))
+        positions, values, scores = problem.at(old.color(normals))
+        usable = np.isfinite(values + scores.sum(axis=1))
+        # The old Gaussian counts for just enough to keep a flat direction finite.
+        gaussian = refit(old, positions, scores, 1.0 * usable, 1e-5, use_moments=False)
+        if not _change(old, gaussian, normals[:8]) > _SETTLED * refits:
+            break
+    log_proposal = -((normals**2).sum(axis=1) + d * math.log(2 * math.pi)) / 2 - old.scale.log_det
+    log_ratios = values - log_proposal
+    # A Gaussian's draws lie d / 2 below its peak on average.
+    height = max(value, values[usable].mean() + d / 2) if usable.any() else value
+    efficiency = effective_size(normalized(log_ratios)) / size
+    is_resolved = mixtures.graininess(gaussian, problem.epsilon) < _MAX_GRAININESS
+    log_mass = log_mean(log_ratios) if is_resolved else -np.inf
+    return Peak(gaussian, log_mass, height=height, efficiency=efficiency)

@@ -1,0 +1,140 @@
+"""The part of the table of modes that turns the ends of many ascents into a few distinct peaks.
+
+An optimum is not a mode: many are the same peak, some are unfinished ascents, and some are spikes
+that hold no mass. So the most promising one gets a Laplace fit, every optimum that this explains
+is struck off, and so on until new ones bring nothing.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from numpyro_sfs.fit.numerics.weights import normalized
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.search.candidates import negligible_log_mass
+from numpyro_sfs.fit.search.laplace import Peak, laplace_fit
+from numpyro_sfs.fit.search.reports import Optima
+from numpyro_sfs.fit.search.starts import Base
+from numpyro_sfs.mixture.reference import Reference, max_components
+
+# For each scout, this many Laplace fits in a row may prove to be duplicates or to hold no mass.
+_PATIENCE = 6
+# Peaks whose Gaussians keep this share of their draws describe most of the mass around them.
+GOOD_EFFICIENCY = 0.3
+# An optimum belongs to a peak if it is lower by a quarter of what the Gaussian predicts, or more.
+_DROP_SHARE = 0.25
+# Points within two sds are at the same peak; noise in the fit adds a little for each dimension.
+_SAME_PEAK_RADIUS, _SLACK_PER_DIMENSION = 2.0, 0.1
+# A point within this many sds of a peak, whose drop is as predicted to this share, is on its slope.
+_SLOPE_RADIUS, _SLOPE_MISMATCH = 6.0, 0.1
+
+
+def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
+    """Which optima lie under a peak, and their squared distances in its sds."""
+    radii = (peak.gaussian.whiten(optima.positions) ** 2).sum(axis=1)
+    return optima.values <= peak.height + 1 - _DROP_SHARE * radii / 2, radii
+
+
+def _are_same(new: Peak, old: Peak) -> bool:
+    """Whether their centres and their volumes agree."""
+    slack = _SLACK_PER_DIMENSION * len(new.gaussian.mean)
+    is_close = (new.gaussian.whiten(old.gaussian.mean) ** 2).sum() < _SAME_PEAK_RADIUS**2 + slack
+    return is_close and abs(new.gaussian.scale.log_det - old.gaussian.scale.log_det) < 1 + slack
+
+
+class Peaks:
+    """What the ascents of all scouts have found."""
+
+    def __init__(self, base: Base) -> None:
+        self._base, self._dimension = base, len(base.sd)
+        # Those without mass are kept too, so that none is fitted twice.
+        self._fitted: list[Peak] = []
+        self._slopes: tuple[Reference, np.ndarray] | None = None
+
+    def copy(self) -> "Peaks":
+        """The same peaks, which can be added to and credited without changing these."""
+        other = Peaks(self._base)
+        other._fitted, other._slopes = list(map(dataclasses.replace, self._fitted)), self._slopes
+        return other
+
+    def _floor(self) -> float:
+        heaviest = max((peak.log_mass for peak in self._fitted), default=-np.inf)
+        return heaviest - negligible_log_mass(self._dimension)
+
+    def heavy(self) -> list[Peak]:
+        """The peaks that hold mass, heaviest first."""
+        floor = self._floor()
+        return sorted((p for p in self._fitted if p.log_mass > floor), key=lambda p: -p.log_mass)
+
+    def sound(self) -> list[Peak]:
+        """Those of them that are close to Gaussian."""
+        return [peak for peak in self.heavy() if peak.is_sound]
+
+    @property
+    def has_room(self) -> bool:
+        """Whether there are not yet far more peaks than a reference can take."""
+        return len(self.heavy()) < 1.5 * max_components(self._dimension)
+
+    @property
+    def efficiency(self) -> float:
+        """That of the peaks' Gaussians, averaged by mass."""
+        if not (peaks := self.heavy()):
+            return 0.0
+        shares = normalized(np.array([peak.log_mass for peak in peaks]))
+        return float(shares @ [peak.efficiency for peak in peaks])
+
+    def is_on_a_known_slope(self, points: Points) -> np.ndarray:
+        """Whether each point is near a sound peak, and as high as that predicts."""
+        if self._slopes is None:
+            return np.zeros(points.size, bool)
+        mixture, heights = self._slopes
+        radii = mixture.scales.squared_radii(points.positions.T - mixture.means[..., None])
+        mismatch = np.abs(heights[:, None] - radii / 2 - points.values)
+        is_as_predicted = mismatch < 1 / 2 + _SLOPE_MISMATCH * radii / 2
+        return ((radii < _SLOPE_RADIUS**2) & is_as_predicted).any(axis=0)
+
+    def collect(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        optima: Optima,
+        owners: np.ndarray,
+        num_scouts: int,
+    ) -> list[Peak]:
+        """Credit the known peaks with the optima on them, and fit the others. Returns those."""
+        d, num_known = self._dimension, len(self._fitted)
+        sloped = problem if optima.differentiate is None else optima.differentiate(problem)
+        unexplained, nearest = np.isfinite(optima.values), np.full(len(optima.values), 1e12)
+        for peak in sorted(self._fitted, key=lambda p: -p.log_mass):
+            explained, radii = _explained_by(peak, optima)
+            peak.credit(owners[explained & unexplained])
+            unexplained, nearest = unexplained & ~explained, np.fmin(nearest, radii)
+        # No peak holds much more than its height times the volume of the prior.
+        bounds = optima.values + np.log(self._base.sd).sum() + d / 2 * math.log(2 * math.pi)
+        failures = 0.0
+        while failures < _PATIENCE * num_scouts and self.has_room:
+            if not (hopeful := unexplained & (bounds > self._floor())).any():
+                break
+            # Favour distance, or unfinished ascents along one ridge would crowd out other modes.
+            best = np.argmax(np.where(hopeful, optima.values + 2 * np.log1p(nearest), -np.inf))
+            position, value, sds = (part[best] for part in optima[:3])
+            peak = laplace_fit(sloped, rng, position, value, sds)
+            explained, radii = _explained_by(peak, optima)
+            # The Gaussian may have settled far from its optimum, whose neighbours go with it.
+            apart = (((optima.positions - position) / sds) ** 2).sum(axis=1)
+            explained = (explained | (apart < d)) & unexplained
+            explained[best] = True
+            unexplained, nearest = unexplained & ~explained, np.fmin(nearest, np.fmin(radii, apart))
+            home = next((known for known in self.heavy() if _are_same(peak, known)), peak)
+            home.credit(owners[explained])
+            self._fitted += [peak] * (home is peak)
+            if home is not peak or not peak.log_mass > self._floor():
+                failures += 1
+            else:
+                # A ridge offers new stretches without end, and refining covers it better.
+                failures = 0 if peak.is_sound else failures + 0.5
+        if sound := self.sound():
+            mixture = Reference.of([peak.gaussian for peak in sound], np.zeros(len(sound)), 1.0)
+            self._slopes = mixture, np.array([peak.height for peak in sound])
+        return self._fitted[num_known:]

@@ -1,0 +1,225 @@
+"""The table of modes, which alone decides whether two finds are one mode, and who found it.
+
+No one test of "the same mode" suits every kind of report, so each kind has its own: in `peaks.py`,
+`populations.py` and `chain_clusters.py`. Only the table applies them.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from numpyro_sfs.fit.folding import FoldedProblem
+from numpyro_sfs.fit.numerics.overlap import regions_at
+from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.search import chain_clusters, populations
+from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate, Region, negligible_log_mass
+from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE, Known
+from numpyro_sfs.fit.search.laplace import Peak
+from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY, Peaks
+from numpyro_sfs.fit.search.reports import Chains, Optima, Population, Report
+from numpyro_sfs.fit.search.scout import Party
+from numpyro_sfs.fit.search.starts import Base
+
+# A population's walkers share their luck, so it counts as this many hits at most, and two of them
+# vouch for a mode. One that is sent because a mode is in doubt counts as one.
+_HITS_OF_A_POPULATION = 2
+# If more than this share of the ascents each end on a low optimum of their own, in heights this
+# many nats apart, then more such optima are still unseen.
+_LONE_SHARE, _SAME_HEIGHT = 0.1, 0.05
+# Shares of the mass are capped at this many nats, short of overflow.
+_MAX_LOG_SHARE = 100.0
+
+_Found = TypeVar("_Found", bound=Candidate)
+
+
+class _Entry(NamedTuple):
+    report: Any  # a `Report`
+    party: Party
+    owners: np.ndarray  # the scout that gets the credit for each of the report's positions
+    rng: np.random.Generator
+
+
+def _from(entry: _Entry, candidates: list[_Found]) -> list[_Found]:
+    """Note the source of those that have none yet."""
+    for candidate in candidates:
+        candidate.source = candidate.source or entry.party.name
+    return candidates
+
+
+class ModeTable:
+    """All the reports of a search, read in one problem: the whole posterior, or one copy of it."""
+
+    def __init__(self, problem: Problem, base: Base, is_large: bool) -> None:
+        """In a large problem, only a peak that is close to Gaussian is taken for a mode."""
+        self.problem, self._base, self._is_large = problem, base, is_large
+        self.peaks = Peaks(base)
+        self.late: list[Candidate] = []  # mass that later scouts found, and that the fit lacks
+        self.walkers: list[Points] = []  # rough draws from the target, once it is `pooled`
+        self.num_places = 0  # separate ones, that the most reliable kind of scout has reached
+        self.is_unfinished = False  # scouts fell short of the mass, or could not weigh a mode
+        self._entries: list[_Entry] = []
+        self._max_hits: list[int] = []  # that each scout counts as
+
+    @property
+    def num_scouts(self) -> int:
+        """How many have reported."""
+        return len(self._max_hits)
+
+    def _reports(self, kind: type) -> list[_Entry]:
+        return [entry for entry in self._entries if isinstance(entry.report, kind)]
+
+    def _in_this_problem(self, entry: _Entry) -> _Entry:
+        if not isinstance(self.problem, FoldedProblem):
+            return entry
+        return entry._replace(report=entry.report.folded(self.problem, entry.rng))
+
+    def _fit_peaks(self, entry: _Entry) -> list[Peak]:
+        """Returns the new ones."""
+        # In many dimensions Laplace fits are dear, and mostly wasted on spikes.
+        count = 1 if self._is_large else entry.party.abreast
+        found = self.peaks.collect(self.problem, entry.rng, entry.report, entry.owners, count)
+        return _from(entry, found)
+
+    def add(
+        self, report: Report, party: Party, rng: np.random.Generator, known: Known | None = None
+    ) -> None:
+        """Enter a report. Once there is a fit, what it shows that is not `known` goes to `late`."""
+        scouts, most = range(self.num_scouts, self.num_scouts + party.abreast), FEW_HITS
+        owners = rng.choice(scouts, len(report.positions))
+        if isinstance(report, Optima):
+            owners = np.where(report.lenders < 0, owners, report.lenders)
+        elif isinstance(report, Population):
+            most = _HITS_OF_A_POPULATION if known is None else 1
+            seen = len(set(regions_at(report.clusters, report.positions)[1]))
+            self.problem.num_modes = max(self.problem.num_modes, seen)
+        entry = _Entry(report, party, owners, rng)
+        if known is None and isinstance(report, Optima):
+            self._fit_peaks(self._in_this_problem(entry))
+        elif known is not None:
+            entry, news = self._beyond(known, entry)
+            floor = known.log_z - negligible_log_mass(self.problem.dimension)
+            self.late += [candidate for candidate in news if candidate.log_mass > floor]
+        if not party.uses_fit or any(scout in x.hits for x in self.late for scout in scouts):
+            self._entries = [*self._entries, entry]
+            self._max_hits = self._max_hits + [most] * party.abreast
+
+    def _beyond(self, known: Known, entry: _Entry) -> tuple[_Entry, Sequence[Candidate]]:
+        """The part of an entry that counts, and the candidates in it that the fit lacks."""
+        report, party, owners, _ = own = self._in_this_problem(entry)
+        if not isinstance(report, Optima):
+            known = known.with_(self.late, vouched_for=not party.uses_fit)
+            if isinstance(report, Chains):
+                return entry, _from(entry, chain_clusters.beyond(known, report, owners))
+            return entry, _from(entry, populations.beyond(known, report, owners[0]))
+        if party.uses_fit:
+            rows = known.excess(report.positions, report.values) > MARGIN
+            entry, own = (
+                x._replace(report=x.report.take(rows), owners=owners[rows]) for x in (entry, own)
+            )
+        found = self._fit_peaks(own)
+        usable = self.peaks.sound() if self._is_large else self.peaks.heavy()
+        news = [
+            p
+            for p in usable
+            if p in found and known.excess(p.gaussian.mean[None], p.height) > MARGIN
+        ]
+        # Finite differences can run out of evaluations in the middle of a Laplace fit.
+        if news and report.differentiate and not all(np.isfinite(p.log_mass) for p in found):
+            self.is_unfinished = True
+        return entry, news
+
+    def pooled(self) -> list[Candidate]:
+        """The candidates of all the reports. To be called once, since it counts their hits."""
+        chains, tempered = (
+            [self._in_this_problem(entry) for entry in self._reports(kind)]
+            for kind in (Chains, Population)
+        )
+        candidates: list[Candidate] = list(
+            self.peaks.sound() if self._is_large else self.peaks.heavy()
+        )
+        self.num_places = len(candidates)
+        for entry in chains:
+            clusters = chain_clusters.clusters_of(entry.report)
+            candidates, walkers = chain_clusters.pooled_with(
+                candidates, entry.report, clusters, entry.owners
+            )
+            self.walkers, self.num_places = self.walkers + walkers, len(clusters)
+            _from(entry, candidates)
+        if tempered:
+            finished = [entry for entry in tempered if entry.report.is_finished]
+            peaks_suffice = self.peaks.efficiency > GOOD_EFFICIENCY
+            self.walkers += [entry.report.walkers for entry in finished]
+            self.is_unfinished = 2 * len(finished) < len(tempered) and not peaks_suffice
+            used = {int(x.owners[0]): x.report for x in (finished if peaks_suffice else tempered)}
+            candidates = _from(tempered[-1], populations.pooled_with(self.peaks.heavy(), used))
+        self.num_places = self.num_places or len(candidates)
+        return candidates or list(self.peaks.heavy())
+
+    def read_in(self, problem: Problem) -> "ModeTable":
+        """A new table of the same reports, in a folded or the whole problem."""
+        other = ModeTable(problem, self._base, self._is_large)
+        other._entries, other._max_hits = self._entries, self._max_hits
+        for entry in self._reports(Optima):
+            other._fit_peaks(other._in_this_problem(entry))
+        return other
+
+    def for_one_chain(self, problem: Problem) -> "ModeTable":
+        """A table that knows the same peaks, and to which a chain may add without changing this."""
+        other = ModeTable(problem, self._base, self._is_large)
+        other._max_hits = self._max_hits
+        # With no room, no new peak would be looked at.
+        if self.peaks.has_room:
+            other.peaks = self.peaks.copy()
+        return other
+
+    def is_rare(self, region: Region) -> bool:
+        """Whether finding it took luck. No one scout counts as enough hits to vouch for it."""
+        return sum(min(region.hits[s], most) for s, most in enumerate(self._max_hits)) <= FEW_HITS
+
+    def rare_share(self, regions: list[Region]) -> float:
+        """The share of the mass whose finding took luck."""
+        return sum(x.share for x in filter(self.is_rare, regions)) / sum(x.share for x in regions)
+
+    def sources_in_doubt(self, regions: list[Region], known: Known) -> list[str]:
+        """The kinds of scout whose lucky finds are worth confirming, for the heaviest first."""
+        shares = (np.exp(min(x.log_mass - known.log_z, _MAX_LOG_SHARE)) for x in self.late)
+        regions = regions + [Region(s, [x]) for s, x in zip(shares, self.late, strict=True)]
+        if self.rare_share(regions) < NOTABLE_SHARE:
+            return []
+        rare = sorted(filter(self.is_rare, regions), key=lambda region: -region.share)
+        # Once the heavier ones are given up, those that together are not notable can be too.
+        rest = np.cumsum([x.share for x in reversed(rare)])[::-1] / sum(x.share for x in regions)
+        return [
+            x.source for region in rare[: (rest >= NOTABLE_SHARE).sum()] for x in region.candidates
+        ]
+
+    def keeps_finding_optima(self, wanted: int, floor: float) -> bool:
+        """Whether ascents were fewer than `wanted`, and many found a new optimum below `floor`."""
+        ends = [x.report for x in self._reports(Optima) if not x.party.uses_fit]
+        heights = np.concatenate(
+            [[], *(np.where(x.has_converged, x.values, -np.inf) for x in ends)]
+        )
+        lower = np.sort(heights[np.isfinite(heights) & (heights < floor)])
+        is_apart = np.diff(lower, prepend=-np.inf, append=np.inf) > _SAME_HEIGHT
+        lone = (is_apart[:-1] & is_apart[1:]).sum()
+        return len(heights) < wanted and bool(lone > _LONE_SHARE * len(heights))
+
+    def visited(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the populations have been at any temperature, and whose each place is."""
+        parts = [(x.report.history, x.owners[0]) for x in self._reports(Population)]
+        places = np.vstack([np.empty((0, self.problem.dimension)), *(x for x, _ in parts)])
+        return places, np.repeat([scout for _, scout in parts], [len(x) for x, _ in parts]).astype(
+            int
+        )
+
+    def settled_chains(self) -> Points | None:
+        """Rough draws from every mode that chains reached, if any were sent."""
+        parts = [x.report.settled(np.arange(len(x.owners))) for x in self._reports(Chains)]
+        return Points.joined(parts) if parts else None
+
+    def sightings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where ascents, walkers and chains ended, and whose each was."""
+        ends = [(x.report.positions, x.owners) for x in self._entries if not x.party.uses_fit]
+        positions, owners = map(np.concatenate, zip(*ends, strict=True))
+        return positions, owners

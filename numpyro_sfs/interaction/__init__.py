@@ -1,0 +1,1 @@
+"""How the package speaks to its user: warnings, refusals, progress and interrupts."""

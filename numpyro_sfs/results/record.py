@@ -1,0 +1,100 @@
+"""A finished run, as NumPy arrays with a leading chain axis."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_sfs.fit.folding import FoldedProblem
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.mixture.product import Product
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.model.chunks import evaluator_of
+from numpyro_sfs.model.target import Target
+from numpyro_sfs.structure.symmetry import Symmetry
+
+# The weights of more modes than this rest on a few draws each, and their errors on as few.
+MAX_JUDGED_MODES = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """Everything that the checks and the result functions read."""
+
+    target: Target
+    is_euler: bool
+    fields: dict[str, np.ndarray]  # (chain, draw, ...)
+    adapt_state: dict[str, Any]
+    warmup_checks: dict[str, np.ndarray]
+    is_folded: bool = False  # its positions and its density are those of the fitted copy
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The unconstrained draws, of shape (chain, draw, d)."""
+        return self.fields["position"]
+
+    @functools.cached_property
+    def references(self) -> list[Reference]:
+        """Each chain's reference, without its unused components."""
+        stored = jax.tree.map(lambda x: x.astype(float), self.adapt_state["reference"])
+        padded = [Reference.from_dict(of_chain(stored, c)) for c in range(len(self.positions))]
+        return [r.subset(np.flatnonzero(np.isfinite(r.log_weights))) for r in padded]
+
+    @functools.cached_property
+    def fit_of_chain(self) -> np.ndarray:
+        """For each chain, the first that has the same reference."""
+        means = self.adapt_state["reference"]["means"]
+        return np.array([(means == own).all(axis=(1, 2)).argmax() for own in means])
+
+    def _shared(self, name: str) -> dict[str, Any]:
+        """A part of the plan that only a shared fit can have."""
+        own = of_chain(self.adapt_state.get(name, {}), 0)
+        return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, own)
+
+    @functools.cached_property
+    def symmetry(self) -> Symmetry:
+        """What the sampler folded by."""
+        return Symmetry.from_dict(self._shared("symmetry"))
+
+    @functools.cached_property
+    def product(self) -> Product | None:
+        """What the sampler used in place of the reference, if anything."""
+        return Product(**stored) if (stored := self._shared("product")) else None
+
+    def fold(self, positions: np.ndarray) -> np.ndarray:
+        """Positions of shape (chain, draw, d), as the reference knows them."""
+        folded, _ = self.symmetry.fold(np.concatenate(positions).astype(float))
+        return folded.reshape(positions.shape).astype(self.positions.dtype)
+
+    def folded(self) -> "Run":
+        """The run as the reference knows it."""
+        if not self.symmetry:
+            return self
+        fields = self.fields | {"position": self.fold(self.positions)}
+        return dataclasses.replace(self, fields=fields, is_folded=True)
+
+    def problem(self) -> Problem:
+        """The density, by the program that warm-up compiled."""
+        draws, has_gradient = self.positions[0], bool(self.warmup_checks["has_gradient"].all())
+        whole = Problem(evaluator_of(self.target), draws, draws[0], self.target.beta, has_gradient)
+        if "bounds" in self.adapt_state:
+            low, high = np.moveaxis(self.adapt_state["bounds"], 1, 0)
+            whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)
+        return FoldedProblem.of(whole, self.symmetry, np.inf) if self.is_folded else whole
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """At any number of points."""
+        with np.errstate(all="ignore"):
+            return self.problem().at(points.astype(float)).values
+
+
+def of_chain(tree: Any, chain: int) -> Any:
+    """One chain's part of every array."""
+    return jax.tree.map(lambda x: x[chain], tree)
+
+
+def indicators(labels: np.ndarray) -> np.ndarray:
+    """Whether each draw is in each of the heaviest modes, of shape (chain, draw, mode)."""
+    return labels[..., None] == np.arange(min(labels.max() + 1, MAX_JUDGED_MODES))

@@ -1,0 +1,269 @@
+"""What the search finds, and what it says of its own luck, on plain NumPy densities."""
+
+import dataclasses
+
+import densities
+import numpy as np
+import pytest
+import search as bench
+from numpy_problems import bowl, chain_of, normal, problem_of, warmed_up
+from scipy import stats
+
+from numpyro_sfs.fit import warmup
+from numpyro_sfs.fit.problem import CHEAP, Points
+from numpyro_sfs.fit.recipe import choose_recipe
+from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
+from numpyro_sfs.fit.request import Request
+from numpyro_sfs.fit.search import populations
+from numpyro_sfs.fit.search.laplace import Peak
+from numpyro_sfs.fit.search.reports import Population
+from numpyro_sfs.fit.search.scout import Party
+from numpyro_sfs.fit.search.starts import Starts
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.structure.shapes import SiteShape
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+# The fit's own log Z rests on about a thousand points, with a relative error of 2 %.
+LOG_Z_LIMIT = 0.1
+
+
+def change_recipe(monkeypatch, change):
+    monkeypatch.setattr(warmup, "choose_recipe", lambda *given: change(choose_recipe(*given)))
+
+
+def without(name):
+    def change(recipe):
+        lists = {part: getattr(recipe, part) for part in ("first", "after_refining", "further")}
+        kept = {
+            part: tuple(x for x in parties if x.name != name) for part, parties in lists.items()
+        }
+        return dataclasses.replace(recipe, **kept)
+
+    return change
+
+
+def one_site(dimension):
+    return (SiteShape("x", np.arange(dimension)),)
+
+
+@pytest.mark.parametrize("family", [*bench.SMALL, *bench.WITH_GRADIENTS, *bench.LARGE])
+def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
+    rng = np.random.default_rng(0)
+    density = (bench.SMALL | bench.WITH_GRADIENTS | bench.LARGE)[family](rng)
+    x = density.draws_by_mode(rng, 2000)[0 if "spike" in family else -1]
+    step = 1e-9 * rng.standard_normal(x.shape)
+    (above, scores), (below, _) = density.at(x + step), density.at(x - step)
+    np.testing.assert_allclose(above - below, 2 * (scores * step).sum(axis=1), 1e-2, 1e-10)
+    # Stein's identity holds for the draws of a mode, as far as it stands clear of the others.
+    products = ((x - x.mean(axis=0)) * scores)[:, -1]
+    assert abs(products.mean() + 1) < 4.5 * products.std() / 2000**0.5
+
+
+@pytest.mark.parametrize(
+    ("scout", "kind", "family"),
+    [
+        ("L-BFGS", "gradients", "A mode 3 times narrower, d = 10"),
+        ("spikes", "gradients", "A spike on a mode, d = 3"),
+    ],
+)
+def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monkeypatch):
+    outcome = bench.warm_up(kind, family, 0)
+    assert not outcome.has_missed and not outcome.codes
+    change_recipe(monkeypatch, without(scout))
+    assert bench.warm_up(kind, family, 0).has_missed
+
+
+@pytest.mark.parametrize("has_chains", [True, False])
+def test_chains_find_a_large_curved_mode_and_its_poor_fit_is_warned_of(has_chains, monkeypatch):
+    if not has_chains:
+        change_recipe(monkeypatch, without("HMC"))
+    assert bool(bench.warm_up("large", "A banana and a Gaussian, d = 60", 1).codes) == has_chains
+
+
+def two_normals(*shapes):
+    return lambda x: (np.logaddexp(*(stats.norm.logpdf(x, *s).sum(axis=1) for s in shapes)), x)
+
+
+def costly_fit(density, dimension, seed=0):
+    rng = np.random.default_rng(seed)
+    problem = problem_of(density, dimension, rng, has_gradient=False, is_costly=True)
+    return warmed_up(problem, rng)[0], problem.evaluations
+
+
+def test_amis_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
+    """Half of the mass rises above the rest in a thousandth of the prior."""
+    found, evaluations = costly_fit(two_normals((-1, 1), (1, 0.014)), 2)
+    assert abs(found.plan.log_z - np.log(2)) < LOG_Z_LIMIT and evaluations < 40_000
+
+
+@pytest.mark.parametrize("has_differences", [True, False])
+def test_finite_differences_find_a_mode_that_tempering_loses(has_differences, monkeypatch):
+    if not has_differences:
+        change_recipe(monkeypatch, without("differences"))
+    found, _ = costly_fit(two_normals((-0.9, 0.3), (0.9, 0.1)), 7)
+    assert abs(found.plan.log_z - np.log(1 + has_differences)) < LOG_Z_LIMIT
+
+
+def with_a_needle(place, sd, background=bowl):
+    """Half of the mass is in a needle to which no slope leads."""
+
+    def evaluate(x):
+        is_near, (values, scores) = (np.abs(x - place) < 8 * sd).all(axis=1), background(x)
+        inside = bowl((x - place) / sd)[0] - x.shape[1] * np.log(sd)
+        return np.where(is_near, inside, values), np.where(
+            is_near[:, None], (place - x) / sd**2, scores
+        )
+
+    return evaluate
+
+
+def put_at(place, party):
+    """The same party, as if its prior lay around `place`."""
+
+    def scout(mission):
+        near = place + 0.01 * mission.problem.prior_draws
+        starts = Starts(dataclasses.replace(mission.problem, prior_draws=near), mission.rng)
+        return party.scout(mission._replace(starts=starts))
+
+    return party._replace(scout=scout)
+
+
+@pytest.mark.parametrize("is_confirmed", [True, False])
+@pytest.mark.parametrize(
+    ("name", "dimension", "facts"),
+    [
+        ("L-BFGS", 5, {}),
+        ("SMC", 5, {}),
+        ("HMC", 26, {}),
+        ("SMC", 6, {"has_gradient": False}),
+        ("AMIS", 2, {"has_gradient": False, "is_costly": True}),
+    ],
+)
+def test_a_lucky_find_is_followed_up_by_its_own_kind_of_scout(
+    name, dimension, facts, is_confirmed, monkeypatch
+):
+    """The needle lies far outside the prior, so only a scout that is put there finds it."""
+    sent = set()
+
+    def watched(party):
+        scout = (put_at(30.0, party) if is_confirmed else party).scout
+        return party._replace(scout=lambda mission: sent.add(party.name) or scout(mission))
+
+    def change(recipe):
+        namesake = next(x for x in recipe.further if x.name == name)
+        # It goes last, so that no other scout starts where it has been.
+        first = *recipe.first, put_at(30.0, Party(name, namesake.scout, namesake.size))
+        return dataclasses.replace(recipe, first=first, further=tuple(map(watched, recipe.further)))
+
+    change_recipe(monkeypatch, change)
+    rng = np.random.default_rng(0)
+    problem = problem_of(with_a_needle(30.0, 0.05), dimension, rng, **facts)
+    found, _, codes = warmed_up(problem, rng, 300)
+    assert abs((found.draws.positions[:, 0] > 15).mean() - 0.5) < 0.14
+    assert sent == {name}
+    assert codes == (set() if is_confirmed else {"rare_modes"})
+
+
+def test_scouts_that_start_from_the_fit_vouch_for_none_of_its_modes(monkeypatch):
+    def change(recipe):
+        assert [party.uses_fit for party in recipe.after_refining] == [True]
+        first = *recipe.first, put_at(30.0, recipe.first[0])
+        return dataclasses.replace(recipe, first=first, further=())
+
+    change_recipe(monkeypatch, change)
+    rng = np.random.default_rng(0)
+    found, _, codes = warmed_up(problem_of(with_a_needle(30.0, 0.05), 3, rng), rng, 300)
+    assert min(map(len, found.scouts)) == 1 and codes == {"rare_modes"}
+
+
+def test_a_heavy_peak_is_kept_though_a_broad_cluster_spans_it():
+    places = np.random.default_rng(0).normal(np.repeat([-1.0, 1.0], 100), 0.001)[:, None]
+    height = np.log(1 / 3) + stats.norm.logpdf(0, 0, 0.001)
+    walkers, broad = (
+        Points(places, np.full(200, height), places),
+        Reference.of([normal(0, 1)], [0.0], 1.0),
+    )
+    between = Peak(normal(0, 0.001), np.log(1 / 3), height=height, efficiency=0.05)
+    population = Population(walkers, True, 0.0, broad, 0.1, places)
+    assert between in populations.pooled_with([between], {0: population})
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+@pytest.mark.parametrize(("dimension", "sd"), [(2, 1.0), (6, 0.01)])
+def test_a_later_chain_follows_its_guess_without_gradients(is_costly, dimension, sd):
+    rng = np.random.default_rng(0)
+    given = with_a_needle(80.0, sd), dimension, rng, False, 3.0
+    shared = warmed_up(problem_of(*given, is_costly=is_costly), rng, 200)[0]
+    outcome, codes = chain_of(problem_of(*given, 80 + sd, is_costly=is_costly), rng, shared)
+    # 256 points of a rough Gaussian weigh it to about a tenth.
+    assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2 and codes == {"modes_disagree"}
+
+
+@pytest.mark.parametrize(("shift", "structure"), [(0.0, "symmetry"), (0.7, "product")])
+def test_a_large_model_has_its_structure_found(shift, structure):
+    rng = np.random.default_rng(0)
+    problem = problem_of(densities.Blocks(30, shift).at, 30, rng, sites=one_site(30))
+    found, outcome, codes = warmed_up(problem, rng)
+    assert structure in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
+
+
+def signs_and_a_needle(x):
+    """Half of the mass is in copies of one mode, and half in a needle that has no copies."""
+
+    def signs(x):
+        values, scores = densities.Blocks(x.shape[1], 0.0).at(x)
+        return values + x.shape[1] / 2 * np.log(2 * np.pi), scores
+
+    return with_a_needle(-30.0, 0.05, signs)(x)
+
+
+def test_a_chain_whose_guess_breaks_the_symmetry_says_so():
+    rng = np.random.default_rng(0)
+    given = {"density": signs_and_a_needle, "dimension": 8, "rng": rng, "sites": one_site(8)}
+    found, outcome, codes = warmed_up(problem_of(**given), rng)
+    assert "symmetry" in outcome["plan"] and not codes
+    outcome, codes = chain_of(problem_of(**given, guess=-30.01), rng, found)
+    assert outcome["checks"]["breaks_symmetry"] and codes == {"modes_disagree"}
+
+
+@pytest.mark.parametrize("when", ["first", "after_refining"])
+def test_a_symmetry_that_a_scout_breaks_is_given_up_and_its_find_is_kept(when, monkeypatch):
+    def change(recipe):
+        party = put_at(-30.0, recipe.first[0])._replace(abreast=2)
+        parties = (*recipe.first, party) if when == "first" else (party,)
+        return dataclasses.replace(recipe, **{when: parties})
+
+    change_recipe(monkeypatch, change)
+    rng = np.random.default_rng(0)
+    found, outcome, _ = warmed_up(problem_of(signs_and_a_needle, 5, rng, sites=one_site(5)), rng)
+    assert "symmetry" not in outcome["plan"]
+    assert abs((found.draws.positions[:, 0] < -15).mean() - 0.5) < 0.14
+
+
+def test_a_search_without_gradients_warns_in_many_dimensions():
+    rng = np.random.default_rng(0)
+    assert warmed_up(problem_of(bowl, 11, rng, has_gradient=False), rng, 200)[2] == {"blind_search"}
+
+
+@pytest.mark.parametrize(
+    ("dimension", "facts", "regime", "left_out"),
+    [
+        (3, {}, Regime.STANDARD, LeftOut(0)),
+        (
+            3,
+            {"cost": 1000 * CHEAP},
+            Regime.STANDARD,
+            LeftOut.FULL_SIZE | LeftOut.SPIKES | LeftOut.OWN_SCOUTS,
+        ),
+        (25, {}, Regime.LARGE, LeftOut.SPIKES),
+        (25, {"has_gradient": False}, Regime.GRADIENT_FREE, LeftOut.SPIKES),
+        (12, {"has_gradient": False, "is_costly": True}, Regime.COSTLY, ~LeftOut.FULL_SIZE),
+    ],
+)
+def test_each_kind_of_model_gets_its_recipe(dimension, facts, regime, left_out):
+    problem = problem_of(
+        bowl, dimension, np.random.default_rng(0), sites=one_site(dimension), **facts
+    )
+    recipe = choose_recipe(problem, Request(1000))
+    assert (recipe.regime, recipe.left_out) == (regime, left_out)
+    assert ("Left out" in describe(regime, left_out)) == bool(left_out)
