@@ -12,19 +12,17 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from numpyro_sfs.chains import guided
+from numpyro_sfs.chains.schemes import scheme_of
 from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.chains.starting import Chain, Starter
 from numpyro_sfs.checks import budget, failures, findings, warmup
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.costly.meter import metered_draw
 from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.model import arguments
 from numpyro_sfs.model.compiling import is_traced
 from numpyro_sfs.model.program import full_precision
 from numpyro_sfs.model.target import Target, from_model, from_potential
-from numpyro_sfs.paper import chain as euler_chain
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
 
 State = GuidedState | EulerState
@@ -118,6 +116,7 @@ class SFS(MCMCKernel):
             log_normalizer,
             max_calls,
         )
+        self._scheme: Any = scheme_of(self._settings)
         self._account = Account(self._settings.max_calls, listener=self._warn_of_refusals)
         self._has_warned = False
         self._is_restored = False  # with the calls of an earlier run
@@ -140,9 +139,7 @@ class SFS(MCMCKernel):
     @property
     def default_fields(self) -> tuple[str, ...]:
         """The fields that `MCMC` keeps for every draw."""
-        if self._settings.scheme == "euler":
-            return "z", "potential_energy", "log_weight", "stein_ess", "record"
-        return "z", "potential_energy", "accept_prob", "diverging", "record"
+        return self._scheme.default_fields
 
     @property
     def _sample_fn(self) -> Callable[..., State]:
@@ -169,8 +166,7 @@ class SFS(MCMCKernel):
 
     def _trace(self, args: tuple, kwargs: dict | None, example: Any) -> Target:
         settings = self._settings
-        # The Euler scheme has too many points to remember, and none twice.
-        ledger = None if settings.scheme == "euler" else Ledger(self._account)
+        ledger = Ledger(self._account) if self._scheme.remembers_calls else None
 
         def traced_with(use_gradient: bool | None) -> Target:
             options = settings.beta, use_gradient, settings.max_memory_mb, ledger
@@ -237,13 +233,7 @@ class SFS(MCMCKernel):
             outcome = (
                 starter.traced(one, request) if traced else starter.on_host(one, request, report)
             )
-            state: State
-            if self._settings.scheme == "euler":
-                report("running pilot paths", 0.0)
-                scheme = self._settings.euler
-                state = euler_chain.start(outcome, target, scheme, one.key, num_warmup)
-            else:
-                state = guided.start(outcome, target.layout, one.key)
+            state = self._scheme.start(outcome, target, one.key, num_warmup, report)
         self._fitted_data = None if traced else data
         if traced:
             jax.debug.callback(_warn_of, state.warmup_checks)
@@ -263,11 +253,10 @@ class SFS(MCMCKernel):
         """Make the next draw."""
         if jnp.ndim(state.i) > 0:
             return jax.vmap(lambda one: self.sample(one, model_args, model_kwargs))(state)
-        settings = self._settings
-        if isinstance(state, EulerState) != (settings.scheme == "euler"):
+        if not isinstance(state, self._scheme.state_type):
             raise ValueError(
-                f"This state does not come from the {settings.scheme} scheme. Go on with the "
-                "scheme that made it, or set `mcmc.post_warmup_state = None` to start anew."
+                f"This state does not come from the {self._settings.scheme} scheme. Go on with "
+                "the scheme that made it, or set `mcmc.post_warmup_state = None` to start anew."
             )
         target = self._run(model_args, model_kwargs, state.z).target
         if jax.tree.map(jnp.shape, state.z) != target.layout.tree_of_shapes():
@@ -276,13 +265,7 @@ class SFS(MCMCKernel):
                 "Set `mcmc.post_warmup_state = None` to fit anew."
             )
         with full_precision():
-            if isinstance(state, EulerState):
-                return euler_chain.advance(state, target, settings.euler)
-            given = state, target.density, target.layout, settings.num_particles
-            if target.meter is None:
-                return guided.advance(*given)
-            most = guided.most_evaluations(state, settings.num_particles)
-            return metered_draw(target.meter, state, most, lambda may: guided.advance(*given, may))
+            return self._scheme.advance(state, target)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable[[Any], Any]:
         """The map from unconstrained draws to the model's latent and deterministic sites."""

@@ -13,12 +13,12 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_sfs.chains.guided import affordable_draws
 from numpyro_sfs.chains.outcome import fitted_reference
 from numpyro_sfs.chains.resuming import add_probes, check_draws, checkpointed, describe
 from numpyro_sfs.chains.saved_chains import Finished, SavedChains
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
+from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.progress import someone_is_watching
 from numpyro_sfs.interaction.validation import count
@@ -121,7 +121,8 @@ def _fit_first(kernel: _OneRunSFS, keys: Array, num_warmup: int, num_samples: in
         return num_samples
     assert isinstance(state, GuidedState)
     account.draws_wanted = num_samples
-    return min(num_samples, affordable_draws(state, account.for_the_draws / len(keys)))
+    draw = draw_of(jax.tree.map(np.asarray, state.adapt_state))
+    return min(num_samples, draw.affordable_draws(account.for_the_draws / len(keys)))
 
 
 def _saved_chains(kernel: _OneRunSFS, key: Array) -> SavedChains | None:

@@ -9,7 +9,7 @@ from montecarlo import independent_mean_matches
 from scipy import stats
 
 from numpyro_sfs.chains import guided as chain
-from numpyro_sfs.diffusion import blockwise, corrector, floor, guided, nuts, prefetched
+from numpyro_sfs.diffusion import blockwise, corrector, draw, floor, guided, nuts, prefetched
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.point import Point
 from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
@@ -77,7 +77,7 @@ def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, step=0
     schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, step)
     reference = jax.tree.map(jnp.asarray, reference)
 
-    def draw(stream, position):
+    def one_draw(stream, position):
         # The stored densities are wrong, as they are after the data changed.
         stale = Point(position, jnp.zeros(()), jnp.zeros(2))
         path = guided.diffuse(stream, DENSITY, reference, stale, schedule, num_particles, 0.0)
@@ -86,7 +86,7 @@ def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, step=0
         return path.point.position
 
     streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    return jax.jit(jax.vmap(draw))(streams, exact_draws())
+    return jax.jit(jax.vmap(one_draw))(streams, exact_draws())
 
 
 @pytest.mark.parametrize("settings", [(2, 1, 3, 0), (1, 4, 1, 0), (2, 3, 3, 0), (1, 2, 1, 4)])
@@ -125,7 +125,7 @@ def by_nuts(kinds, step):
     tuning = tuning._replace(log_steps=np.full(3, np.log(step)), max_evaluations=16)
     reference, tuning = jax.tree.map(jnp.asarray, (WARPED, tuning))
 
-    def draw(kind, stream, position):
+    def one_draw(kind, stream, position):
         def move(_, last):
             return floor.move(last, DENSITY, reference, tuning, kind, 0.2)[0]
 
@@ -134,7 +134,7 @@ def by_nuts(kinds, step):
         return jax.lax.fori_loop(0, 3, move, first).point.position
 
     streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    run = jax.jit(lambda kind: jax.lax.map(lambda x: draw(kind, *x), (streams, exact_draws())))
+    run = jax.jit(lambda kind: jax.lax.map(lambda x: one_draw(kind, *x), (streams, exact_draws())))
     return [run(kind) for kind in kinds]
 
 
@@ -220,14 +220,14 @@ def advanced(plan, num_draws=1):
     plan = plan | {"reference": POOR.to_dict(), "log_z": 0.0, "num_warmup": 0}
     layout = Layout.of(np.zeros(2))
 
-    def draw(key, position):
+    def one_draw(key, position):
         outcome = {"position": position, "potential_energy": 0.0, "plan": plan, "checks": {}}
         first = jax.tree.map(jnp.asarray, chain.start(outcome, layout, key))
         step = lambda _, state: chain.advance(state, DENSITY, layout, 3)  # noqa: E731
         return jax.lax.fori_loop(0, num_draws, step, first).z
 
     keys = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    return jax.jit(jax.vmap(draw))(keys, exact_draws())
+    return jax.jit(jax.vmap(one_draw))(keys, exact_draws())
 
 
 @pytest.mark.parametrize("is_sound", [True, False])
@@ -238,7 +238,7 @@ def test_prefetched_draws_keep_the_law_but_not_if_their_order_is_chosen(is_sound
         # Each draw is offered that part of the set which has the highest point.
         best = lambda x: x._replace(next_draw=x.log_targets.max(axis=1).argmax())  # noqa: E731
         monkeypatch.setattr(
-            chain, "pick_prefetched", lambda s, r, p, x, o: offer(s, r, p, best(x), o)
+            draw, "pick_prefetched", lambda s, r, p, x, o: offer(s, r, p, best(x), o)
         )
     empty = prefetched.Prefetched(np.zeros((2, 3, 2)), np.zeros((2, 3)), 2, np.zeros(2, np.uint32))
     plan = guided.Schedule(0, 1, 2, 0.1, 0, 0, 0.0)._asdict() | {"stock": empty._asdict()}
@@ -289,11 +289,11 @@ def test_picks_of_blocks_keep_the_law_but_not_with_a_wrong_proposal(in_the_fit, 
         return
     product, schedule = jax.tree.map(jnp.asarray, product), guided.Schedule(1, 1, 5, 0.5, 0, 0, 0)
 
-    def draw(stream, position):
+    def one_draw(stream, position):
         stale = Point(position, jnp.zeros(()), None)
         return blockwise.pick_blocks(
             stream, DENSITY, product, stale, schedule, 2, 0.0
         ).point.position
 
     streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    assert follows_target(jax.jit(jax.vmap(draw))(streams, exact_draws())) == is_sound
+    assert follows_target(jax.jit(jax.vmap(one_draw))(streams, exact_draws())) == is_sound

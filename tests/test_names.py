@@ -24,11 +24,11 @@ from numpyro_sfs import (
     fold,
     modes,
     plots,
-    progress,
     select_mode,
     summarize_modes,
     to_inference_data,
 )
+from numpyro_sfs.interaction import progress
 from numpyro_sfs.results import inference_data
 from numpyro_sfs.results.groups import is_old_arviz
 from numpyro_sfs.results.names import renaming

@@ -66,7 +66,7 @@ def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
 
 def test_a_heavy_mode_that_fresh_points_take_for_a_light_one_is_known_to_be_unweighed():
     rng = np.random.default_rng(0)
-    density = densities.unlike(rng, 150, densities.banana(0.6))
+    density = densities.unlike(rng, 150, densities.banana(0.7))
     problem = problem_of(density.at, 150, rng)
     walkers = [problem.at(draws) for draws in density.draws_by_mode(rng, 512)]
     gaussians = [fit_anew(x.positions, x.scores, np.full(512, 1 / 512)) for x in walkers]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_sfs.diffusion.draw import PREFETCHED
 from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.diffusion.prefetched import Prefetched
@@ -63,7 +64,7 @@ def outcome_of(
     }
     if offers := fit.plan.num_offers:
         blank = np.zeros((_PREFETCHED_DRAWS, offers, len(own.point.positions)))
-        plan["stock"] = Prefetched(
+        plan[PREFETCHED] = Prefetched(
             blank, blank[..., 0], _PREFETCHED_DRAWS, np.zeros(2, np.uint32)
         )._asdict()
     if (tuning := _tuning_of(fit, own.reference, reference.size, size is not None)) is not None:

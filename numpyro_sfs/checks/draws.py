@@ -10,6 +10,7 @@ from scipy.special import ndtri, xlogy
 from numpyro_sfs.checks import budget, failures, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
+from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.fit.plan import STICKY_WAIT
 from numpyro_sfs.results.record import Run, indicators, of_chain
 
@@ -73,9 +74,7 @@ def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Finding]:
 def judge_jumps(run: Run, chain: int) -> list[Finding]:
     """Whether one chain's moves at t = 0 reached all of its mass."""
     fields = of_chain(run.fields, chain)
-    picks = (run.adapt_state["num_sweeps"] * run.adapt_state["num_picks"])[chain]
-    if "stock" in run.adapt_state:
-        picks = run.adapt_state["stock"]["log_targets"].shape[-1]
+    picks = draw_of(of_chain(run.adapt_state, chain)).num_jumps
     rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean())
     if run.product is not None and run.adapt_state["num_steps"][chain] > 1:
         # Picks of a few blocks change mode too, so only a chain that stands still is stuck.

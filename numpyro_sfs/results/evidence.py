@@ -7,6 +7,7 @@ from scipy.special import expit, logsumexp
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
+from numpyro_sfs.diffusion.draw import PREFETCHED
 from numpyro_sfs.fit.evidence import annealed_evidence, best_start
 from numpyro_sfs.results.record import Run
 
@@ -76,7 +77,7 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     if run.is_euler or run.product is not None or run.positions.shape[1] < MIN_DRAWS:
         return False
     # Annealing would take a hundred times the calls of a costly or a capped model's draws.
-    if "stock" in run.adapt_state or run.target.meter is not None:
+    if PREFETCHED in run.adapt_state or run.target.meter is not None:
         return False
     return found.se > 1.5 * _GOAL or not run.warmup_checks["relies_on_jumps"].all()
 

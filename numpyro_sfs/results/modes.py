@@ -71,7 +71,7 @@ class Modes:
         sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
         if len(self.distinct.weights) < len(self.weights):
             sentences.append(f"The draws are in {len(self.weights):,} modes. Copies count as one:")
-        return [*sentences, *self.distinct._table(), *[self.search] * bool(self.search)]
+        return [*sentences, *self.distinct._table()]
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self._parts()))

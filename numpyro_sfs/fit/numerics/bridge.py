@@ -9,6 +9,8 @@ from numpyro_sfs.fit.numerics.overlap import TINY
 
 # Enough to come down from the luckiest weight that floats can hold, a few nats at a time.
 _MAX_ROUNDS = 500
+# Just short of overflow.
+_MAX_EXPONENT = 700.0
 
 
 def log_masses(
@@ -26,7 +28,7 @@ def log_masses(
     fresh, counts = np.arange(len(log_ratios)) < num_fresh, shares[:, num_fresh:].sum(axis=1)
     log_ratios = log_ratios - np.log(num_fresh)
     shift = log_ratios[fresh if np.isfinite(log_ratios[fresh]).any() else ...].max()
-    inverse_ratios = np.clip(np.exp(shift - log_ratios), TINY, 1 / TINY)
+    inverse_ratios = np.clip(np.exp(np.minimum(shift - log_ratios, _MAX_EXPONENT)), TINY, 1 / TINY)
     masses = shares @ (fresh / inverse_ratios) + TINY
     ceiling = max_unseen * masses
     for _ in range(num_rounds):

@@ -1,0 +1,70 @@
+"""All that the kernel does otherwise for the guided scheme than for Euler's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_sfs.chains import guided
+from numpyro_sfs.chains.settings import Settings
+from numpyro_sfs.costly.meter import metered_draw
+from numpyro_sfs.diffusion.draw import draw_of
+from numpyro_sfs.fit.problem import Report
+from numpyro_sfs.model.target import Target
+from numpyro_sfs.paper import chain as euler
+from numpyro_sfs.state import EulerState, GuidedState
+
+
+class GuidedScheme:
+    """The default, which is exact."""
+
+    state_type: type = GuidedState
+    default_fields = "z", "potential_energy", "accept_prob", "diverging", "record"
+    remembers_calls = True
+
+    def __init__(self, settings: Settings) -> None:
+        self._num_particles = settings.num_particles
+
+    def start(
+        self, outcome: dict[str, Any], target: Target, key: Array, num_warmup: int, report: Report
+    ) -> GuidedState:
+        """The state that follows the fit."""
+        return guided.start(outcome, target.layout, key)
+
+    def advance(self, state: GuidedState, target: Target) -> GuidedState:
+        """The next state."""
+        given = state, target.density, target.layout, self._num_particles
+        if target.meter is None:
+            return guided.advance(*given)
+        draw = draw_of(jax.tree.map(jnp.asarray, state.adapt_state), self._num_particles)
+        most = draw.most_evaluations()
+        return metered_draw(target.meter, state, most, lambda may: guided.advance(*given, may))
+
+
+class EulerScheme:
+    """The published sampler."""
+
+    state_type: type = EulerState
+    default_fields = "z", "potential_energy", "log_weight", "stein_ess", "record"
+    # It has too many points to remember, and none twice.
+    remembers_calls = False
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings.euler
+
+    def start(
+        self, outcome: dict[str, Any], target: Target, key: Array, num_warmup: int, report: Report
+    ) -> EulerState:
+        """The state that follows the fit."""
+        report("running pilot paths", 0.0)
+        return euler.start(outcome, target, self._settings, key, num_warmup)
+
+    def advance(self, state: EulerState, target: Target) -> EulerState:
+        """The next state."""
+        return euler.advance(state, target, self._settings)
+
+
+def scheme_of(settings: Settings) -> GuidedScheme | EulerScheme:
+    """The one that the user chose."""
+    return (EulerScheme if settings.scheme == "euler" else GuidedScheme)(settings)
