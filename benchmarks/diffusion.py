@@ -1,100 +1,133 @@
 """What do the later times of the diffusion buy, and what does `beta`?
 
-Each posterior is fitted once for each `beta`, and then drawn from with several numbers of times.
+Each posterior is fitted once. Many short chains then start at exact draws, with each number of
+times and each `beta`. The spread of their means gives the ESS, with far less noise than a few long
+chains would, whose ESS depends on whether one of them happened to stick.
 """
 
 import argparse
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 from numpyro_sfs import SFS, SFSWarning
 
-_NUM_CHAINS = 4
+_NUM_WARMUP = 1000
 
 
-def two_modes(log_density, weight=0.3):
-    return lambda x: jnp.logaddexp(
-        log_density(x - 3) + np.log(weight / (1 - weight)), log_density(x + 3)
+class Posterior(NamedTuple):
+    log_density: Callable
+    from_normals: Callable  # standard normal points in, exact draws out
+
+
+NORMAL = Posterior(lambda x: -x @ x / 2, lambda z: z)
+
+
+def _parabola(x):
+    return (x**2 - 1) / 2
+
+
+def _bananas(x):
+    x = jnp.diff(x, prepend=0)
+    return -(x[::2] ** 2 + (2 * (x[1::2] - _parabola(x[::2]))) ** 2).sum() / 2
+
+
+def _draw_bananas(z):
+    return (
+        np.stack([z[:, ::2], z[:, 1::2] / 2 + _parabola(z[:, ::2])], -1).reshape(z.shape).cumsum(1)
     )
 
 
-def normal(x):
-    return -2 * x @ x
+# Every second difference of the coordinates follows a parabola of the one before. Without the
+# differences, the fit would take the pairs one by one.
+CURVED = Posterior(_bananas, _draw_bananas)
 
 
-def bananas(x):
-    """Every second coordinate follows a parabola of the one before."""
-    return -(x[::2] ** 2 + (x[1::2] - 0.5 * (x[::2] ** 2 - 1)) ** 2 / 0.5**2).sum() / 2
+def twice(one):
+    """Two narrow copies, far apart and of equal weight."""
+    return Posterior(
+        lambda x: jnp.logaddexp(one.log_density(4 * (x - 3)), one.log_density(4 * (x + 3))),
+        lambda z: one.from_normals(z) / 4 + np.resize([3, -3], (len(z), 1)),
+    )
 
 
-# The log density, its dimension, and whether its gradient is used.
+# With the dimension, and whether the gradient is used.
 POSTERIORS = {
-    "2 Gaussian modes, d = 10, gradients": (two_modes(normal), 10, True),
-    "2 curved modes, d = 4, gradients": (two_modes(lambda x: bananas(2 * x)), 4, True),
-    "2 curved modes, d = 4, none": (two_modes(lambda x: bananas(2 * x)), 4, False),
-    "Curved, d = 10, none": (bananas, 10, False),
-    "Curved, d = 20, none": (bananas, 20, False),
-    "Curved, d = 30, none": (bananas, 30, False),
+    "Two Gaussians, d = 10, gradients": (twice(NORMAL), 10, True),
+    "Two curved modes, d = 4, no gradients": (twice(CURVED), 4, False),
+    "Curved, d = 20, gradients": (CURVED, 20, True),
+    "Curved, d = 10, no gradients": (CURVED, 10, False),
+    "Curved, d = 20, no gradients": (CURVED, 20, False),
+    "Curved, d = 30, no gradients": (CURVED, 30, False),
 }
 
 
-def smallest_ess(draws):
+def effective_share(draws, exact):
     """Over the coordinates' normal scores and their sizes, which show the bulk and the tails."""
-    flat = draws.reshape(-1, draws.shape[-1])
-    scores = special.ndtri(stats.rankdata(flat, axis=0) / (len(flat) + 1)).reshape(draws.shape)
-    return min(effective_sample_size(x).min() for x in (scores, np.abs(scores)))
+    ranks = [np.searchsorted(np.sort(exact[:, i]), draws[..., i]) for i in range(exact.shape[1])]
+    scores = special.ndtri((np.stack(ranks, -1) + 0.5) / (len(exact) + 1))
+    half = stats.halfnorm()
+    standard = np.dstack([scores, (np.abs(scores) - half.mean()) / half.std()])
+    return 1 / (draws.shape[1] * (standard.mean(axis=1) ** 2).mean())
 
 
-def sampler(name, beta, seed, num_draws):
-    """The plan, and a function of changes to it that gives the ESS and the evaluations a draw."""
-    log_density, dimension, use_gradient = POSTERIORS[name]
-    kernel = SFS(potential_fn=lambda x: -log_density(x), beta=beta, use_gradient=use_gradient)
-    keys = jax.random.split(jax.random.key(seed), _NUM_CHAINS)
+def measurer(name, options):
+    """The times that the plan chose, and a function from times and `beta` to a cell of the table."""
+    (log_density, from_normals), dimension, use_gradient = POSTERIORS[name]
+    rng, key = np.random.default_rng(options.seed), jax.random.key(options.seed)
+    exact = from_normals(rng.standard_normal((100_000, dimension)))
+    kernel = SFS(potential_fn=lambda x: -log_density(x), use_gradient=use_gradient)
     with warnings.catch_warnings(action="ignore", category=SFSWarning):
-        states = kernel.init(keys, 1000, jnp.zeros((_NUM_CHAINS, dimension)))
+        state = kernel.init(key, _NUM_WARMUP, jnp.zeros(dimension))
 
     def advance(state, _):
         state = kernel.sample(state, (), {})
         return state, (state.z, state.num_steps)
 
-    def chain(state):
-        return jax.lax.scan(advance, state, length=1000 + num_draws)[1]
+    state, _ = jax.lax.scan(advance, state, length=_NUM_WARMUP)
 
-    chains = jax.jit(lambda states: jax.lax.map(chain, states))
+    @jax.jit
+    def chains(plan):
+        def chain(start):
+            first = state._replace(z=start[0], rng_key=start[1], adapt_state=plan)
+            return jax.lax.scan(advance, first, length=options.draws)[1]
 
-    def measure(**changes):
-        plan = states.adapt_state
-        plan = plan | {name: jnp.full_like(plan[name], value) for name, value in changes.items()}
-        draws, evaluations = (
-            np.asarray(x)[:, 1000:] for x in chains(states._replace(adapt_state=plan))
-        )
-        return smallest_ess(draws) / (_NUM_CHAINS * num_draws), evaluations.mean()
+        starts = jnp.asarray(exact[: options.chains]), jax.random.split(key, options.chains)
+        return jax.lax.map(chain, starts)
 
-    return states.adapt_state, measure
+    def cell(times, beta):
+        plan = state.adapt_state | {"num_steps": jnp.full_like(state.i, times)}
+        plan["reference"] = plan["reference"] | {"beta": jnp.full_like(plan["log_z"], beta)}
+        draws, evaluations = map(np.asarray, chains(plan))
+        share = effective_share(draws, exact)
+        return f"{100 * share:.0f} % at {evaluations.mean():,.0f}"
+
+    return int(state.adapt_state["num_steps"]), cell
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--times", type=int, nargs="+", default=[1, 2, 4, 8])
-    parser.add_argument("--betas", type=float, nargs="+", default=[1, 2, 5])
-    parser.add_argument("--draws", type=int, default=2000, help="in each of four chains")
+    parser.add_argument("--betas", type=float, nargs="+", default=[1, 5], help="besides 2")
+    parser.add_argument("--chains", type=int, default=128)
+    parser.add_argument("--draws", type=int, default=25, help="in each chain")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the posteriors whose name holds this")
     options = parser.parse_args()
-    print("Each cell has the ESS of 100 draws, and that of 10,000 evaluations.\n")
-    print("| Posterior | `beta` | Times planned |", *(f"{n} |" for n in options.times))
-    print("| --- " * (3 + len(options.times)) + "|")
+    print("Each cell has the effective share of the draws, and the evaluations of one draw.\n")
+    columns = [f"{n} times" for n in options.times] + [f"β = {b:g}" for b in options.betas]
+    print(
+        "| Posterior | Planned |", " | ".join(columns), "|\n" + "| --- " * (2 + len(columns)) + "|"
+    )
     for name in (name for name in POSTERIORS if options.only in name):
-        for beta in options.betas:
-            plan, measure = sampler(name, beta, options.seed, options.draws)
-            found = [measure(num_steps=count) for count in options.times]
-            cells = (f"{100 * ess:.2g}; {1e4 * ess / cost:.3g} |" for ess, cost in found)
-            print(f"| {name} | {beta:g} | {plan['num_steps'][0]} |", *cells, flush=True)
+        planned, cell = measurer(name, options)
+        cells = [cell(n, 2) for n in options.times] + [cell(planned, b) for b in options.betas]
+        print(f"| {name} | {planned} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
+import gc
 import os
 
 # Two test processes, as in CI, would have their BLAS threads spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of small objects, and records a deep stack of pytest's for each operation.
+gc.set_threshold(200_000, 50, 100)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import matplotlib

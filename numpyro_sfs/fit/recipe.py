@@ -63,8 +63,8 @@ _SAMPLING_SCOUTS = 4
 _AMIS_SCOUTS = 3
 # A Gaussian on a long, thin arc can have up to this efficiency, and still miss most of the arc.
 _ARC_EFFICIENCY = 0.5
-# A spike of a hundredth of a mode's width is hit by some of this many draws for each walker, in up
-# to three dimensions. In more, only a spike that is hardly one could be.
+# A spike of a hundredth of a mode's width is hit by some of this many draws for each walker, in
+# three dimensions. In fewer it takes fewer, and past four only a spike that is hardly one is hit.
 _SPIKE_DRAWS, _MAX_SPIKE_DIMENSION = 128, 4
 
 # Up to this dimension, a mixture fits all the copies of a mode sooner than folding would compile.
@@ -176,18 +176,21 @@ _DIFFERENCES = Party("differences", on_differences, 0, times=2, abreast=2, uses_
 
 def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
     ascents = Party("L-BFGS", lbfgs.from_varied_starts, sizes.ascents)
+    # A slow model cannot afford to be careful on a mere suspicion.
+    enough = _ARC_EFFICIENCY if sizes.share == 1 else GOOD_EFFICIENCY
     tempering = (
         _smc(smc.QUICK, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 1))._replace(
-            when=_peaks_reach(_ARC_EFFICIENCY)
+            when=_peaks_reach(enough)
         ),
         _smc(smc.CAREFUL, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))._replace(
-            when=_peaks_miss(_ARC_EFFICIENCY)
+            when=_peaks_miss(enough)
         ),
     )
     spikes: tuple[Party, ...] = ()
     if problem.dimension <= _MAX_SPIKE_DIMENSION and sizes.share == 1:
         # Few spikes are found for these evaluations, so a slower model gets fewer.
-        draws = max(int(_SPIKE_DRAWS * sizes.walkers * min(1, CHEAP / problem.cost)), _MIN_WALKERS)
+        each = _SPIKE_DRAWS * min(problem.dimension / 3, 1) * min(CHEAP / problem.cost, 1)
+        draws = max(int(each * sizes.walkers), _MIN_WALKERS)
         spikes = (
             Party(
                 "spikes", lbfgs.from_the_reference, draws, 2, 2, lambda x: x.peaks.has_room, True
