@@ -77,7 +77,7 @@ def effective_share(draws, exact):
 
 
 def measurer(name, options):
-    """The times that the plan chose, and a function from times and `beta` to a cell of the table."""
+    """The times that the plan chose, and a function of times and `beta` that gives a cell."""
     (log_density, from_normals), dimension, use_gradient = POSTERIORS[name]
     rng, key = np.random.default_rng(options.seed), jax.random.key(options.seed)
     exact = from_normals(rng.standard_normal((100_000, dimension)))
@@ -100,8 +100,9 @@ def measurer(name, options):
         starts = jnp.asarray(exact[: options.chains]), jax.random.split(key, options.chains)
         return jax.lax.map(chain, starts)
 
-    def cell(times, beta):
+    def cell(times, beta, more_jumps=0):
         plan = state.adapt_state | {"num_steps": jnp.full_like(state.i, times)}
+        plan["num_picks"] = plan["num_picks"] + more_jumps
         plan["reference"] = plan["reference"] | {"beta": jnp.full_like(plan["log_z"], beta)}
         draws, evaluations = map(np.asarray, chains(plan))
         share = effective_share(draws, exact)
@@ -120,13 +121,18 @@ def main():
     parser.add_argument("--only", default="", help="the posteriors whose name holds this")
     options = parser.parse_args()
     print("Each cell has the effective share of the draws, and the evaluations of one draw.\n")
-    columns = [f"{n} times" for n in options.times] + [f"β = {b:g}" for b in options.betas]
+    columns = (
+        [f"{n} times" for n in options.times]
+        + ["Jumps instead"]
+        + [f"β = {b:g}" for b in options.betas]
+    )
     print(
         "| Posterior | Planned |", " | ".join(columns), "|\n" + "| --- " * (2 + len(columns)) + "|"
     )
     for name in (name for name in POSTERIORS if options.only in name):
         planned, cell = measurer(name, options)
-        cells = [cell(n, 2) for n in options.times] + [cell(planned, b) for b in options.betas]
+        cells = [cell(n, 2) for n in options.times] + [cell(1, 2, more_jumps=planned - 1)]
+        cells += [cell(planned, beta) for beta in options.betas]
         print(f"| {name} | {planned} |", " | ".join(cells), "|", flush=True)
 
 

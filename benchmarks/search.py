@@ -102,7 +102,7 @@ def _log_ratios(problem, rng, plan, draws):
         return points.values - plan.product.log_density(points.positions)
     if plan.symmetry:
         points = FoldedProblem.of(problem, plan.symmetry, np.inf).fold(rng, *points[:2])
-    return points.values - mixtures.log_density(plan.reference, points.positions, tempered=True)
+    return points.values - mixtures.log_density(plan.reference, points.positions, with_tails=True)
 
 
 def warm_up(kind, name, seed):

@@ -229,11 +229,11 @@ class SFS(MCMCKernel):
             target.refuse_side_effects("max_calls")
             if traced:
                 raise ValueError(_NO_CAP_HERE)
-        with fit_progress(self._progress_bar and not traced) as report:
+        with fit_progress(self._progress_bar and not traced) as show:
             outcome = (
-                starter.traced(one, request) if traced else starter.on_host(one, request, report)
+                starter.traced(one, request) if traced else starter.on_host(one, request, show)
             )
-            state = self._scheme.start(outcome, target, one.key, num_warmup, report)
+            state = self._scheme.start(outcome, target, one.key, num_warmup, show)
         self._fitted_data = None if traced else data
         if traced:
             jax.debug.callback(_warn_of, state.warmup_checks)

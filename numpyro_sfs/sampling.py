@@ -13,12 +13,11 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_sfs.chains.outcome import fitted_reference
 from numpyro_sfs.chains.resuming import add_probes, check_draws, checkpointed, describe
 from numpyro_sfs.chains.saved_chains import Finished, SavedChains
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
-from numpyro_sfs.diffusion.draw import draw_of
+from numpyro_sfs.diffusion.draw import draw_of, fitted_reference
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.progress import someone_is_watching
 from numpyro_sfs.interaction.validation import count

@@ -3,8 +3,7 @@ import os
 
 # Two test processes, as in CI, would have their BLAS threads spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tracing makes millions of small objects, and records a deep stack of pytest's for each operation.
-gc.set_threshold(200_000, 50, 100)
+# Otherwise tracing records pytest's deep stack for each operation.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
@@ -15,6 +14,8 @@ from hypothesis import settings
 from numpyro_sfs.fit import stages
 
 stages.IS_STRICT = True
+# Tracing makes millions of small objects, which the collector would look through again and again.
+gc.set_threshold(200_000, 50, 100)
 matplotlib.use("Agg")
 # Examples are seeded, and compiling makes the first one slow.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -68,7 +68,7 @@ def test_the_reference_is_the_tempered_mixture_in_numpy_and_in_jax(seed, count, 
         for share, power in ((0.9, 0), (0.08, 1), (0.02, 4))
     ]
     expected = logsumexp(terms, axis=0)
-    np.testing.assert_allclose(mixtures.log_density(reference, x, tempered=True), expected)
+    np.testing.assert_allclose(mixtures.log_density(reference, x, with_tails=True), expected)
     found = log_sum(jax.jit(Reference.log_terms)(reference, x))
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
 
@@ -78,7 +78,7 @@ def test_draws_from_a_mixture_have_its_density(d):
     rng = np.random.default_rng(0)
     parts = [Gaussian(rng.normal(size=d), dense_scale(rng, d)) for _ in range(3)]
     reference = Reference.of(parts, [0.0, 1.0, -1.0], 2.0)
-    x = mixtures.draw(rng, reference, 20_000, tempered=True)
+    x = mixtures.draw(rng, reference, 20_000, with_tails=True)
     shares = np.exp(mixtures.log_terms(reference, x) - mixtures.log_density(reference, x, True))
     assert independent_mean_matches(shares.T, np.exp(reference.log_weights))
 
@@ -161,9 +161,9 @@ def test_noise_has_the_right_laws_and_does_not_repeat():
 
 def test_a_walker_far_below_all_fresh_points_costs_only_its_share():
     proposal = Reference.of([Gaussian(np.zeros(1), diagonal_scale(np.ones(1)))], [0.0], 2.0)
-    x = mixtures.draw(np.random.default_rng(0), proposal, 100, tempered=True)
+    x = mixtures.draw(np.random.default_rng(0), proposal, 100, with_tails=True)
     # The target is the proposal times e³.
-    fresh = Points(x, 3 + mixtures.log_density(proposal, x, tempered=True), x)
+    fresh = Points(x, 3 + mixtures.log_density(proposal, x, with_tails=True), x)
     stranded = Points(x[:1], np.array([-5000.0]), x[:1])
     with np.errstate(all="ignore"):
         log_z = HeldOutCheck.of(

@@ -3,6 +3,7 @@
 import importlib
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches, python
@@ -90,12 +91,24 @@ def test_example_sensors(example, optimised):
     np.testing.assert_allclose(ranges.mean(axis=(0, 1)), [0.6103, 0.3631], atol=0.02)
 
 
-def test_script_of_the_papers_experiments(tmp_path, optimised):
-    table = python(ROOT / "examples" / "paper", "--quick", "--out", tmp_path)
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
-    assert {int(row[0]) for row in rows} == set(range(1, 11))
-    assert len(list(tmp_path.glob("*.png"))) == 10
-    assert [row[3] for row in rows if row[0] == "9"] == ["yes", "yes"]
+def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path):
+    table = python(ROOT / "examples" / "paper", "--quick", "--only", "4", "--out", tmp_path)
+    assert table.splitlines()[2].endswith("| yes |") and (tmp_path / "experiment-4.png").exists()
+
+
+@pytest.mark.parametrize("number", range(1, 11))
+def test_the_manual_has_the_verdict_of_each_of_the_papers_experiments(number, monkeypatch):
+    """A quick run makes one of the manual's rows for each, and so must agree with that row."""
+    monkeypatch.syspath_prepend(ROOT / "examples" / "paper")
+    experiments = importlib.import_module("experiments")
+    # What the funnel loses in its tails shows only with all the paths.
+    size = experiments.QUICK._replace(share=1.0) if number == 3 else experiments.QUICK
+    figure, rows = experiments.EXPERIMENTS[number - 1](size)
+    plt.close(figure)
+    manual = (ROOT / "docs" / "paper.md").read_text()
+    for row in rows:
+        (line,) = re.findall(rf"^\| {number} \| {re.escape(row.claim)} \|.*", manual, re.M)
+        assert line.endswith("| yes |") == row.agrees, row.measured
 
 
 def code_of(page):

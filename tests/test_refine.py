@@ -4,7 +4,7 @@ import densities
 import numpy as np
 import pytest
 from numpy_problems import bowl, normal, problem_of, warmed_up
-from scipy import special, stats
+from scipy import stats
 
 from numpyro_sfs.fit import plan
 from numpyro_sfs.fit.numerics import mixtures
@@ -29,17 +29,14 @@ def planned(problem, rng, candidates):
 
 @pytest.mark.parametrize("widens", [True, False])
 def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch):
-    def density(x):
-        across = special.logsumexp(stats.norm.logpdf(x[:, :1], places, 0.01), axis=1, b=1 / 8)
-        return across + stats.gumbel_l.logpdf(x[:, 1], -4), x
-
     if not widens:
         monkeypatch.setattr(plan, "defended", lambda mixture, _: mixture)
         monkeypatch.setattr(gradient_free, "widened", lambda mixture: mixture)
-    rng, places = np.random.default_rng(1), np.linspace(-2, 2, 8)
-    exact = np.c_[rng.normal(rng.choice(places, 20_000), 0.01), -rng.gumbel(4, size=20_000)]
+    rng, centres = np.random.default_rng(1), np.c_[np.full(8, -4.0), np.linspace(-2, 2, 8)]
+    modes = densities.Modes(densities.WALL, centres, np.array([1, 0.01]), np.full(8, 1 / 8))
+    density, exact = modes.at, np.vstack(modes.draws_by_mode(rng, 2500))
     reference = warmed_up(problem_of(density, 2, rng, False, 1.7), rng)[0].plan.reference
-    ratios = density(exact)[0] - mixtures.log_density(reference, exact, tempered=True)
+    ratios = density(exact)[0] - mixtures.log_density(reference, exact, with_tails=True)
     # A chain would stick for dozens of draws there. A run of 4,000 should meet that once at most.
     assert ((ratios > 4).mean() < 1 / 4000) == widens
 
@@ -66,8 +63,8 @@ def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
 
 def test_a_heavy_mode_that_fresh_points_take_for_a_light_one_is_known_to_be_unweighed():
     rng = np.random.default_rng(0)
-    density = densities.unlike(rng, 150, densities.banana(0.7))
-    problem = problem_of(density.at, 150, rng)
+    density = densities.unlike(rng, 190, densities.banana(1.0))
+    problem = problem_of(density.at, 190, rng)
     walkers = [problem.at(draws) for draws in density.draws_by_mode(rng, 512)]
     gaussians = [fit_anew(x.positions, x.scores, np.full(512, 1 / 512)) for x in walkers]
     candidates = [Candidate(gaussian, 0.0) for gaussian in gaussians]

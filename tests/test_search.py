@@ -10,7 +10,7 @@ from numpy_problems import bowl, chain_of, normal, problem_of, warmed_up
 from scipy import stats
 
 from numpyro_sfs.fit import warmup
-from numpyro_sfs.fit.problem import CHEAP, Points
+from numpyro_sfs.fit.problem import CHEAP, Budget, Points
 from numpyro_sfs.fit.recipe import choose_recipe
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
 from numpyro_sfs.fit.request import Request
@@ -73,11 +73,9 @@ def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monk
     assert bench.warm_up(kind, family, 0).has_missed
 
 
-@pytest.mark.parametrize("has_chains", [True, False])
-def test_chains_find_a_large_curved_mode_and_its_poor_fit_is_warned_of(has_chains, monkeypatch):
-    if not has_chains:
-        change_recipe(monkeypatch, without("HMC"))
-    assert bool(bench.warm_up("large", "A banana and a Gaussian, d = 60", 1).codes) == has_chains
+def test_a_large_curved_mode_that_no_jump_reaches_is_warned_of():
+    outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
+    assert outcome.has_missed and "heavy_tails" in outcome.codes
 
 
 def two_normals(*shapes):
@@ -199,6 +197,42 @@ def test_a_later_chain_follows_its_guess_without_gradients(is_costly, dimension,
     assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2 and codes == {"modes_disagree"}
 
 
+def test_a_large_models_chain_follows_its_guess_to_a_mode_that_is_far_from_gaussian():
+    def density(x):
+        is_far, y = (x.mean(axis=1) > 20), np.minimum(x - 30, 50)
+        skewed = (y - np.exp(y)).sum(axis=1) + 20 * np.log(2 * np.pi)
+        return np.where(is_far, skewed, bowl(x)[0]), np.where(is_far[:, None], 1 - np.exp(y), -x)
+
+    rng = np.random.default_rng(0)
+    shared, _, codes = warmed_up(problem_of(density, 40, rng), rng)
+    assert (
+        not codes
+        and "modes_disagree" in chain_of(problem_of(density, 40, rng, guess=30.0), rng, shared)[1]
+    )
+
+
+def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
+    """That choice has half of the mass, though each combination with it has next to none."""
+
+    def density(x):
+        values, scores = densities.Blocks(29, 0.7).at(x[:, 1:])
+        value, score = with_a_needle(30.0, 0.05)(x[:, :1])
+        return values + value, np.c_[score, scores]
+
+    rng = np.random.default_rng(0)
+    given = {"density": density, "dimension": 30, "rng": rng, "sites": one_site(30)}
+    shared, outcome, codes = warmed_up(problem_of(**given), rng, 400)
+    assert "product" in outcome["plan"] and not codes
+    outcome, _ = chain_of(problem_of(**given, guess=np.r_[30.0, [np.nan] * 29]), rng, shared)
+    assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2
+
+
+def test_a_costly_model_that_is_not_searched_keeps_within_a_small_cap():
+    rng = np.random.default_rng(0)
+    problem = problem_of(bowl, 3, rng, has_gradient=False, is_costly=True, budget=Budget(cap=3000))
+    assert warmed_up(problem, rng, 0)[2] == {"no_search"} and problem.evaluations < 3000
+
+
 @pytest.mark.parametrize(("shift", "structure"), [(0.0, "symmetry"), (0.7, "product")])
 def test_a_large_model_has_its_structure_found(shift, structure):
     rng = np.random.default_rng(0)
@@ -238,6 +272,27 @@ def test_a_symmetry_that_a_scout_breaks_is_given_up_and_its_find_is_kept(when, m
     found, outcome, _ = warmed_up(problem_of(signs_and_a_needle, 5, rng, sites=one_site(5)), rng)
     assert "symmetry" not in outcome["plan"]
     assert abs((found.draws.positions[:, 0] < -15).mean() - 0.5) < 0.14
+
+
+def test_more_modes_than_the_reference_has_room_for():
+    def density(x):
+        values, scores = bowl(x)
+        return values + 50 * np.cos(40 * x).sum(axis=1), scores - 2000 * np.sin(40 * x)
+
+    rng = np.random.default_rng(0)
+    assert "too_many_modes" in warmed_up(problem_of(density, 2, rng), rng, 200)[2]
+
+
+def test_modes_that_few_ascents_reach():
+    def density(x):
+        # Of hundreds of narrow peaks, one in each unit square, a twentieth hold all the mass.
+        cell, (prior, slope) = np.floor(x), bowl(x / 6)
+        values, scores = bowl((x - cell - 0.5) / 1e-3)
+        values -= 100 * ((cell[:, 0] + 7 * cell[:, 1]) % 20 > 0)
+        return values + prior, scores / 1e-3 + slope / 6
+
+    rng = np.random.default_rng(0)
+    assert "rare_modes" in warmed_up(problem_of(density, 2, rng, prior_sd=6.0), rng, 100)[2]
 
 
 def test_a_search_without_gradients_warns_in_many_dimensions():

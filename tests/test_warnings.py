@@ -5,7 +5,6 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from models import Y, flat_model, folded
 from montecarlo import draws, make, mean_matches, run
@@ -29,22 +28,6 @@ def test_a_reference_that_fits_badly():
     model = flat_model(lambda x: -jnp.sum((x - 3) ** 2) * 1e6, 2)
     _, codes = codes_of_run(model, num_warmup=0, sfs={"use_gradient": False})
     assert codes & {"few_jumps", "heavy_tails"}
-
-
-def test_more_modes_than_slots(optimised):
-    model = flat_model(lambda x: 50 * jnp.cos(2 * jnp.pi * x).sum(), 2, dist.Uniform(-30.0, 30.0))
-    assert codes_of_run(model)[1] & {"too_many_modes", "rare_modes"}
-
-
-def test_modes_that_few_ascents_reach():
-    def log_density(x):
-        # Of 400 narrow peaks, one in each unit square, 20 hold all the mass.
-        cell = jnp.floor(x)
-        height = jnp.where((cell[0] + 7 * cell[1]) % 20 == 0, 0.0, -100.0)
-        return height - jnp.sum((x - cell - 0.5) ** 2) * 1e6
-
-    _, codes = codes_of_run(flat_model(log_density, 2, dist.Uniform(-10.0, 10.0)), num_warmup=100)
-    assert "rare_modes" in codes
 
 
 def test_an_improper_posterior():

@@ -4,10 +4,7 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from experiments import EXPERIMENTS, Size
-
-FULL = Size(share=1.0, num_steps=1000, finest=13, quick=False)
-QUICK = Size(share=0.1, num_steps=100, finest=11, quick=True)
+from experiments import EXPERIMENTS, FULL, QUICK
 
 parser = argparse.ArgumentParser(prog="python examples/paper", description=__doc__)
 parser.add_argument("--quick", action="store_true", help="fewer paths, steps and targets")

@@ -28,6 +28,10 @@ class Size(NamedTuple):
         return int(self.share * in_paper)
 
 
+FULL = Size(share=1.0, num_steps=1000, finest=13, quick=False)
+QUICK = Size(share=0.1, num_steps=100, finest=11, quick=True)
+
+
 class Row(NamedTuple):
     claim: str
     measured: str
@@ -205,7 +209,7 @@ def order_with_exact_drift(size):
         return solve
 
     families = {"modes at ±1": family(1), "modes at ±½": family(0.5)}
-    return convergence(families, (2,) if size.quick else (1, 2, 6, 10, 20), size)
+    return convergence(families, (2, 20) if size.quick else (1, 2, 6, 10, 20), size)
 
 
 def order_with_stein_drift(size):

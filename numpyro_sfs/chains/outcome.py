@@ -20,7 +20,6 @@ from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
-from numpyro_sfs.structure.symmetry import Symmetry
 
 # A batch then has a hundred points or more, and a run of a round length leaves none unused.
 _PREFETCHED_DRAWS = 50
@@ -103,16 +102,6 @@ def outcome_of(
     }
     types = {"b": bool, "i": integer, "u": np.uint32, "f": dtype}
     return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind]), outcome)
-
-
-def fitted_reference(plan: dict[str, Any]) -> tuple[Reference, Symmetry]:
-    """One chain's reference without its unused components, and what it was folded by."""
-    stored = {name: plan.get(name, {}) for name in ("reference", "symmetry")}
-    arrays = jax.tree.map(np.asarray, stored)
-    arrays = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, arrays)
-    padded = Reference.from_dict(arrays["reference"])
-    used = np.flatnonzero(np.isfinite(padded.log_weights))
-    return padded.subset(used), Symmetry.from_dict(arrays["symmetry"])
 
 
 def failed_outcome(dimension: int, num_particles: int, dtype: Any, size: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from numpyro_sfs.chains import guided
 from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.costly.meter import metered_draw
 from numpyro_sfs.diffusion.draw import draw_of
-from numpyro_sfs.fit.problem import Report
+from numpyro_sfs.fit.problem import ShowProgress
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.paper import chain as euler
 from numpyro_sfs.state import EulerState, GuidedState
@@ -27,7 +27,12 @@ class GuidedScheme:
         self._num_particles = settings.num_particles
 
     def start(
-        self, outcome: dict[str, Any], target: Target, key: Array, num_warmup: int, report: Report
+        self,
+        outcome: dict[str, Any],
+        target: Target,
+        key: Array,
+        num_warmup: int,
+        show: ShowProgress,
     ) -> GuidedState:
         """The state that follows the fit."""
         return guided.start(outcome, target.layout, key)
@@ -54,10 +59,15 @@ class EulerScheme:
         self._settings = settings.euler
 
     def start(
-        self, outcome: dict[str, Any], target: Target, key: Array, num_warmup: int, report: Report
+        self,
+        outcome: dict[str, Any],
+        target: Target,
+        key: Array,
+        num_warmup: int,
+        show: ShowProgress,
     ) -> EulerState:
         """The state that follows the fit."""
-        report("running pilot paths", 0.0)
+        show("running pilot paths", 0.0)
         return euler.start(outcome, target, self._settings, key, num_warmup)
 
     def advance(self, state: EulerState, target: Target) -> EulerState:

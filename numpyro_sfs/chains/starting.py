@@ -19,7 +19,7 @@ from numpyro_sfs.costly.meter import metered
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.plan import within_calls
-from numpyro_sfs.fit.problem import Evaluate, Problem, Report
+from numpyro_sfs.fit.problem import Evaluate, Problem, ShowProgress
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
 from numpyro_sfs.fit.result import Fit
 from numpyro_sfs.fit.search.starts import NoMassError
@@ -115,14 +115,14 @@ class Starter:
         return request._replace(max_calls_in_draws=account.planned_for_the_draws)
 
     @contextlib.contextmanager
-    def _showing_calls(self, problem: Problem, report: Report) -> Iterator[None]:
+    def _showing_calls(self, problem: Problem, show: ShowProgress) -> Iterator[None]:
         account, last = self._account, ["starting", 0.0]
 
         def with_calls(stage: Any, fraction: Any) -> None:
             last[:], account.num_modes = (stage, fraction), problem.num_modes
-            report(f"{stage} ({account})", fraction)
+            show(f"{stage} ({account})", fraction)
 
-        problem.report = with_calls if problem.is_costly else report
+        problem.show_progress = with_calls if problem.is_costly else show
         listener, account.listener = account.listener, lambda: with_calls(*last)
         try:
             yield
@@ -141,13 +141,13 @@ class Starter:
         return chunks.draw_beside_compiling(self._target, streams)
 
     def _fit_for(
-        self, first: Chain, request: Request, evaluate: Evaluate, report: Report
+        self, first: Chain, request: Request, evaluate: Evaluate, show: ShowProgress
     ) -> tuple[Fit, np.ndarray]:
         stream, request = _host_stream(first.key), self._within_the_cap(request, evaluate)
         guess, prior_draws = self._guess(first), self._prior_draws(stream)
         problem = self._problem(evaluate, prior_draws, guess)
         try:
-            with self._showing_calls(problem, report):
+            with self._showing_calls(problem, show):
                 found = fit(problem, _generator(stream, _FIT), request)
         except NoMassError:
             raise ValueError(NO_MASS) from None
@@ -156,12 +156,12 @@ class Starter:
             found = found._replace(plan=within_calls(found.plan, calls, request.num_warmup))
         return found, prior_draws
 
-    def on_host(self, chain: Chain, request: Request, report: Report) -> dict[str, Any]:
+    def on_host(self, chain: Chain, request: Request, show: ShowProgress) -> dict[str, Any]:
         """One chain's outcome. The first to come makes the fit."""
         evaluate, guess, first = self._evaluator(), self._guess(chain), first_chain.get() or chain
         with self._lock, np.errstate(all="ignore"), self._account.raising_what_was_raised():
             if request not in self._fits:
-                self._fits[request] = self._fit_for(first, request, evaluate, report)
+                self._fits[request] = self._fit_for(first, request, evaluate, show)
             shared, prior_draws = self._fits[request]
             problem = self._problem(evaluate, prior_draws, guess)
             own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)

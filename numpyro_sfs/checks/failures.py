@@ -4,8 +4,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from numpyro_sfs.chains.outcome import fitted_reference
 from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.diffusion.draw import fitted_reference
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.model.chunks import evaluator_of
 from numpyro_sfs.model.program import Program

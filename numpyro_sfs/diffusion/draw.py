@@ -6,7 +6,9 @@ A state stores its plan as a dictionary of arrays, and `draw_of` turns that into
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.diffusion import floor, noise
@@ -217,6 +219,16 @@ class PrefetchedDraw(Draw):
             path.bridge,
             {PREFETCHED: ahead._asdict()},
         )
+
+
+def fitted_reference(plan: dict[str, Any]) -> tuple[Reference, Symmetry]:
+    """One chain's reference without its unused components, and what it was folded by."""
+    stored = {name: plan.get(name, {}) for name in ("reference", "symmetry")}
+    arrays = jax.tree.map(np.asarray, stored)
+    arrays = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, arrays)
+    padded = Reference.from_dict(arrays["reference"])
+    used = np.flatnonzero(np.isfinite(padded.log_weights))
+    return padded.subset(used), Symmetry.from_dict(arrays["symmetry"])
 
 
 def draw_of(plan: dict[str, Any], num_particles: int | None = None) -> Draw:

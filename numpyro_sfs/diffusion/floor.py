@@ -132,7 +132,7 @@ class Tuning(NamedTuple):
         return jnp.exp(self.log_steps[self.best()])
 
     def next_to_try(self) -> Array:
-        """A dear kind gets fewer tries. A region that is one component is no kind of its own."""
+        """An expensive kind gets fewer tries. A region of one component is no kind of its own."""
         are_alone = (self.leaders == jnp.arange(len(self.leaders))).all()
         is_repeat = are_alone & (np.arange(3) == _REGION)
         return jnp.argmin(jnp.where(is_repeat, jnp.inf, self.tries * jnp.sqrt(self.costs + 1)))

@@ -20,13 +20,13 @@ class FoldedProblem(Problem):
 
     whole: Problem
     symmetry: Symmetry
-    floor: float  # lower points than this are not typical of any mode that matters
+    cutoff: float  # lower points than this are not typical of any mode that matters
     is_broken: bool = False  # some mode has no like in the canonical copy
 
     @classmethod
-    def of(cls, whole: Problem, symmetry: Symmetry, floor: float) -> "FoldedProblem":
+    def of(cls, whole: Problem, symmetry: Symmetry, cutoff: float) -> "FoldedProblem":
         """`whole`, folded."""
-        return cls(**vars(whole), whole=whole, symmetry=symmetry, floor=floor)
+        return cls(**vars(whole), whole=whole, symmetry=symmetry, cutoff=cutoff)
 
     def at(self, positions: np.ndarray, copies: np.ndarray | None = None) -> Points:
         """With `copies`, the values are theirs; the gradients remain the canonical copy's."""
@@ -44,7 +44,7 @@ class FoldedProblem(Problem):
         folded, copies = symmetry.fold(positions, rng.random(identity.shape))
         points = self.at(folded)
         lost = values + symmetry.log_factor(folded, copies) - points.values > _MAX_LOSS
-        self.is_broken |= bool((lost & (values > self.floor)).any())
+        self.is_broken |= bool((lost & (values > self.cutoff)).any())
         return points
 
 

@@ -59,9 +59,13 @@ def _strays(problem: Problem, rng: np.random.Generator, fit: Fit, known: Known) 
         return []
     has_guess = bool(np.isfinite(problem.guess).any())
     # A product has no place for one more mode, so it too is checked only against a guess.
-    if not (has_guess or (fit.recipe.does(LeftOut.OWN_SCOUTS) and fit.plan.product is None)):
+    needs_a_guess = fit.recipe.leaves_out(LeftOut.OWN_SCOUTS) or fit.plan.product is not None
+    if needs_a_guess and not has_guess:
         return []
-    table, valid = fit.table.for_one_chain(problem), _unfolded(problem, fit.draws)
+    table, valid = (
+        fit.table.for_one_chain(problem, known.product is not None),
+        _unfolded(problem, fit.draws),
+    )
     starts = Starts(whole_of(problem), rng, fit.recipe.avoids_wild_points, valid)
     for party in fit.recipe.own(has_guess, fit.leads_with_a_peak):
         send(party, table, starts, rng, known)
@@ -74,7 +78,9 @@ def _lacking_log_mass(
     """Of the mass under a Gaussian that even the reference's wide tails do not reach."""
     alone = Reference.of([gaussian], [0.0], 1.0)
     positions, values, _ = problem.at(mixtures.draw(rng, alone, _NUM_WEIGHING))
-    lacking = np.where(known.excess(positions, values, tempered=True) > 2 * MARGIN, values, -np.inf)
+    lacking = np.where(
+        known.excess(positions, values, with_tails=True) > 2 * MARGIN, values, -np.inf
+    )
     return log_mean(lacking - mixtures.log_density(alone, positions))
 
 
@@ -82,7 +88,7 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, problem.bounds = fit.has_gradient, fit.plan.bounds
     if fit.table is not None and isinstance(folded := fit.table.problem, FoldedProblem):
-        problem = FoldedProblem.of(problem, folded.symmetry, folded.floor)
+        problem = FoldedProblem.of(problem, folded.symmetry, folded.cutoff)
     shared, known, lost = fit.plan.reference, _known_of(fit), 0.0
     stray, log_mass = shared.component(0), -np.inf
     with optional(problem, "a chain's own scout"):

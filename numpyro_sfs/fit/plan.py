@@ -46,9 +46,9 @@ _FEWEST_STATES = 16
 _USEFUL_RATE = 0.2
 # However often jumps move a chain, this share of its draws use NUTS, for the sake of the tails.
 _MIN_NUTS_SHARE = 1 / 3
-# Without gradients, a pass through the diffusion takes this many times.
+# Without gradients, a sweep picks at this many times t along the diffusion.
 _GRADIENT_FREE_STEPS = 4
-# With no fit to go by, it takes this many, which try every scale down to a thousandth.
+# With no fit to go by, it picks at this many, which try every scale down to a thousandth.
 _PLAIN_STEPS = 8
 # A wait is counted up to this many draws, so that one outlier does not set the effort for all.
 _MAX_WAIT = 200.0
@@ -201,7 +201,7 @@ def plan(
     if not problem.has_gradient:
         reference = defended(reference, refined.pool)
     generation, rows = check.generation, resample(rng, check.weighted.weights, _SIMULATED)
-    density = mixtures.log_density(reference, generation.points.positions, tempered=True)
+    density = mixtures.log_density(reference, generation.points.positions, with_tails=True)
     ratios, fresh = (
         generation.points.values - check.weighted.log_z - density,
         slice(generation.num_fresh),

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro_sfs.structure.shapes import SiteShape
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-Report = Callable[[str, float], None]
+ShowProgress = Callable[[str, float], None]
 
 # The cost of an evaluation that takes about a microsecond in a batch.
 CHEAP = 20_000
@@ -49,7 +49,7 @@ class Points(NamedTuple):
 
 
 def silently(stage: str, fraction: float) -> None:
-    """The report that shows nothing."""
+    """Show no progress."""
 
 
 @dataclasses.dataclass
@@ -103,7 +103,7 @@ class Problem:
     # Nats of rounding at some points, by the model's own account: see `model/cancellation.py`.
     cancellation: Evaluate | None = None
     sites: tuple[SiteShape, ...] = ()  # if there are none, no structure is looked for
-    report: Report = silently
+    show_progress: ShowProgress = silently
     budget: Budget = dataclasses.field(default_factory=Budget)
     bounds: np.ndarray | None = None  # see `rounding.py`; past them the density counts as zero
     history: History = dataclasses.field(default_factory=History)

@@ -55,7 +55,7 @@ _MIN_WALKERS, _MIN_ASCENTS, _MIN_CHAINS = 256, 32, 8
 _SMALLEST_SHARE = 0.25
 
 # With this many scouts of L-BFGS, a basin of a thousandth of the prior gets an ascent or two, and
-# more by screening. Among the second number, one may still lose a mode and others vouch for it.
+# more by screening. A slow model gets at least the second number, so that no one scout decides.
 _LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS = 8, 4
 # This many populations, or parties of chains, seldom all lose a mode.
 _SAMPLING_SCOUTS = 4
@@ -104,12 +104,12 @@ class Recipe:
 
     @property
     def is_large(self) -> bool:
-        """Then only sound peaks count as modes, and any corrector is NUTS."""
+        """Then the table makes fewer Laplace fits, and any corrector is NUTS."""
         return self.regime is Regime.LARGE
 
-    def does(self, part: LeftOut) -> bool:
-        """Whether this part is not left out."""
-        return part not in self.left_out
+    def leaves_out(self, part: LeftOut) -> bool:
+        """Whether this part of the usual fit is skipped."""
+        return part in self.left_out
 
     def may_factorize(self, table: ModeTable) -> bool:
         """Whether a look for independent choices could pay."""
@@ -153,6 +153,14 @@ def _peaks_miss(efficiency: float) -> Callable[[ModeTable], bool]:
     return lambda table: table.peaks.efficiency <= efficiency
 
 
+def _can_take_more(table: ModeTable) -> bool:
+    return table.peaks.has_room and not table.problem.budget.is_overdrawn
+
+
+def _twice(*parties: Party) -> list[Party]:
+    return [party._replace(times=2) for party in parties]
+
+
 def _smc(effort: smc.Effort, walkers: int, times: int) -> Party:
     return Party("SMC", functools.partial(smc.tempered_smc, effort=effort), walkers, times)
 
@@ -171,7 +179,7 @@ _OWN_ASCENTS = Party("L-BFGS", lbfgs.from_plain_starts, _MIN_ASCENTS, uses_fit=T
 _OWN_CHAINS = Party("HMC", hmc_chains.from_plain_starts, _MIN_CHAINS // 2, uses_fit=True)
 _OWN_SMC = _smc(smc.BRIEF, _MIN_WALKERS, 1)._replace(uses_fit=True)
 _OWN_GUESS = Party("guess", around_the_guess, _MIN_WALKERS, uses_fit=True)
-_DIFFERENCES = Party("differences", on_differences, 0, times=2, abreast=2, uses_fit=True)
+_DIFFERENCES = Party("differences", on_differences, 0, abreast=2, uses_fit=True)
 
 
 def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
@@ -193,7 +201,12 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
         draws = max(int(each * sizes.walkers), _MIN_WALKERS)
         spikes = (
             Party(
-                "spikes", lbfgs.from_the_reference, draws, 2, 2, lambda x: x.peaks.has_room, True
+                "spikes",
+                lbfgs.from_the_reference,
+                draws,
+                abreast=2,
+                when=_can_take_more,
+                uses_fit=True,
             ),
         )
     others = ascents._replace(abreast=sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1)
@@ -203,7 +216,11 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
         first=(ascents, *tempering, others),
         after_refining=spikes,
         # Later scouts are larger, as modes have proved hard to find.
-        further=(ascents._replace(size=2 * sizes.ascents, times=MAX_SCOUTS), *tempering, *spikes),
+        further=(
+            ascents._replace(size=2 * sizes.ascents, times=MAX_SCOUTS),
+            *tempering,
+            *_twice(*spikes),
+        ),
         refiner=Refiner,
         own=lambda has_guess, is_peak: [_OWN_ASCENTS],
         may_fold=_small_may_fold,
@@ -252,7 +269,11 @@ def _gradient_free(problem: Problem, sizes: _Sizes) -> Recipe:
         Regime.GRADIENT_FREE,
         first=(tempering, *local),
         after_refining=(_DIFFERENCES,),
-        further=(tempering, *(x._replace(times=_SAMPLING_SCOUTS) for x in local), _DIFFERENCES),
+        further=(
+            tempering,
+            *(x._replace(times=_SAMPLING_SCOUTS) for x in local),
+            *_twice(_DIFFERENCES),
+        ),
         refiner=GradientFreeRefiner,
         own=lambda has_guess, is_peak: [_OWN_SMC] + [_OWN_GUESS] * has_guess,
         may_fold=_small_may_fold,
@@ -277,7 +298,7 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
         # SMC takes the place of each scout that AMIS could not finish.
         first=(*adaptive, tempering._replace(when=lambda table: table.num_scouts < _AMIS_SCOUTS)),
         after_refining=differences,
-        further=() if is_cut else (*adaptive, tempering, *differences),
+        further=() if is_cut else (*adaptive, tempering, *_twice(*differences)),
         refiner=CostlyRefiner,
         own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
         may_fold=lambda table, _: False,

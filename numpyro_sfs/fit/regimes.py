@@ -33,7 +33,7 @@ _LEFT_OUT = {
     LeftOut.STRUCTURE: "symmetries and independent choices",
     LeftOut.SPIKES: "spikes on known modes",
     LeftOut.ROUNDING: "the test of rounding",
-    LeftOut.OWN_SCOUTS: "each chain's own scout",
+    LeftOut.OWN_SCOUTS: "a chain's own scout, unless it had a starting point",
     LeftOut.FULL_SIZE: "some of the usual starts, to save evaluations",
 }
 

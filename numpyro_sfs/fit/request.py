@@ -15,7 +15,7 @@ class Request(NamedTuple):
     num_particles: int | None = None
     num_steps: int | None = None
     looks_for_structure: bool = True
-    may_prefetch: bool = True  # which a state of fixed shape cannot
+    may_prefetch: bool = True  # not under a transformation, where a state's shape is set beforehand
     max_calls_in_draws: float = math.inf
 
     @property

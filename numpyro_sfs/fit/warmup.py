@@ -129,7 +129,7 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
     )
 
     def looks() -> bool:
-        return recipe.does(LeftOut.STRUCTURE) and not problem.budget.is_overdrawn
+        return not (recipe.leaves_out(LeftOut.STRUCTURE) or problem.budget.is_overdrawn)
 
     # With a stream of its own, a look for structure that finds nothing changes nothing.
     (aside,), copy, product = rng.spawn(1), None, None
@@ -180,7 +180,7 @@ def _refuse_unusable(problem: Problem, found: Fit) -> None:
 def _with_its_noise(search: Search, found: Fit) -> Fit:
     """Draws that stay rough, where no bound can help, are warned of."""
     problem = search.table.problem
-    if problem.budget.is_spent or not search.recipe.does(LeftOut.ROUNDING):
+    if problem.budget.is_spent or search.recipe.leaves_out(LeftOut.ROUNDING):
         return found
     tested = found.plan.symmetry.canonical(found.draws.positions[:: NUM_STARTS // _NUM_TESTED])
     search.check_rounding(tested)
@@ -200,7 +200,7 @@ def _fit_plain(problem: Problem, starts: Starts, request: Request) -> Fit:
 
 
 def _attempt(problem: Problem, rng: np.random.Generator, request: Request) -> tuple[Fit, Recipe]:
-    problem.report("starting", 0.0)
+    problem.show_progress("starting", 0.0)
     recipe = choose_recipe(problem, request)
     starts = Starts(problem, rng, recipe.avoids_wild_points)
     if problem.has_gradient and not starts.have_gradients:

@@ -34,9 +34,9 @@ def fit_progress(enabled: bool) -> Iterator[Callable[[str, float], None]]:
         bar_format="SFS warm-up, {desc}: {percentage:3.0f}%|{bar}| {elapsed}",
     ) as bar:
 
-        def report(stage: str, fraction: float) -> None:
+        def show(stage: str, fraction: float) -> None:
             if not bar.disable:
                 bar.set_description_str(stage, refresh=False)
                 bar.update(min(float(fraction), 1.0) - bar.n)
 
-        yield report
+        yield show

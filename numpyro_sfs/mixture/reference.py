@@ -163,7 +163,7 @@ class Reference(NamedTuple):
             ]
         )
 
-    def log_terms(self, points: Any, tempered: bool = True) -> Any:
+    def log_terms(self, points: Any, with_tails: bool = True) -> Any:
         """The log of weight times density, of shape (components, points)."""
         xp = points.__array_namespace__()
         columns, peaks = points.T, (self.log_weights - self.scales.log_det)[:, None]
@@ -173,7 +173,7 @@ class Reference(NamedTuple):
             columns, peaks = noncentred.mT, peaks - xp.nan_to_num(log_volumes)
         # With the long axis last, the arithmetic vectorises even when d is small.
         radii = xp.fmin(self.scales.squared_radii(columns - self.means[..., None]), _FAR_AWAY)
-        if tempered:
+        if with_tails:
             return peaks + log_sum(self._by_temperature(radii))
         return peaks - self.means.shape[1] / 2 * math.log(2 * math.pi) - radii / 2
 

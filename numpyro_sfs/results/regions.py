@@ -79,7 +79,9 @@ class _Landscape:
         self.points = np.concatenate([positions.reshape(-1, d), *means])
         self.chain = np.repeat([*fits, *distinct], [draws] * chains + [*map(len, means)])
         slots = [
-            mixtures.log_terms(run.references[fit], own.astype(float), tempered=True).argmax(axis=0)
+            mixtures.log_terms(run.references[fit], own.astype(float), with_tails=True).argmax(
+                axis=0
+            )
             for fit, own in zip(fits, positions, strict=True)
         ]
         self.slot = np.concatenate(slots + [np.arange(len(m)) for m in means])

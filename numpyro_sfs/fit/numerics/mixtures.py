@@ -17,16 +17,16 @@ _MIN_CHUNK = 64
 _MAX_GATHER_DIMENSION = 16
 
 
-def log_terms(mixture: Reference, positions: np.ndarray, tempered: bool = False) -> np.ndarray:
+def log_terms(mixture: Reference, positions: np.ndarray, with_tails: bool = False) -> np.ndarray:
     """`Reference.log_terms`, a few points at a time."""
     step = max(_CACHED_NUMBERS // mixture.means.size, _MIN_CHUNK)
     chunks = (np.asfortranarray(positions[i : i + step]) for i in range(0, len(positions), step))
-    return np.concatenate([mixture.log_terms(chunk, tempered) for chunk in chunks], axis=1)
+    return np.concatenate([mixture.log_terms(chunk, with_tails) for chunk in chunks], axis=1)
 
 
-def log_density(mixture: Reference, positions: np.ndarray, tempered: bool = False) -> np.ndarray:
+def log_density(mixture: Reference, positions: np.ndarray, with_tails: bool = False) -> np.ndarray:
     """The mixture's log density."""
-    return log_sum(log_terms(mixture, positions, tempered))
+    return log_sum(log_terms(mixture, positions, with_tails))
 
 
 def shares_of(terms: np.ndarray) -> np.ndarray:
@@ -106,12 +106,12 @@ class Frames:
 
 
 def draw(
-    rng: np.random.Generator, mixture: Reference, size: int, tempered: bool = False
+    rng: np.random.Generator, mixture: Reference, size: int, with_tails: bool = False
 ) -> np.ndarray:
     """Points in random order, of which each component gives its due to within one."""
     frames = Frames(mixture, resample(rng, np.exp(mixture.log_weights), size))
     normals = rng.standard_normal(frames.means.shape)
-    if tempered:
+    if with_tails:
         normals *= mixture.draw_width(rng.random((size, 1)))
     return rng.permutation(frames.color(normals))
 

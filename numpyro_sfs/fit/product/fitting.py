@@ -91,7 +91,7 @@ def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> C
     seen, share, rounds = starts.positions, 0.0, list[Choices]()
     blocks = find_blocks(seen)
     for round_ in range(_MAX_ROUNDS):
-        problem.report("separating choices", round_ / _MAX_ROUNDS)
+        problem.show_progress("separating choices", round_ / _MAX_ROUNDS)
         if len(blocks) < MIN_BLOCKS:
             return None
         product, records = factorize(rng, seen, blocks), []

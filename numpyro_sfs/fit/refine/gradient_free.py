@@ -31,5 +31,5 @@ class GradientFreeRefiner(Refiner):
 class CostlyRefiner(GradientFreeRefiner):
     """Moves walkers only if the fit is poor."""
 
-    def _needs_walkers(self, generation: int) -> bool:
+    def _affords_walkers(self) -> bool:
         return self._check.inefficiency > _POOR_INEFFICIENCY and not self._problem.budget.is_spent

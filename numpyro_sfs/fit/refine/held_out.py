@@ -36,7 +36,7 @@ class Generation:
     def __init__(self, proposal: Reference, fresh: Points, walkers: list[Points]) -> None:
         self.proposal, self.num_fresh = proposal, fresh.size
         self.points = Points.joined([fresh, *walkers])
-        self._terms = mixtures.log_terms(proposal, self.points.positions, tempered=True)
+        self._terms = mixtures.log_terms(proposal, self.points.positions, with_tails=True)
         self.log_proposal = log_sum(self._terms)
         # For each component, the log of its walkers over its mass.
         self._log_crowding = None
@@ -49,7 +49,7 @@ class Generation:
         """As an `importance.Source`, but over the target's density, so minus the log weights."""
         terms = self._terms
         if points is not self.points:
-            terms = mixtures.log_terms(self.proposal, points.positions, tempered=True)
+            terms = mixtures.log_terms(self.proposal, points.positions, with_tails=True)
         log_proposal = log_sum(terms)
         of_fresh = np.log(self.num_fresh) + log_proposal - points.values
         if self._log_crowding is None:
@@ -75,7 +75,7 @@ class HeldOutCheck(NamedTuple):
         points = generation.points
         weighted = Weighted.of(points, -generation.log_rates(points), mixture)
         mixture = mixture.with_weights(np.log(weighted.masses))
-        density = mixtures.log_density(mixture, points.positions, tempered=True)
+        density = mixtures.log_density(mixture, points.positions, with_tails=True)
         return cls(mixture, origins, generation, weighted, points.values - weighted.log_z - density)
 
     @property
@@ -105,5 +105,7 @@ class HeldOutCheck(NamedTuple):
         """How many nats nearer to the target this mixture is than an earlier one."""
         used = self.weighted.weights > 0
         positions, values, _ = self.generation.points.take(used)
-        before = values - self.weighted.log_z - mixtures.log_density(old, positions, tempered=True)
+        before = (
+            values - self.weighted.log_z - mixtures.log_density(old, positions, with_tails=True)
+        )
         return float(self.weighted.weights[used] @ (before - self.log_ratios[used]))

@@ -11,7 +11,7 @@ from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
 
-# One component's algebra is dear, so splitting stops at this many.
+# One component's algebra is expensive, so splitting stops at this many.
 _MAX_COMPONENTS = 12
 # A doubtful candidate is dropped below this weight: most are spikes, or chains still on their way.
 _MIN_DOUBTFUL_WEIGHT = 0.001

@@ -87,8 +87,8 @@ class Refiner:
         rule, self._has_tails = StoppingRule(self._problem, num_draws), True
         with optional(self._problem, "a generation of refining", finds_modes=False):
             while rule.num_generations < self.max_generations:
-                self._problem.report("refining", rule.num_generations / self.max_generations)
-                last, walks = self._check, self._needs_walkers(rule.num_generations)
+                self._problem.show_progress("refining", rule.num_generations / self.max_generations)
+                last, walks = self._check, rule.num_generations > 0 or not self._check.is_good
                 self._advance(*self._improved(rule.num_generations), walks)
                 rule.record(self._check, self._check.gain_over(last.mixture))
                 if self._problem.budget.is_spent or not self._goes_on(rule):
@@ -107,8 +107,8 @@ class Refiner:
     def _proposal(self, mixture: Reference) -> Reference:
         return mixture.evened(_EVENNESS)
 
-    def _needs_walkers(self, generation: int) -> bool:
-        return generation > 0 or not self._check.is_good
+    def _affords_walkers(self) -> bool:
+        return True
 
     def _goes_on(self, rule: StoppingRule) -> bool:
         is_done = self._check.is_good and not rule.has_tails
@@ -122,13 +122,13 @@ class Refiner:
         size = int(np.clip(_FRESH_PER_COORDINATE * proposal.means.size, *_FRESH_RANGE))
         left = problem.budget.cap - problem.evaluations
         size = int(max(min(size, _MAX_FRESH_COORDINATES // problem.dimension, left), _FEWEST_FRESH))
-        return problem.at(mixtures.draw(self._rng, proposal, size, tempered=True))
+        return problem.at(mixtures.draw(self._rng, proposal, size, with_tails=True))
 
     def _advance(self, mixture: Reference, origins: list[Candidate], walks: bool) -> None:
         """One generation."""
         problem, proposal = self._problem, self._proposal(mixture)
         fresh, records = self._draw(proposal), list[Points]()
-        if walks or not np.isfinite(fresh.values).any():
+        if (walks and self._affords_walkers()) or not np.isfinite(fresh.values).any():
             last = self._check.weighted.shared_among(mixture)
             visits = last.visits(np.exp(proposal.log_weights))
             starts = last.points.take(resample(self._rng, visits, self.num_walkers))
@@ -151,8 +151,8 @@ class Refiner:
     def _are_wanted(self, generation: int) -> np.ndarray:
         """Whether each component is worth a place."""
         is_rough = generation == 0 or self._num_judged <= self.rough_generations
-        rough_floor = math.exp(-negligible_log_mass(self._problem.dimension))
-        return self._pool.masses > (rough_floor if is_rough else _MIN_WEIGHT)
+        rough_cutoff = math.exp(-negligible_log_mass(self._problem.dimension))
+        return self._pool.masses > (rough_cutoff if is_rough else _MIN_WEIGHT)
 
     def _survivors(self, generation: int) -> tuple[np.ndarray, int]:
         """The components that stay, heaviest first, and how many there may be after splitting."""

@@ -55,7 +55,7 @@ _LOCAL_SHARE, _LAST_ROUNDS = 0.3, 6
 _PATIENCE = 12
 # A posterior whose sds are a thousandth of the prior's takes about this many rounds.
 _USUAL_ROUNDS = 20
-# A lighter point beside an effective one adds nothing, and weighs less still when it is colder.
+# Points with less than this share of a typical weight are ignored. Cooling only lightens them.
 _NEGLIGIBLE = 1e-4
 # Walkers that are handed on for each effective point, so that a light mode has some.
 _WALKERS_PER_POINT = 4
@@ -73,7 +73,7 @@ class _TemperedSample:
         self._log_base = base.values(first.positions)
 
     def draw(self, mixture: Reference, count: int) -> None:
-        new = self._problem.at(mixtures.draw(self._rng, mixture, count, tempered=True))
+        new = self._problem.at(mixtures.draw(self._rng, mixture, count, with_tails=True))
         self.all.add(
             new, lambda x: math.log(count) + mixtures.log_density(mixture, x.positions, True)
         )
@@ -123,7 +123,7 @@ def amis(mission: Mission, effort: float, base: Base | None = None) -> Populatio
     frame, ladder = Gaussian(base.mean, diagonal_scale(base.sd)), [HOTTEST]
     while True:
         ladder.append(last := sample.cooled(ladder[-1], size))
-        problem.report("tempering", last)
+        problem.show_progress("tempering", last)
         log_weights, points = sample.log_weights(last), sample.all.points
         weights = normalized(log_weights)
         useful = weights > _NEGLIGIBLE / effective_size(weights)

@@ -27,7 +27,7 @@ class Candidate:
     source: str = ""  # the name of the kind of scout that found it first
     # For each scout, how many of its ascents, walkers or chains ended there.
     hits: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
-    is_doubtful: bool = False  # chains were sent, and hardly any stayed there
+    is_doubtful: bool = False  # it may be a funnel's neck, so a large model drops it sooner
 
     def credit(self, scouts: Iterable[int]) -> None:
         """Count one hit for each entry, which names its scout."""

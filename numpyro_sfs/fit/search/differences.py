@@ -32,7 +32,7 @@ _MAX_COORDINATES = 2**22
 _TYPICAL_DRAWS = 256
 
 
-def _with_differences(problem: Problem, sds: np.ndarray, top: float, limit: float) -> Problem:
+def with_differences(problem: Problem, sds: np.ndarray, top: float, limit: float) -> Problem:
     """The same density with a gradient. Past `limit` evaluations it is zero, and costs nothing."""
     d = problem.dimension
 
@@ -61,11 +61,11 @@ def on_differences(mission: Mission) -> Optima | None:
     d, begun, budget = problem.dimension, problem.evaluations, _SHARE * problem.evaluations
     if not problem.budget.grants(_OVERDRAFT * budget):
         return None
-    problem.report("optimising", 1.0)
+    problem.show_progress("optimising", 1.0)
     typical = known.points.values[resample(rng, known.weights, _TYPICAL_DRAWS)]
     sds = known.mixture.component(known.mixture.log_weights.argmax()).scale.sds()
     limit = begun + _OVERDRAFT * budget
-    sloped = _with_differences(problem, sds, typical.max(), limit)
+    sloped = with_differences(problem, sds, typical.max(), limit)
 
     def may_end(points: Points) -> np.ndarray:
         positions, values, _ = from_the_whole(table.problem, rng, points)
@@ -84,7 +84,7 @@ def on_differences(mission: Mission) -> Optima | None:
     left = limit - problem.evaluations
 
     def differentiate(fitted: Problem) -> Problem:
-        return _with_differences(fitted, sds, typical.max(), fitted.evaluations + left)
+        return with_differences(fitted, sds, typical.max(), fitted.evaluations + left)
 
     # A low end is an unfinished ascent, and not worth a Laplace fit.
     is_high = from_the_whole(table.problem, rng, Points(*ends[:2], ends.sds)).values > typical.min()

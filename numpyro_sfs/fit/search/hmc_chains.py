@@ -58,7 +58,7 @@ def _run(mission: Mission, here: Points) -> Chains:
     problem, rng, records = mission.problem, mission.rng, list[Points]()
     metrics, steps = _Metrics(here, mission.starts.base.sd), np.full((here.size, 1), 0.1)
     for count in range(_TRAJECTORIES):
-        problem.report("running chains", count / _TRAJECTORIES)
+        problem.show_progress("running chains", count / _TRAJECTORIES)
         sizes, momenta = (
             steps * rng.uniform(0.5, 1, steps.shape),
             rng.standard_normal(metrics.sds.shape),

@@ -28,12 +28,12 @@ class Known:
     product: Product | None = None  # if any, it stands in for the mixture
 
     def excess(
-        self, positions: np.ndarray, values: np.ndarray | float, tempered: bool = False
+        self, positions: np.ndarray, values: np.ndarray | float, with_tails: bool = False
     ) -> np.ndarray:
         """Nats by which the target, with these values, is above the fit."""
         if self.product is not None:
             return values - self.log_z - self.product.log_density(positions)
-        return values - self.log_z - mixtures.log_density(self.mixture, positions, tempered)
+        return values - self.log_z - mixtures.log_density(self.mixture, positions, with_tails)
 
     def _quantile(self, values: np.ndarray, share: float) -> float:
         return float(np.quantile(values, share, weights=self.weights, method="inverted_cdf"))

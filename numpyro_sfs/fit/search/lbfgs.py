@@ -134,7 +134,7 @@ def ascend(
 
 
 def _ascend_from(mission: Mission, starts: np.ndarray) -> Optima:
-    mission.problem.report("optimising", 0.0)
+    mission.problem.show_progress("optimising", 0.0)
     is_known = mission.table.peaks.is_on_a_known_slope
     return ascend(mission.problem, starts, mission.starts.base.sd, is_known)
 
@@ -165,7 +165,7 @@ def from_varied_starts(mission: Mission) -> Optima:
 def from_the_reference(mission: Mission) -> Optima:
     """From the steepest of `size` draws of the fit, for spikes that stand on a known mode."""
     assert mission.known is not None
-    drawn = mixtures.draw(mission.rng, mission.known.mixture, mission.size, tempered=True)
+    drawn = mixtures.draw(mission.rng, mission.known.mixture, mission.size, with_tails=True)
     drawn = to_the_whole(mission.table.problem, drawn)
     return _ascend_from(
         mission, steepest(mission.problem, drawn, mission.starts.base.sd, _SPIKE_ASCENTS)

@@ -5,6 +5,7 @@ that hold no mass. So the most promising one gets a Laplace fit, every optimum t
 is struck off, and so on until new ones bring nothing.
 """
 
+import collections
 import dataclasses
 import math
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.search.candidates import negligible_log_mass
+from numpyro_sfs.fit.search.candidates import Candidate, negligible_log_mass
 from numpyro_sfs.fit.search.laplace import Peak, laplace_fit
 from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.starts import Base
@@ -58,14 +59,14 @@ class Peaks:
         other._fitted, other._slopes = list(map(dataclasses.replace, self._fitted)), self._slopes
         return other
 
-    def _floor(self) -> float:
+    def _cutoff(self) -> float:
         heaviest = max((peak.log_mass for peak in self._fitted), default=-np.inf)
         return heaviest - negligible_log_mass(self._dimension)
 
     def heavy(self) -> list[Peak]:
         """The peaks that hold mass, heaviest first."""
-        floor = self._floor()
-        return sorted((p for p in self._fitted if p.log_mass > floor), key=lambda p: -p.log_mass)
+        cutoff = self._cutoff()
+        return sorted((p for p in self._fitted if p.log_mass > cutoff), key=lambda p: -p.log_mass)
 
     def sound(self) -> list[Peak]:
         """Those of them that are close to Gaussian."""
@@ -83,6 +84,11 @@ class Peaks:
             return 0.0
         shares = normalized(np.array([peak.log_mass for peak in peaks]))
         return float(shares @ [peak.efficiency for peak in peaks])
+
+    def withdraw(self, scouts: range, but_from: list[Candidate]) -> None:
+        """Take back what some scouts were credited with."""
+        for peak in (peak for peak in self._fitted if peak not in but_from):
+            peak.hits = collections.Counter({s: n for s, n in peak.hits.items() if s not in scouts})
 
     def is_on_a_known_slope(self, points: Points) -> np.ndarray:
         """Whether each point is near a sound peak, and as high as that predicts."""
@@ -114,7 +120,7 @@ class Peaks:
         bounds = optima.values + np.log(self._base.sd).sum() + d / 2 * math.log(2 * math.pi)
         failures = 0.0
         while failures < _PATIENCE * num_scouts and self.has_room:
-            if not (hopeful := unexplained & (bounds > self._floor())).any():
+            if not (hopeful := unexplained & (bounds > self._cutoff())).any():
                 break
             # Favour distance, or unfinished ascents along one ridge would crowd out other modes.
             best = np.argmax(np.where(hopeful, optima.values + 2 * np.log1p(nearest), -np.inf))
@@ -129,7 +135,7 @@ class Peaks:
             home = next((known for known in self.heavy() if _are_same(peak, known)), peak)
             home.credit(owners[explained])
             self._fitted += [peak] * (home is peak)
-            if home is not peak or not peak.log_mass > self._floor():
+            if home is not peak or not peak.log_mass > self._cutoff():
                 failures += 1
             else:
                 # A ridge offers new stretches without end, and refining covers it better.

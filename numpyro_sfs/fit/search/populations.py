@@ -66,13 +66,13 @@ def pooled_with(peaks: list[Peak], populations: dict[int, Population]) -> list[C
     if peaks:
         log_zs = [x.log_z for x in populations.values() if x.is_finished]
         log_z = max([log_sum(np.array([peak.log_mass for peak in peaks])), *log_zs])
-        floor = log_z - negligible_log_mass(len(peaks[0].gaussian.mean))
+        cutoff = log_z - negligible_log_mass(len(peaks[0].gaussian.mean))
         covers = {scout: _covered(peaks, x, log_z) for scout, x in populations.items()}
         for index, peak in enumerate(peaks):
             others = [scout for scout, covered in covers.items() if covered[index]]
             peak.credit(others)
             # Clusters cover a stretch of ridge better than its own Gaussian does.
-            if peak.log_mass > floor and (peak.is_sound or not others):
+            if peak.log_mass > cutoff and (peak.is_sound or not others):
                 candidates.append(peak)
     for scout, population in populations.items():
         candidates += _new_clusters(candidates, population, scout)

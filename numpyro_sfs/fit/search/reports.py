@@ -33,7 +33,9 @@ class Optima(NamedTuple):
     def folded(self, problem: FoldedProblem, rng: np.random.Generator) -> "Optima":
         """In one copy."""
         positions, values, _ = problem.fold(rng, self.positions, self.values)
-        return self._replace(positions=positions, values=values)
+        return self._replace(
+            positions=positions, values=np.where(self.values > -np.inf, values, -np.inf)
+        )
 
 
 class Population(NamedTuple):
@@ -64,6 +66,12 @@ class Chains(NamedTuple):
     """The last states of independent Markov chains."""
 
     records: list[Points]  # each has one point of every chain
+
+    @classmethod
+    def joined(cls, parts: list["Chains"]) -> "Chains":
+        """All the chains of several reports, as far back as the shortest goes."""
+        length = min(len(part.records) for part in parts)
+        return cls([Points.joined([part.records[i] for part in parts]) for i in range(-length, 0)])
 
     @property
     def positions(self) -> np.ndarray:

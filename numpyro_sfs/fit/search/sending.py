@@ -60,16 +60,19 @@ class Search:
 
     def check_rounding(self, draws: np.ndarray | None = None) -> None:
         """See `restart_if_rough`."""
-        if self.recipe.does(LeftOut.ROUNDING):
+        if not self.recipe.leaves_out(LeftOut.ROUNDING):
             restart_if_rough(whole_of(self.table.problem), self.starts.base, draws)
+
+    def _send_in_full(self, party: Party, known: Known | None = None) -> None:
+        for _ in range(party.times):
+            is_too_late = self.table.problem.budget.is_spent and self.table.num_scouts
+            if is_too_late or not (self._may_send(party) and self._send(party, known)):
+                return
 
     def first_round(self) -> None:
         """Send the scouts that every run gets."""
         for party in self.recipe.first:
-            for _ in range(party.times):
-                is_too_late = self.table.problem.budget.is_spent and self.table.num_scouts
-                if is_too_late or not (self._may_send(party) and self._send(party)):
-                    break
+            self._send_in_full(party)
             self.check_rounding()
 
     def is_too_short(self, known: Known) -> bool:
@@ -78,9 +81,9 @@ class Search:
         return bool(wanted) and self.table.keeps_finding_optima(wanted, known.lowest())
 
     def go_on(self, known: Known, regions: list[Region]) -> None:
-        """Send more scouts, of the kind that found it, while a notable mode rests on luck."""
-        for party in filter(self._may_send, self.recipe.after_refining):
-            self._send(party, known)
+        """Send the scouts that need a fit. Then follow up lucky finds, each by its own kind."""
+        for party in self.recipe.after_refining:
+            self._send_in_full(party, known)
         left = {party: party.times for party in self.recipe.further}
         while chosen := self._next(left, known, regions):
             left[chosen] = left[chosen] - 1 if self._send(chosen, known) else 0

@@ -117,7 +117,7 @@ def tempered_smc(mission: Mission, effort: Effort, base: Base | None = None) -> 
         jump_rate = _rejuvenate(problem, walkers, effort, steps)
         points = walkers.points
         history = np.where(rng.random((size, 1)) * rounds < 1, points.positions, history)
-        problem.report("tempering", last)
+        problem.show_progress("tempering", last)
         final_rounds += last == 1
         if final_rounds == effort.final_rounds or problem.budget.is_spent:
             break

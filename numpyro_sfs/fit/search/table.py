@@ -39,6 +39,9 @@ class _Entry(NamedTuple):
     owners: np.ndarray  # the scout that gets the credit for each of the report's positions
     rng: np.random.Generator
 
+    def take(self, rows: np.ndarray) -> "_Entry":
+        return self._replace(report=self.report.take(rows), owners=self.owners[rows])
+
 
 def _from(entry: _Entry, candidates: list[_Found]) -> list[_Found]:
     """Note the source of those that have none yet."""
@@ -51,7 +54,6 @@ class ModeTable:
     """All the reports of a search, read in one problem: the whole posterior, or one copy of it."""
 
     def __init__(self, problem: Problem, base: Base, is_large: bool) -> None:
-        """In a large problem, only a peak that is close to Gaussian is taken for a mode."""
         self.problem, self._base, self._is_large = problem, base, is_large
         self.peaks = Peaks(base)
         self.late: list[Candidate] = []  # mass that later scouts found, and that the fit lacks
@@ -76,7 +78,7 @@ class ModeTable:
 
     def _fit_peaks(self, entry: _Entry) -> list[Peak]:
         """Returns the new ones."""
-        # In many dimensions Laplace fits are dear, and mostly wasted on spikes.
+        # In many dimensions Laplace fits are expensive, and mostly wasted on spikes.
         count = 1 if self._is_large else entry.party.abreast
         found = self.peaks.collect(self.problem, entry.rng, entry.report, entry.owners, count)
         return _from(entry, found)
@@ -93,14 +95,19 @@ class ModeTable:
             most = _HITS_OF_A_POPULATION if known is None else 1
             seen = len(set(regions_at(report.clusters, report.positions)[1]))
             self.problem.num_modes = max(self.problem.num_modes, seen)
-        entry = _Entry(report, party, owners, rng)
+        entry, counts = _Entry(report, party, owners, rng), True
         if known is None and isinstance(report, Optima):
             self._fit_peaks(self._in_this_problem(entry))
         elif known is not None:
             entry, news = self._beyond(known, entry)
-            floor = known.log_z - negligible_log_mass(self.problem.dimension)
-            self.late += [candidate for candidate in news if candidate.log_mass > floor]
-        if not party.uses_fit or any(scout in x.hits for x in self.late for scout in scouts):
+            cutoff = known.log_z - negligible_log_mass(self.problem.dimension)
+            # One of a product's combinations is light, however heavy its new choice is.
+            self.late += [x for x in news if x.log_mass > cutoff or known.product is not None]
+        if party.uses_fit:
+            self.peaks.withdraw(scouts, but_from=self.late)
+            is_broken = isinstance(self.problem, FoldedProblem) and self.problem.is_broken
+            counts = is_broken or any(scout in x.hits for x in self.late for scout in scouts)
+        if counts:
             self._entries = [*self._entries, entry]
             self._max_hits = self._max_hits + [most] * party.abreast
 
@@ -113,48 +120,57 @@ class ModeTable:
                 return entry, _from(entry, chain_clusters.beyond(known, report, owners))
             return entry, _from(entry, populations.beyond(known, report, owners[0]))
         if party.uses_fit:
-            rows = known.excess(report.positions, report.values) > MARGIN
-            entry, own = (
-                x._replace(report=x.report.take(rows), owners=owners[rows]) for x in (entry, own)
-            )
-        found = self._fit_peaks(own)
-        usable = self.peaks.sound() if self._is_large else self.peaks.heavy()
-        news = [
-            p
-            for p in usable
-            if p in found and known.excess(p.gaussian.mean[None], p.height) > MARGIN
-        ]
+            is_news = known.excess(report.positions, report.values) > MARGIN
+            # One that folding brought down has no like in this copy, and is news in the whole.
+            has_fallen = report.values < entry.report.values - MARGIN
+            entry, own = entry.take(is_news | has_fallen), own.take(is_news)
+        found = sorted(self._fit_peaks(own), key=lambda peak: -peak.log_mass)
+        weighed = [peak for peak in found if np.isfinite(peak.log_mass)]
+        news = [p for p in weighed if known.excess(p.gaussian.mean[None], p.height) > MARGIN]
+        for peak in news:
+            peak.is_doubtful = not peak.is_sound
         # Finite differences can run out of evaluations in the middle of a Laplace fit.
-        if news and report.differentiate and not all(np.isfinite(p.log_mass) for p in found):
-            self.is_unfinished = True
+        self.is_unfinished |= bool(news and report.differentiate and len(weighed) < len(found))
         return entry, news
 
     def pooled(self) -> list[Candidate]:
         """The candidates of all the reports. To be called once, since it counts their hits."""
-        chains, tempered = (
+        of_chains, of_populations = (
             [self._in_this_problem(entry) for entry in self._reports(kind)]
             for kind in (Chains, Population)
         )
-        candidates: list[Candidate] = list(
-            self.peaks.sound() if self._is_large else self.peaks.heavy()
-        )
+        candidates: list[Candidate] = list(self.peaks.heavy())
         self.num_places = len(candidates)
-        for entry in chains:
-            clusters = chain_clusters.clusters_of(entry.report)
-            candidates, walkers = chain_clusters.pooled_with(
-                candidates, entry.report, clusters, entry.owners
-            )
-            self.walkers, self.num_places = self.walkers + walkers, len(clusters)
-            _from(entry, candidates)
-        if tempered:
-            finished = [entry for entry in tempered if entry.report.is_finished]
-            peaks_suffice = self.peaks.efficiency > GOOD_EFFICIENCY
-            self.walkers += [entry.report.walkers for entry in finished]
-            self.is_unfinished = 2 * len(finished) < len(tempered) and not peaks_suffice
-            used = {int(x.owners[0]): x.report for x in (finished if peaks_suffice else tempered)}
-            candidates = _from(tempered[-1], populations.pooled_with(self.peaks.heavy(), used))
+        if of_chains:
+            candidates = self._pooled_with_chains(of_chains)
+        if of_populations:
+            candidates = self._pooled_with_populations(of_populations)
         self.num_places = self.num_places or len(candidates)
         return candidates or list(self.peaks.heavy())
+
+    def _pooled_with_chains(self, entries: list[_Entry]) -> list[Candidate]:
+        """Where chains are sent, a peak that is not sound is most likely a funnel's neck."""
+        chains = Chains.joined([entry.report for entry in entries])
+        clusters, owners = (
+            chain_clusters.clusters_of(chains),
+            np.hstack([x.owners for x in entries]),
+        )
+        found, walkers = chain_clusters.pooled_with(
+            list(self.peaks.sound()), chains, clusters, owners
+        )
+        self.walkers, self.num_places = self.walkers + walkers, len(clusters)
+        return _from(entries[0], found)
+
+    def _pooled_with_populations(self, entries: list[_Entry]) -> list[Candidate]:
+        finished = [entry for entry in entries if entry.report.is_finished]
+        peaks_suffice = self.peaks.efficiency > GOOD_EFFICIENCY
+        self.walkers += [entry.report.walkers for entry in finished]
+        self.is_unfinished = 2 * len(finished) < len(entries) and not peaks_suffice
+        used = {int(x.owners[0]): x.report for x in (finished if peaks_suffice else entries)}
+        found = populations.pooled_with(self.peaks.heavy(), used)
+        for entry in entries:
+            _from(entry, [x for x in found if entry.owners[0] in x.hits])
+        return found
 
     def read_in(self, problem: Problem) -> "ModeTable":
         """A new table of the same reports, in a folded or the whole problem."""
@@ -164,12 +180,12 @@ class ModeTable:
             other._fit_peaks(other._in_this_problem(entry))
         return other
 
-    def for_one_chain(self, problem: Problem) -> "ModeTable":
+    def for_one_chain(self, problem: Problem, has_product: bool) -> "ModeTable":
         """A table that knows the same peaks, and to which a chain may add without changing this."""
         other = ModeTable(problem, self._base, self._is_large)
         other._max_hits = self._max_hits
-        # With no room, no new peak would be looked at.
-        if self.peaks.has_room:
+        # Otherwise a new peak would find no room, or seem too light beside a product's own.
+        if self.peaks.has_room and not has_product:
             other.peaks = self.peaks.copy()
         return other
 
@@ -194,13 +210,13 @@ class ModeTable:
             x.source for region in rare[: (rest >= NOTABLE_SHARE).sum()] for x in region.candidates
         ]
 
-    def keeps_finding_optima(self, wanted: int, floor: float) -> bool:
-        """Whether ascents were fewer than `wanted`, and many found a new optimum below `floor`."""
+    def keeps_finding_optima(self, wanted: int, cutoff: float) -> bool:
+        """Whether ascents were fewer than `wanted`, and many found a new optimum below `cutoff`."""
         ends = [x.report for x in self._reports(Optima) if not x.party.uses_fit]
         heights = np.concatenate(
             [[], *(np.where(x.has_converged, x.values, -np.inf) for x in ends)]
         )
-        lower = np.sort(heights[np.isfinite(heights) & (heights < floor)])
+        lower = np.sort(heights[np.isfinite(heights) & (heights < cutoff)])
         is_apart = np.diff(lower, prepend=-np.inf, append=np.inf) > _SAME_HEIGHT
         lone = (is_apart[:-1] & is_apart[1:]).sum()
         return len(heights) < wanted and bool(lone > _LONE_SHARE * len(heights))
