@@ -14,7 +14,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -161,8 +161,10 @@ def _twice(*parties: Party) -> list[Party]:
     return [party._replace(times=2) for party in parties]
 
 
-def _smc(effort: smc.Effort, walkers: int, times: int) -> Party:
-    return Party("SMC", functools.partial(smc.tempered_smc, effort=effort), walkers, times)
+def _smc(effort: smc.Effort, walkers: int, times: int, **options: Any) -> Party:
+    return Party(
+        "SMC", functools.partial(smc.tempered_smc, effort=effort), walkers, times, **options
+    )
 
 
 def _amis(effort: float, times: int) -> Party:
@@ -177,9 +179,18 @@ def _small_may_fold(table: ModeTable, inefficiency: float) -> bool:
 
 _OWN_ASCENTS = Party("L-BFGS", lbfgs.from_plain_starts, _MIN_ASCENTS, uses_fit=True)
 _OWN_CHAINS = Party("HMC", hmc_chains.from_plain_starts, _MIN_CHAINS // 2, uses_fit=True)
-_OWN_SMC = _smc(smc.BRIEF, _MIN_WALKERS, 1)._replace(uses_fit=True)
+_OWN_SMC = _smc(smc.BRIEF, _MIN_WALKERS, 1, uses_fit=True)
 _OWN_GUESS = Party("guess", around_the_guess, _MIN_WALKERS, uses_fit=True)
 _DIFFERENCES = Party("differences", on_differences, 0, abreast=2, uses_fit=True)
+
+
+def _for_spikes(problem: Problem, sizes: _Sizes) -> tuple[Party, ...]:
+    if problem.dimension > _MAX_SPIKE_DIMENSION or sizes.share < 1:
+        return ()
+    # Few spikes are found for these evaluations, so a slower model gets fewer.
+    each = _SPIKE_DRAWS * min(problem.dimension / 3, 1) * min(CHEAP / problem.cost, 1)
+    draws, scout = max(int(each * sizes.walkers), _MIN_WALKERS), lbfgs.from_the_reference
+    return (Party("spikes", scout, draws, abreast=2, when=_can_take_more, uses_fit=True),)
 
 
 def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
@@ -187,28 +198,12 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
     # A slow model cannot afford to be careful on a mere suspicion.
     enough = _ARC_EFFICIENCY if sizes.share == 1 else GOOD_EFFICIENCY
     tempering = (
-        _smc(smc.QUICK, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 1))._replace(
-            when=_peaks_reach(enough)
-        ),
-        _smc(smc.CAREFUL, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))._replace(
-            when=_peaks_miss(enough)
+        _smc(smc.QUICK, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 1), when=_peaks_reach(enough)),
+        _smc(
+            smc.CAREFUL, sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2), when=_peaks_miss(enough)
         ),
     )
-    spikes: tuple[Party, ...] = ()
-    if problem.dimension <= _MAX_SPIKE_DIMENSION and sizes.share == 1:
-        # Few spikes are found for these evaluations, so a slower model gets fewer.
-        each = _SPIKE_DRAWS * min(problem.dimension / 3, 1) * min(CHEAP / problem.cost, 1)
-        draws = max(int(each * sizes.walkers), _MIN_WALKERS)
-        spikes = (
-            Party(
-                "spikes",
-                lbfgs.from_the_reference,
-                draws,
-                abreast=2,
-                when=_can_take_more,
-                uses_fit=True,
-            ),
-        )
+    spikes = _for_spikes(problem, sizes)
     others = ascents._replace(abreast=sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1)
     return Recipe(
         Regime.STANDARD,
@@ -229,29 +224,27 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
 
 
 def _large(sizes: _Sizes) -> Recipe:
-    few, others = (
-        max(sizes.ascents // 8, _MIN_ASCENTS // 2),
-        sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1,
-    )
+    few = max(sizes.ascents // 8, _MIN_ASCENTS // 2)
+    others = sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1
     # Ascents that end on no usable peak take hundreds of steps each, and tell little.
     useful = Party(
         "L-BFGS", lbfgs.from_varied_starts, sizes.ascents, when=_peaks_reach(GOOD_EFFICIENCY)
     )
-    token = useful._replace(size=few, when=_peaks_miss(GOOD_EFFICIENCY))
+    brief = useful._replace(size=few, when=_peaks_miss(GOOD_EFFICIENCY))
     chains = Party("HMC", hmc_chains.from_high_starts, max(sizes.ascents // 8, _MIN_CHAINS))
     return Recipe(
         Regime.LARGE,
         first=(
             Party("L-BFGS", lbfgs.from_varied_starts, 2 * few),
             useful._replace(abreast=others),
-            token._replace(abreast=others, when=lambda table: table.num_scouts == 1),
+            brief._replace(abreast=others, when=lambda table: table.num_scouts == 1),
             # Chains are always sent: even a peak that fits well may be a funnel's neck.
             chains._replace(abreast=_SAMPLING_SCOUTS),
         ),
         after_refining=(),
         further=(
             useful._replace(size=2 * sizes.ascents, times=MAX_SCOUTS),
-            token._replace(abreast=2, times=2),
+            brief._replace(abreast=2, times=2),
             chains._replace(abreast=2, times=2),
         ),
         refiner=LargeRefiner,
@@ -282,10 +275,8 @@ def _gradient_free(problem: Problem, sizes: _Sizes) -> Recipe:
 
 
 def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
-    wanted, usual = (
-        num_warmup / _USUAL_WARMUP,
-        _AMIS_SCOUTS * amis.usual_evaluations(problem.dimension),
-    )
+    wanted = num_warmup / _USUAL_WARMUP
+    usual = _AMIS_SCOUTS * amis.usual_evaluations(problem.dimension)
     effort = min(wanted, problem.budget.cap / usual)
     walkers = max(int(2 * sizes.walkers * effort / max(wanted, 1 / _USUAL_WARMUP)), _MIN_WALKERS)
     adaptive = (_amis(effort, _AMIS_SCOUTS),) * (problem.dimension <= amis.MAX_DIMENSION)
@@ -302,10 +293,7 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
         refiner=CostlyRefiner,
         own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
         may_fold=lambda table, _: False,
-        left_out=LeftOut.SPIKES
-        | LeftOut.STRUCTURE
-        | LeftOut.OWN_SCOUTS
-        | LeftOut(LeftOut.FULL_SIZE * is_cut),
+        left_out=LeftOut.SPIKES | LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS,
         is_cut=is_cut,
         prefetches=True,
     )
@@ -326,6 +314,8 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
         left_out |= LeftOut.STRUCTURE
     if problem.is_costly:
         left_out |= LeftOut.ROUNDING  # it could not afford the second search that may follow
+    if recipe.is_cut:
+        left_out |= LeftOut.FULL_SIZE
     if is_slow:
         left_out |= LeftOut.FULL_SIZE | LeftOut.OWN_SCOUTS
     usual_ascents = _LBFGS_SCOUTS * min(request.num_warmup, _USUAL_WARMUP) // 4
