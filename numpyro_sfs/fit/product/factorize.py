@@ -9,7 +9,7 @@ from numpyro_sfs.mixture.product import Block, Product
 from numpyro_sfs.mixture.scales import DenseScale
 
 # Components of a block: a few modes, and several for the shape of each. The last is a wide one.
-_NUM_COMPONENTS = 10
+_NUM_COMPONENTS = 9
 # That one has this many times the block's sds, and all of them together this weight.
 _WIDENING, _WIDE_WEIGHT = 2.0, 0.15
 # So few components could not fit a wider block.
@@ -21,9 +21,7 @@ _DEPENDENT = 0.35
 # Rough draws hold few independent points, so only this much counts among them.
 _PLAINLY_DEPENDENT = 0.6
 # A spike forms within these steps of EM, since its variance falls geometrically.
-_EM_STEPS = 12
-# Walkers repeat their values, which EM would fit too closely. So components are widened by this.
-_SMOOTHING = 1.1
+_EM_STEPS = 20
 
 
 def _dependence(positions: np.ndarray) -> np.ndarray:
@@ -50,13 +48,15 @@ def find_blocks(positions: np.ndarray) -> list[np.ndarray]:
 
 
 def _fit_block(rng: np.random.Generator, positions: np.ndarray, coordinates: np.ndarray) -> Block:
-    values, weights = positions[:, coordinates], np.full(len(positions), 1 / len(positions))
+    # Walkers repeat their values, and each repeat would pass for one more point.
+    values, counts = np.unique(positions[:, coordinates], axis=0, return_counts=True)
+    weights = counts / counts.sum()
     frame = frame_of(values, weights)
     found = cluster(rng, frame, values, weights, _NUM_COMPONENTS - 1, _EM_STEPS)
     # Every block has equally many components, so one with few distinct values repeats some.
     found = found.subset(np.arange(_NUM_COMPONENTS - 1) % found.size)
     assert isinstance(found.scales, DenseScale) and isinstance(frame.scale, DenseScale)
-    factors = np.concatenate([_SMOOTHING * found.scales.factor, [_WIDENING * frame.scale.factor]])
+    factors = np.concatenate([found.scales.factor, [_WIDENING * frame.scale.factor]])
     triangles = np.linalg.qr(factors.mT, mode="r").mT
     wide = _WIDE_WEIGHT * len(coordinates) / positions.shape[1]
     return Block(
