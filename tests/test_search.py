@@ -73,6 +73,12 @@ def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monk
     assert bench.warm_up(kind, family, 0).has_missed
 
 
+def test_a_product_is_refused_if_it_lacks_a_light_mode_that_several_clusters_share():
+    """The coordinates look independent, as 99 % of the mass is in one Gaussian."""
+    outcome = bench.warm_up("gradient-free", "A mode of 1 %, d = 6", 5)
+    assert not outcome.has_missed and not outcome.codes
+
+
 def test_a_large_curved_mode_that_no_jump_reaches_is_warned_of():
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
     assert outcome.has_missed and "heavy_tails" in outcome.codes

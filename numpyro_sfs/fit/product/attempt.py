@@ -21,6 +21,14 @@ NUM_ROUGH_DRAWS = 1024
 _MIN_JUMP_RATE = 0.2
 
 
+def _notable_components(refined: Refined, log_mass: float) -> np.ndarray:
+    """Those with this mass; and of each region that has it, the heaviest, however it is split."""
+    regions, masses = refined.pool.regions(), refined.pool.masses
+    share = np.exp(log_mass - refined.pool.log_z)
+    leads = masses == np.where(regions[:, None] == regions, masses, 0).max(axis=1)
+    return (masses > share) | (leads & (np.bincount(regions, masses)[regions] > share))
+
+
 def fit_product(
     table: ModeTable, rng: np.random.Generator, refined: Refined, rough: Points, request: Request
 ) -> Fit | None:
@@ -38,7 +46,7 @@ def fit_product(
     planned = plan_choices(problem, rng, found, mixture, request.num_particles)
     notable = found.log_z + np.log(NOTABLE_SHARE)
     means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
-    means += list(mixture.means[mixture.log_weights + refined.pool.log_z > notable])
+    means += list(mixture.means[_notable_components(refined, notable)])
     centres, heights, _ = problem.at(np.reshape(means, (-1, problem.dimension)))
     lacks_a_mode = (heights - found.log_z - found.product.log_density(centres) > 2 * MARGIN).any()
     if lacks_a_mode or planned.forecast.jump_rate < _MIN_JUMP_RATE:
