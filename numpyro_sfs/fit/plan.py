@@ -46,7 +46,7 @@ _FEWEST_STATES = 16
 _USEFUL_RATE = 0.2
 # However often jumps move a chain, this share of its draws use NUTS, for the sake of the tails.
 _MIN_NUTS_SHARE = 1 / 3
-# Without gradients, a sweep picks at this many times t along the diffusion.
+# Without gradients, a sweep picks at this many times t: more gain less than they cost.
 _GRADIENT_FREE_STEPS = 4
 # With no fit to go by, it picks at this many, which try every scale down to a thousandth.
 _PLAIN_STEPS = 8
