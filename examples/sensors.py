@@ -42,9 +42,9 @@ def network():
     numpyro.sample("distance", dist.Normal(heard, NOISE), obs=np.array(list(DISTANCES.values())))
 
 
-def main():
+def main(num_chains=4):
     # The modes are long, thin arcs, which get twice the usual effort.
-    return compare(network, num_warmup=2000)
+    return compare(network, num_warmup=2000, num_chains=num_chains)
 
 
 if __name__ == "__main__":

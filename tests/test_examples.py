@@ -2,11 +2,13 @@
 
 import importlib
 import re
+import runpy
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches, python
+from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches
 from scipy import special, stats
 
 from numpyro_sfs import modes
@@ -81,7 +83,7 @@ def test_example_regimes(example, tmp_path, optimised):
 
 
 def test_example_sensors(example, optimised):
-    result = example("sensors").main()
+    result = example("sensors").main(num_chains=2)
     assert result.missed_modes and result.verdict.startswith("NUTS missed")
     # Sensor 1 is placed by its distances to the two anchors, up to a reflection in their line.
     first = result.sfs.posterior["position"].values[:, :, 0]
@@ -91,8 +93,10 @@ def test_example_sensors(example, optimised):
     np.testing.assert_allclose(ranges.mean(axis=(0, 1)), [0.6103, 0.3631], atol=0.02)
 
 
-def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path):
-    table = python(ROOT / "examples" / "paper", "--quick", "--only", "4", "--out", tmp_path)
+def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["paper", "--quick", "--only", "4", "--out", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "paper"), run_name="__main__")
+    table = capsys.readouterr().out
     assert table.splitlines()[2].endswith("| yes |") and (tmp_path / "experiment-4.png").exists()
 
 

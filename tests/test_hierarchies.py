@@ -40,7 +40,7 @@ def observe_groups(centre, y):
 
 def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     y, grid = np.random.default_rng(0).normal(1.0, 1.05, 60), np.linspace(-1, 3, 801)
-    mcmc = run(lambda: observe_groups(numpyro.sample("mean", dist.Normal()), y), num_chains=2)
+    mcmc = run(lambda: observe_groups(numpyro.sample("mean", dist.Normal()), y))
     logs = log_joint(y, grid) + stats.norm.logpdf(grid) + np.log(0.005)
     of_scale, log_scale = special.softmax(logs).sum(axis=1), np.log(draws(mcmc, "scale"))
     assert mean_matches(log_scale, of_scale @ LOG_SCALES[:, 0])
@@ -56,7 +56,7 @@ def test_two_unequal_modes_in_two_hundred_dimensions(optimised):
         root = numpyro.sample("root", dist.Normal(0.3, 1.0))
         observe_groups(root**2, y)
 
-    mcmc = run(model, num_chains=2, num_samples=1000)
+    mcmc = run(model, num_samples=1500)
     logs = log_joint(y, grid**2) + stats.norm.logpdf(grid, 0.3) + np.log(0.001)
     weights = special.softmax(logs)
     assert mean_matches(draws(mcmc, "root") > 0, weights[:, grid > 0].sum())

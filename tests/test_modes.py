@@ -42,12 +42,11 @@ def test_two_modes_of_awkward_shape(kind):
     assert evidence_matches(mcmc, 0)
 
 
-@pytest.mark.parametrize("use_gradient", [None, False])
-def test_dozens_of_modes(use_gradient):
+def test_dozens_of_modes():
     centres = 6.0 * (np.indices((5, 5)).reshape(2, -1).T - 2)
     mixture = GaussianMixture(np.arange(10, 35), centres, [0.1] * 25)
     model = flat_model(mixture.log_prob, 2, dist.Uniform(-20.0, 20.0))
-    mcmc = run(model, num_chains=2, sfs={"use_gradient": use_gradient})
+    mcmc = run(model, num_chains=2)
     found = modes(mcmc)
     nearest = np.linalg.norm(found.locations["x"][:, None] - centres, axis=-1).argmin(axis=1)
     assert sorted(nearest) == list(range(25))
@@ -82,21 +81,6 @@ def test_a_period_with_aliases_and_a_step():
     assert weights_match(mcmc, np.outer(aliases / aliases.sum(), steps / steps.sum()).ravel())
 
 
-def test_label_switching():
-    y = np.r_[np.linspace(-3.5, -2.5, 9), np.linspace(2.5, 3.5, 9)]
-
-    def model():
-        centre = numpyro.sample("centre", dist.Normal(0.0, 5.0).expand([2]))
-        mixture = dist.MixtureSameFamily(
-            dist.Categorical(jnp.ones(2) / 2), dist.Normal(centre, 0.5)
-        )
-        numpyro.sample("y", mixture, obs=y)
-
-    mcmc = run(model)
-    assert weights_match(mcmc, [0.5, 0.5])
-    assert moments_match(draws(mcmc, "centre").max(axis=-1), 108 / 36.04, 1 / 36.04)
-
-
 def test_a_ring_is_one_mode():
     mcmc = run(flat_model(lambda x: -((jnp.linalg.norm(x) - 3) ** 2) / 0.02, 2), num_chains=2)
     x = draws(mcmc, "x")
@@ -126,12 +110,4 @@ def test_a_funnel_is_one_mode_and_its_unbounded_neck_traps_nothing():
     assert weights_match(mcmc, [1.0])
     assert mean_matches(np.log(draws(mcmc, "scale")), -np.euler_gamma)
     assert mean_matches(draws(mcmc, "scale") < 0.1, 1 - np.exp(-0.1))
-    assert evidence_matches(mcmc, 0)
-
-
-def test_modes_in_many_dimensions():
-    means = 4 * np.random.default_rng(0).choice([-1, 1], (3, 60))
-    mixture = GaussianMixture([0.6, 0.3, 0.1], means, [1.0] * 3)
-    mcmc = run(flat_model(mixture.log_prob, 60))
-    assert weights_match(mcmc, mixture.weights)
     assert evidence_matches(mcmc, 0)

@@ -73,6 +73,14 @@ def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monk
     assert bench.warm_up(kind, family, 0).has_missed
 
 
+@pytest.mark.parametrize(
+    ("kind", "family"), [("gradient-free", "40 modes, d = 2"), ("large", "4 modes, d = 40")]
+)
+def test_every_mode_is_found_with_no_warning(kind, family):
+    outcome = bench.warm_up(kind, family, 0)
+    assert not outcome.has_missed and not outcome.codes
+
+
 def test_a_product_is_refused_if_it_lacks_a_light_mode_that_several_clusters_share():
     """The coordinates look independent, as 99 % of the mass is in one Gaussian."""
     outcome = bench.warm_up("gradient-free", "A mode of 1 %, d = 6", 5)

@@ -66,7 +66,7 @@ def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
 
 
 def test_one_term_that_breaks_the_symmetry_is_weighed_and_not_folded_away():
-    mcmc, logs = run(mixture, 0.04, num_chains=2), 0.04 * MEANS + 0.04**2 * VARIANCES / 2
+    mcmc, logs = run(mixture, 0.04, num_samples=3000), 0.04 * MEANS + 0.04**2 * VARIANCES / 2
     ranks = rank_of_the_first(draws(mcmc, "mean"))
     assert mean_matches(ranks, special.softmax(logs)) and not mean_matches(ranks, 1 / 5)
     assert evidence_matches(mcmc, LOG_Z + special.logsumexp(logs) - np.log(5))

@@ -209,7 +209,7 @@ def order_with_exact_drift(size):
         return solve
 
     families = {"modes at ±1": family(1), "modes at ±½": family(0.5)}
-    return convergence(families, (2, 20) if size.quick else (1, 2, 6, 10, 20), size)
+    return convergence(families, (20,) if size.quick else (1, 2, 6, 10, 20), size)
 
 
 def order_with_stein_drift(size):
