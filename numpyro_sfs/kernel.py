@@ -72,6 +72,10 @@ class SFS(MCMCKernel):
         max_calls: The most calls of a `black_box` or a `pure_callback` in a run, its results
             included. For any other model, the most evaluations of its density, with or without
             the gradient. What this cuts short is warned of.
+        tempering: The last resort, for modes that are too many or too odd for the fit: so many
+            sweeps of parallel tempering in each draw. Time grows in proportion, and `modes` says
+            whether they were enough. By default a quick model gets a few if its modes are too
+            many; 0 forbids that.
     """
 
     def __init__(
@@ -92,6 +96,7 @@ class SFS(MCMCKernel):
         rho: float = 0.0,
         log_normalizer: float | None = None,
         max_calls: int | None = None,
+        tempering: int | None = None,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError(
@@ -115,6 +120,7 @@ class SFS(MCMCKernel):
             rho,
             log_normalizer,
             max_calls,
+            tempering,
         )
         self._scheme: Any = scheme_of(self._settings)
         self._account = Account(self._settings.max_calls, listener=self._warn_of_refusals)

@@ -72,10 +72,17 @@ def outcome_of(
         plan["bounds"] = (
             unbounded(reference.means.shape[1]) if fit.plan.bounds is None else fit.plan.bounds
         )
+    if fit.plan.is_stepped is not None and size is None:
+        plan["is_stepped"] = fit.plan.is_stepped
+    if (carry := fit.plan.carry) is not None:
+        # What only this chain's own scout found is a region too.
+        regions = np.append(carry.regions, carry.regions.max() + 1)
+        plan["carry"] = carry._replace(regions=regions)._asdict()
     if fit.plan.symmetry:
         plan["symmetry"] = fit.plan.symmetry.to_dict()
     if fit.plan.product is not None:
         plan["product"] = fit.plan.product._asdict()
+    prior_starts, scanned_points = fit.table.reach() if fit.table else (0, 0)
     figures = {
         **fit.coverage._asdict(),
         **fit.plan.forecast._asdict(),
@@ -89,6 +96,10 @@ def outcome_of(
         "num_scouts": fit.num_scouts,
         "regime": fit.recipe.regime if fit.recipe and fit.table else Regime.UNKNOWN,
         "left_out": fit.recipe.left_out if fit.recipe else 0,
+        "prior_starts": prior_starts,
+        "scanned_points": scanned_points,
+        "num_sweeps": 0,
+        "lineages": 0,
     }
     checks = {name: float(value) for name, value in figures.items()} | {
         "component_masses": np.pad(fit.masses, unused),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any
 
 from numpyro_sfs.costly.account import MIN_CALLS
@@ -31,6 +32,7 @@ class Settings:
     rho: float
     log_normalizer: float | None
     max_calls: int | None
+    tempering: int | None = None
 
     def __post_init__(self) -> None:
         self.beta = positive_number("beta", self.beta, 2)
@@ -47,6 +49,21 @@ class Settings:
         self._check_euler_options()
         if self.max_calls is not None:
             self._check_max_calls(self.max_calls)
+        if self.tempering is not None:
+            self._check_tempering(self.tempering)
+
+    def _check_tempering(self, given: Any) -> None:
+        if isinstance(given, bool) or not isinstance(given, numbers.Integral) or given < 0:
+            raise ValueError(
+                f"`tempering` is the number of sweeps in a draw, and got {given!r}. Pass a whole "
+                "number such as 10, or 0 for none, or leave it out."
+            )
+        self.tempering = int(given)
+        if given and (self.scheme == "euler" or self.max_calls is not None):
+            raise ValueError(
+                "`tempering` needs the default scheme, and takes hundreds of calls a sweep. Leave "
+                "`scheme` and `max_calls` out."
+            )
 
     def _check_max_calls(self, given: Any) -> None:
         # People write such a number as 1e5.
@@ -85,8 +102,8 @@ class Settings:
     def request(self, num_warmup: int) -> Request:
         """What is asked of the fit."""
         if self.scheme == "euler":
-            return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False)
-        return Request(num_warmup, self.num_particles, self.num_steps)
+            return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False, tempering=0)
+        return Request(num_warmup, self.num_particles, self.num_steps, tempering=self.tempering)
 
     @property
     def euler(self) -> Scheme:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_sfs.chains import tempering
 from numpyro_sfs.chains.outcome import failed_outcome, outcome_of
 from numpyro_sfs.chains.resuming import saving
 from numpyro_sfs.checks.warmup import NO_MASS
@@ -33,7 +34,7 @@ from numpyro_sfs.model.target import Target
 # Under a transformation the particles must be chosen before the fit. These suit most fits.
 _TRACED_PARTICLES = 15
 # The independent random streams that a chain's key starts.
-_PRIOR, _FIT, _OWN_SCOUT = range(3)
+_PRIOR, _FIT, _OWN_SCOUT, _LADDER = range(4)
 
 
 class Chain(NamedTuple):
@@ -62,6 +63,7 @@ class Starter:
     def __init__(self, target: Target, init_strategy: Callable | None, account: Account) -> None:
         self._target, self._init_strategy, self._account = target, init_strategy, account
         self._fits: dict[Request, tuple[Fit, np.ndarray]] = {}
+        self._ladders: dict[Request, tempering.Tuned | None] = {}
         self._lock = threading.Lock()
 
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
@@ -165,19 +167,50 @@ class Starter:
             shared, prior_draws = self._fits[request]
             problem = self._problem(evaluate, prior_draws, guess)
             own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)
-            return outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
+            outcome = outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
+            if request not in self._ladders:
+                self._ladders[request] = self._ladder_for(first, request, outcome, show)
+            tuned = self._ladders[request]
+            return outcome if tuned is None else tempering.tempered(outcome, tuned)
+
+    def _ladder_for(
+        self, first: Chain, request: Request, outcome: dict[str, Any], show: ShowProgress
+    ) -> tempering.Tuned | None:
+        """One for all the chains, if the user has asked for it or the fit has no room."""
+        (found, prior_draws), target = self._fits[request], self._target
+        may_choose = request.tempering is None and self._account.max_calls is None
+        is_needed = may_choose and found.coverage.crowded and not target.density.is_costly
+        if not (request.tempering or is_needed):
+            return None
+        rng = _generator(_host_stream(first.key), _LADDER)
+        ladder = tempering.ladder_for(found, prior_draws, target.beta, rng)
+        sweeps = request.tempering or tempering.unasked_sweeps(ladder, target.cost)
+        if not sweeps:
+            return None
+        stream, ladder = rng.integers(2**32, size=2, dtype=np.uint32), ladder._replace(num_sweeps=sweeps)
+        tuned = tempering.tune(target.density, outcome, ladder, stream, request.num_warmup, show)
+        return tuned if request.tempering or tempering.is_worthwhile(tuned) else None
 
     def traced(self, chain: Chain, request: Request) -> dict[str, Any]:
         """The outcome of a chain that fits alone, inside a compiled program."""
         target, d, dtype = self._target, self._target.layout.dimension, jnp.result_type(float)
         request = request._replace(
-            num_particles=request.num_particles or _TRACED_PARTICLES, may_prefetch=False
+            num_particles=request.num_particles or _TRACED_PARTICLES, may_prefetch=False, may_carry=False
         )
         assert request.num_particles is not None
         failure = failed_outcome(d, request.num_particles, dtype, max_components(d))
         # The job outlives the trace, so it must hold none of its values. It is told of no sites,
         # since a state's shape cannot wait for the structure that a look would find.
-        facts = self._facts
+        facts, beta = self._facts, target.beta
+
+        def with_a_ladder(outcome: dict, *given: Any) -> dict[str, Any]:
+            if not request.tempering:
+                return outcome
+            ladder = tempering.ladder_for(*given[:2], beta, given[2], tempering.TRACED_RUNGS)
+            return outcome | {"ladder": ladder._replace(num_sweeps=np.zeros((), dtype))}
+
+        blank = np.full((chunks.num_prior_draws(d), d), np.nan, dtype)
+        failure = with_a_ladder(failure, None, blank, np.random.default_rng(0))
 
         def job(functions: list[Evaluate], inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
             stream, prior_draws, guess = inputs
@@ -187,7 +220,8 @@ class Starter:
             with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
                 alone = fit(problem, _generator(stream, _FIT), request)
                 own = start_chain(problem, _generator(stream, _OWN_SCOUT), alone)
-                return outcome_of(alone, own, request.num_warmup, dtype, max_components(d))
+                outcome = outcome_of(alone, own, request.num_warmup, dtype, max_components(d))
+                return with_a_ladder(outcome, alone, prior_draws, _generator(stream, _LADDER))
             return failure
 
         stream, count = noise.stream_of(chain.key), chunks.num_prior_draws(d)
@@ -199,4 +233,10 @@ class Starter:
             [target.density, target.rounding] if may_cancel(target.density) else [target.density]
         )
         inputs = stream, prior_draws, self._guess(chain)
-        return run_on_host(job, densities, d, inputs, failure)
+        outcome = run_on_host(job, densities, d, inputs, failure)
+        if not request.tempering:
+            return outcome
+        ladder = outcome.pop("ladder")._replace(num_sweeps=request.tempering)
+        # The draws go on with the chain's own stream, and the prior's has its complement.
+        tuned = tempering.tune(target.density, outcome, ladder, stream[::-1], request.num_warmup)
+        return tempering.tempered(outcome, tuned)

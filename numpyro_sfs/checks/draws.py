@@ -7,7 +7,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 from scipy.special import ndtri, xlogy
 
-from numpyro_sfs.checks import budget, failures, mixing, paths, warmup
+from numpyro_sfs.checks import budget, failures, lineages, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
 from numpyro_sfs.diffusion.draw import draw_of
@@ -98,7 +98,7 @@ def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
     found = mixing.judge_movement(float(lags.max()))
     # NUTS can cross between shallow modes by itself, which the count of changes below would show.
-    needs_jumps = _has_several_modes(labels) and "tuning" not in run.adapt_state
+    needs_jumps = _has_several_modes(labels) and not {"tuning", "ladder"} & run.adapt_state.keys()
     if run.warmup_checks["relies_on_jumps"][chain] or needs_jumps:
         found += judge_jumps(run, chain)
     elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
@@ -204,7 +204,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
     def of_one(chain: int) -> list[Finding]:
-        found = warmup.judge(of_chain(run.warmup_checks, chain))
+        found = warmup.judge(of_chain(run.warmup_checks, chain), has_draws=True)
         if draws < MIN_DRAWS:
             return found
         if run.is_euler:
@@ -215,6 +215,8 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
     found += failures.judge(run.target, of_chain(run.adapt_state, 0), positions.dtype)
     if run.target.ledger is not None:
         found += budget.judge(run.target.ledger.account, draws)
+    if (count := run.num_lineages) is not None:
+        found += lineages.judge(count, float(run.warmup_checks["num_sweeps"][0]), False)
     if chains > 1:
         found += _judge_modes(labels)
     if draws >= MIN_DRAWS and run.is_euler:

@@ -1,12 +1,10 @@
 """Checks that one guided chain moves. They apply to the forecast, and again to the kept draws."""
 
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.fit.plan import STICKY_WAIT
+from numpyro_sfs.fit.plan import MIN_JUMP_RATE, STICKY_WAIT
 
 # This lag-one autocorrelation leaves about one effective draw in twelve.
 _MAX_AUTOCORRELATION = 0.85
-# With fewer jumps, 4,000 draws leave a mode's weight uncertain by more than 0.05.
-_MIN_JUMP_RATE = 0.05
 # More mass than this at sticky points can shift a mean by a tenth of an sd.
 _MAX_STICKY_SHARE = 0.03
 
@@ -31,7 +29,7 @@ def judge_movement(autocorrelation: float) -> list[Finding]:
 def judge_jumps(jump_rate: float, sticky_share: float) -> list[Finding]:
     """Whether the moves at t = 0 reach all of the mass."""
     found = []
-    if not jump_rate >= _MIN_JUMP_RATE:
+    if not jump_rate >= MIN_JUMP_RATE:
         message = (
             f"Only {jump_rate:.1%} of draws make the move that can change mode, so the weights of "
             f"the modes, if there are several, and the evidence are unreliable. {_IMPROVE}"

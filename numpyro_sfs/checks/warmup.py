@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from numpyro_sfs.checks import budget, mixing, paths
+from numpyro_sfs.checks import budget, lineages, mixing, paths
 from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.starts import MAX_TRIES
@@ -68,7 +68,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
         message = (
             "The search found more peaks than the reference has room for, so some modes are "
             "missing. Symmetries are looked for only if one fit serves all chains, as under "
-            '`chain_method="sequential"`. If it did, simplify the model or narrow its priors.'
+            '`chain_method="sequential"`. If it did, pass `tempering=10` to `SFS`, which needs no '
+            "room, and says how many more sweeps it wants."
         )
         found.append(Finding("too_many_modes", message))
     elif checks["rare_mass"] > _MAX_RARE_MASS:
@@ -114,7 +115,7 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
     return found
 
 
-def judge(checks: dict[str, np.ndarray]) -> list[Finding]:
+def judge(checks: dict[str, np.ndarray], has_draws: bool = False) -> list[Finding]:
     """Findings from the `warmup_checks` of one chain's state."""
     if not checks["found_mass"]:
         return [Finding("no_mass", NO_MASS)]
@@ -128,4 +129,6 @@ def judge(checks: dict[str, np.ndarray]) -> list[Finding]:
             moves += mixing.judge_jumps(float(checks["jump_rate"]), float(checks["sticky_share"]))
         if checks["grainy_share"] > _MAX_GRAINY_SHARE:
             moves.append(_COARSE_FLOATS)
+        if checks["num_sweeps"] and not has_draws:
+            moves += lineages.judge(float(checks["lineages"]), float(checks["num_sweeps"]), True)
     return _judge_search(checks) + moves

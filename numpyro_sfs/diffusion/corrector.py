@@ -56,6 +56,30 @@ def label_log_prob(point: Point, label: Array) -> Array:
     return point.log_terms[label] - log_sum(point.log_terms)
 
 
+def frame_log_prob(point: Point, members: Array) -> Array:
+    """log q(f | y), for a frame that serves these components."""
+    return log_sum(jnp.where(members, point.log_terms, -jnp.inf)) - log_sum(point.log_terms)
+
+
+class _Holding(NamedTuple):
+    """A scale that moves only some coordinates, as far as a trajectory needs it."""
+
+    scale: Any
+    is_free: Array
+
+    def color(self, velocity: Array) -> Array:
+        return self.scale.color(velocity * self.is_free) * self.is_free
+
+    def whiten_score(self, score: Array) -> Array:
+        return self.scale.whiten_score(score * self.is_free) * self.is_free
+
+
+def holding(frame: Gaussian, is_held: Array | None) -> Gaussian:
+    """The frame, for trajectories that leave some coordinates as they are."""
+    scale: Any = frame.scale if is_held is None else _Holding(frame.scale, ~is_held)
+    return frame._replace(scale=scale)
+
+
 def _end_at(frame: Gaussian, noncentred: Array, velocity: Array, log_target: Array) -> _End:
     log_volume = frame.noncentre(frame.recentre(noncentred))[1]
     return _End(noncentred, velocity, log_target, (velocity**2).sum() / 2 - log_volume)
@@ -88,6 +112,7 @@ def correct(
     reference: Reference,
     start: Point,
     schedule: Schedule,
+    is_stepped: Array | None = None,
 ) -> Corrected:
     """Make the schedule's moves, each of at least `num_gradients` - 1 leapfrog steps."""
 
@@ -95,7 +120,7 @@ def correct(
         stream, uniforms = noise.uniforms(last.stream, (len(start.position) + 3,))
         (for_label, for_step, for_test), momentum = uniforms[:3], noise.to_normal(uniforms[3:])
         label, step = last.point.draw_label(for_label), schedule.step_size * step_fraction(for_step)
-        frame = reference.component(label)
+        frame = holding(reference.component(label), is_stepped)
         # Smaller steps are more, or they would go nowhere. Not in proportion, which could resonate.
         more = jnp.sqrt(jnp.maximum(MEAN_STEP_FRACTION / step_fraction(for_step), 1))
         leaps = jnp.round((schedule.num_gradients - 1) * more).astype(int)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from numpyro_sfs.diffusion import floor, noise
 from numpyro_sfs.diffusion.blockwise import pick_blocks
+from numpyro_sfs.diffusion.carried import Carry, carry
 from numpyro_sfs.diffusion.corrector import MAX_LENGTHENING, Corrected, correct
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.folded import Folded
@@ -45,6 +46,11 @@ class Drawn(NamedTuple):
     changes: dict[str, Any]  # to the plan
 
 
+def is_working(iteration: Array, num_warmup: Array) -> Array:
+    """Whether an iteration makes a whole draw."""
+    return (iteration >= num_warmup) | (iteration % _WARMUP_THINNING == 0)
+
+
 def _fold(stream: noise.Stream, symmetry: Symmetry, point: Point) -> tuple[noise.Stream, Point]:
     stream, uniforms = noise.uniforms(stream, (1, symmetry.size))
     folded, copies = symmetry.fold(point.position[None], uniforms)
@@ -67,6 +73,7 @@ class Draw:
         self._reference = Reference.from_dict(plan["reference"])
         self._symmetry = Symmetry.from_dict(plan.get("symmetry", {}))
         self._tuning = floor.Tuning(**plan["tuning"]) if "tuning" in plan else None
+        self._carry = Carry(**plan["carry"]) if "carry" in plan else None
 
     @property
     def num_jumps(self) -> Any:
@@ -76,16 +83,20 @@ class Draw:
     def _pick_evaluations(self, schedule: Schedule) -> Any:
         return num_picks(schedule, self._symmetry) * (self._num_particles + 1)
 
+    def _jump_evaluations(self) -> Any:
+        carried = 2 * self._carry.num_tries * (self._carry.num_steps + 1) if self._carry else 0
+        return self._pick_evaluations(self._schedule) + carried
+
     def most_evaluations(self) -> Array:
         """The most that the next draw of a model in JAX can take."""
         local = self._schedule.num_moves * self._schedule.num_gradients * MAX_LENGTHENING
         if self._tuning is not None:
             local = self._tuning.most_evaluations()
-        return self._pick_evaluations(self._schedule) + local
+        return self._jump_evaluations() + local
 
     def affordable_draws(self, calls: float) -> int:
         """How many draws take this many calls, warm-up included."""
-        jumps, num_warmup = self._pick_evaluations(self._schedule), self._plan["num_warmup"]
+        jumps, num_warmup = self._jump_evaluations(), self._plan["num_warmup"]
         each = jumps + 2 * self._schedule.num_moves * self._schedule.num_gradients
         if self._tuning is not None:
             states, tries = self._tuning.max_evaluations, self._tuning.max_tries
@@ -104,14 +115,19 @@ class Draw:
         """The corrector's moves, and what they change in the plan."""
         symmetry, num_warmup = self._symmetry, self._plan["num_warmup"]
         local = Folded(density, symmetry, path.point.copy[None]) if symmetry else density
+        is_stepped = self._plan.get("is_stepped")
         if density.differentiable and self._tuning is not None:
             progress = jnp.where(iteration < num_warmup, iteration / num_warmup, 1)
-            given = self._tuning, schedule.num_moves > 0, progress
+            given = self._tuning, schedule.num_moves > 0, progress, is_stepped
             moved, tuning = floor.correct(path.stream, local, self._reference, path.point, *given)
+            if self._carry is not None:
+                tries = self._carry._replace(num_tries=self._carry.num_tries * schedule.num_sweeps)
+                moved = carry(moved, local, self._reference, tries, is_stepped)
             return moved, {"tuning": tuning._asdict(), "step_size": tuning.step_size}
         # `False` is a zero whose type says so, and spares us compiling the corrector.
         if density.differentiable and schedule.num_gradients.dtype != bool:
-            return correct(path.stream, local, self._reference, path.point, schedule), {}
+            given = self._reference, path.point, schedule, is_stepped
+            return correct(path.stream, local, *given), {}
         return Corrected(path.stream, path.point, jnp.zeros((), bool), jnp.zeros((), int)), {}
 
     def __call__(
@@ -129,8 +145,7 @@ class Draw:
         if density.is_bulky and not density.is_costly:
             # `MCMC` compiles with XLA's defaults, which can be five times slower on a small batch.
             density = dataclasses.replace(density, batch_size=1)
-        works = (iteration >= num_warmup) | (iteration % _WARMUP_THINNING == 0)
-        works = corrects = works & may_work
+        works = corrects = is_working(iteration, num_warmup) & may_work
         if self._tuning is not None:
             corrects |= self._tuning.is_wanted(iteration, num_warmup) & may_work
         schedule = planned._replace(

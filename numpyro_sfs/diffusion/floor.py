@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.diffusion import noise, nuts
-from numpyro_sfs.diffusion.corrector import Corrected
+from numpyro_sfs.diffusion.corrector import Corrected, frame_log_prob, holding
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.folded import Folded
 from numpyro_sfs.diffusion.point import Point
-from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
+from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import Scale
 
 # The kinds of frame.
@@ -138,7 +138,7 @@ class Tuning(NamedTuple):
         return jnp.argmin(jnp.where(is_repeat, jnp.inf, self.tries * jnp.sqrt(self.costs + 1)))
 
     def after(
-        self, kind: Array, done: nuts.Transition, before: Array, position: Array, progress: Array
+        self, kind: Array, done: nuts.Transition, travel: Array, position: Array, progress: Array
     ) -> "Tuning":
         """What one transition teaches, at this share of warm-up."""
         is_own, gain = np.arange(3) == kind, _GAIN * (self.tries + 2) ** -_DECAY
@@ -156,7 +156,7 @@ class Tuning(NamedTuple):
             costs=self.costs + share * (done.evaluations - self.costs),
             distances=jnp.hypot(
                 jnp.sqrt(1 - share)[:, None] * self.distances,
-                jnp.sqrt(share)[:, None] * (position - before),
+                jnp.sqrt(share)[:, None] * travel,
             ),
             trials=trials,
         )
@@ -183,11 +183,6 @@ def _frame(component: Gaussian, sds: Array, is_diagonal: Array) -> Gaussian:
     )
 
 
-def frame_log_prob(point: Point, members: Array) -> Array:
-    """log q(f | y), for a frame that serves these components."""
-    return log_sum(jnp.where(members, point.log_terms, -jnp.inf)) - log_sum(point.log_terms)
-
-
 def move(
     last: Corrected,
     density: Density | Folded,
@@ -195,16 +190,18 @@ def move(
     tuning: Tuning,
     kind: Array,
     cautious_share: Any,
+    is_stepped: Array | None = None,
 ) -> tuple[Corrected, nuts.Transition]:
     """One transition in a frame of this kind."""
     stream, (for_label, for_step, for_caution, for_test) = noise.uniforms(last.stream, (4,))
     owners = jnp.where(kind == _COMPONENT, jnp.arange(reference.size), tuning.leaders)
     owner = owners[last.point.draw_label(for_label)]
     frame = _frame(reference.component(owner), tuning.sds, kind == _DIAGONAL)
+    frame = holding(frame, is_stepped)
     step = jnp.exp(tuning.log_steps[kind]) * _JITTER ** (2 * for_step - 1)
     step /= jnp.where(for_caution < cautious_share, _CAUTION, 1)
     stream, done = nuts.transition(
-        stream, density, frame, last.point.position, step, tuning.max_evaluations
+        stream, density, frame, last.point.position, step, tuning.max_evaluations, is_stepped
     )
     log_terms = reference.log_terms(done.position[None])[:, 0]
     end = Point(done.position, done.log_target, log_terms, last.point.copy)
@@ -217,6 +214,14 @@ def move(
     return Corrected(stream, point, diverged, last.evaluations + done.evaluations), done
 
 
+def _region_offset(reference: Reference, leaders: Array, point: Point) -> Array:
+    """From the heaviest region to the point's. A metric as wide as that gap would suit neither."""
+    own, heaviest = (
+        reference.component(leaders[x.argmax()]) for x in (point.log_terms, reference.log_weights)
+    )
+    return own.recentre(own.mean) - heaviest.recentre(heaviest.mean)
+
+
 def correct(
     stream: noise.Stream,
     density: Density | Folded,
@@ -225,6 +230,7 @@ def correct(
     tuning: Tuning,
     works: Array,
     progress: Array,
+    is_stepped: Array | None = None,
 ) -> tuple[Corrected, Tuning]:
     """The transitions of one draw, if it `works`. They tune while `progress` is below one."""
     stream, (for_share, for_floor, for_rounding) = noise.uniforms(stream, (3,))
@@ -236,8 +242,13 @@ def correct(
 
     def advance(i: Array, carry: tuple[Corrected, Tuning]) -> tuple[Corrected, Tuning]:
         (last, known), kind = carry, jnp.where(i == 0, first_kind, best)
-        moved, done = move(last, density, reference, known, kind, ~tunes * _CAUTIOUS_SHARE)
-        taught = known.after(kind, done, last.point.position, moved.point.position, progress)
+        caution = ~tunes * _CAUTIOUS_SHARE
+        moved, done = move(last, density, reference, known, kind, caution, is_stepped)
+        travel = moved.point.position - last.point.position
+        if is_stepped is not None:
+            travel = jnp.where(is_stepped, 2 * known.sds, travel)  # others move those
+        position = moved.point.position - _region_offset(reference, known.leaders, moved.point)
+        taught = known.after(kind, done, travel, position, progress)
         return moved, jax.tree.map(lambda a, b: jnp.where(tunes, a, b), taught, known)
 
     first = Corrected(stream, start, jnp.zeros((), bool), jnp.zeros((), int))

@@ -218,6 +218,7 @@ def transition(
     position: Array,
     step_size: Array,
     max_evaluations: Any,
+    is_held: Array | None = None,
 ) -> tuple[noise.Stream, Transition]:
     """One trajectory from `position`. It has no more states than `max_evaluations`, or two."""
     d, max_states = len(position), jnp.clip(max_evaluations, 2, 2**MAX_DEPTH)
@@ -256,7 +257,9 @@ def transition(
         )
 
     noncentred, zero, zeros = frame.noncentre(position)[0], jnp.zeros(()), jnp.zeros(d)
-    start = End(noncentred, noise.to_normal(momentum), zeros, zero, zero)
+    # A velocity that moves nothing would never turn.
+    velocity = noise.to_normal(momentum) * (1 if is_held is None else ~is_held)
+    start = End(noncentred, velocity, zeros, zero, zero)
     nothing, none, no = (
         _Choice(noncentred, zero, zero - jnp.inf),
         jnp.zeros((), int),

@@ -87,6 +87,7 @@ def _lacking_log_mass(
 def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainStart:
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, problem.bounds = fit.has_gradient, fit.plan.bounds
+    problem.is_stepped = fit.plan.is_stepped
     if fit.table is not None and isinstance(folded := fit.table.problem, FoldedProblem):
         problem = FoldedProblem.of(problem, folded.symmetry, folded.cutoff)
     shared, known, lost = fit.plan.reference, _known_of(fit), 0.0

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.diffusion.carried import Carry
 from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
 from numpyro_sfs.diffusion.nuts import MAX_DEPTH
+from numpyro_sfs.fit.carrying import plan_carrying
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.defensive import defended
 from numpyro_sfs.fit.numerics.moves import GAP_RANGE
@@ -20,6 +22,7 @@ from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE, MAX_LOG_RATIO
 from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.rounding import share_at_the_bounds
+from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.structure.symmetry import Symmetry
@@ -37,6 +40,11 @@ _MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 80, 0.3
 # Jumps carry a chain, and leave only tails to short moves, if a draw makes one this often and no
 # mass was seen at sticky points. Any other chain gets NUTS.
 _CARRYING_RATE = 0.5
+# In many dimensions, jumps are carried as well if fresh ones fall below this rate in some component,
+# or leave this share of the mass at sticky points.
+_FRESH_RATE, _FRESH_STICKY_SHARE = 0.6, 0.02
+# With fewer jumps, 4,000 draws leave a mode's weight uncertain by more than 0.05.
+MIN_JUMP_RATE = 0.05
 # A draw may always take this long, which is a few seconds in a usual run; and a leapfrog step takes
 # this long beside the model.
 _FREE_WORK, _STEP_COST = 1000 * CHEAP, 2 * CHEAP
@@ -95,6 +103,9 @@ class Plan(NamedTuple):
     num_offers: int = 0  # if any, a draw has this many points that were evaluated ahead
     tuning: Tuning | None = None  # if any, the corrector is NUTS
     bounds: np.ndarray | None = None  # see `rounding.py`
+    is_stepped: np.ndarray | None = None  # see `Problem`
+    carry: Carry | None = None  # if any, it follows NUTS
+    has_weighed: bool = False  # carried jumps have given the mass of every region
 
 
 class _Picks:
@@ -252,8 +263,39 @@ def plan(
             lag**moves,
         )
     forecast = _forecast(problem, refined, rows, picks.chances(size, count), lag)
-    return Plan(
+    if problem.is_stepped is not None:
+        reference = reference.aligned()  # so that a held coordinate has a whitened one of its own
+    planned = Plan(
         reference, size, schedule, check.weighted.log_z, forecast, relies_on_jumps, tuning=floor
+    )
+    falls_short = forecast.jump_rate < _FRESH_RATE or forecast.sticky_share > _FRESH_STICKY_SHARE
+    needs_more = recipe.is_large and (refined.has_unweighed or (relies_on_jumps and falls_short))
+    if floor is not None and request.may_carry and (needs_more or problem.is_stepped is not None):
+        with optional(problem, "carried jumps", finds_modes=False):
+            return _with_carried_jumps(problem, rng, refined, planned, request, needs_more)
+    return planned
+
+
+def _with_carried_jumps(
+    problem: Problem,
+    rng: np.random.Generator,
+    refined: Refined,
+    planned: Plan,
+    request: Request,
+    replaces_fresh: bool,
+) -> Plan:
+    carry, reference, rate, has_weighed = plan_carrying(problem, rng, refined, planned.reference, replaces_fresh)
+    planned = planned._replace(
+        carry=carry, reference=reference.evened(_EVENNESS), has_weighed=has_weighed
+    )
+    if not replaces_fresh or rate < planned.forecast.jump_rate:
+        return planned
+    return planned._replace(
+        num_particles=request.num_particles or _PARTICLE_CHOICES[0],
+        schedule=planned.schedule._replace(num_picks=1),
+        forecast=planned.forecast._replace(jump_rate=rate, sticky_share=0.0),
+        # Then too few of them would be warned of.
+        relies_on_jumps=rate < MIN_JUMP_RATE,
     )
 
 

@@ -106,6 +106,9 @@ class Problem:
     show_progress: ShowProgress = silently
     budget: Budget = dataclasses.field(default_factory=Budget)
     bounds: np.ndarray | None = None  # see `rounding.py`; past them the density counts as zero
+    # The coordinates along which the density jumps, as at a change point, if there are any. Their
+    # gradients say nothing and count as zero, and trajectories hold them still.
+    is_stepped: np.ndarray | None = None
     history: History = dataclasses.field(default_factory=History)
     num_modes: int = 0  # found so far, for the display of progress
 
@@ -118,6 +121,11 @@ class Problem:
     def evaluations(self) -> int:
         """How many there have been."""
         return self.budget.evaluations
+
+    @property
+    def is_smooth(self) -> np.ndarray | bool:
+        """Along each coordinate."""
+        return True if self.is_stepped is None else ~self.is_stepped
 
     @property
     def epsilon(self) -> float:
@@ -137,6 +145,8 @@ class Problem:
             raise
         if self.bounds is not None:
             values = np.where((inside == rounded).all(axis=1), values, -np.inf)
+        if self.is_stepped is not None:
+            scores = np.where(self.is_stepped, 0, scores)
         self.budget.evaluations += len(rounded)
         if values.max(initial=-np.inf) > history.highest[0]:
             history.highest = float(values.max()), rounded[values.argmax()].astype(float)

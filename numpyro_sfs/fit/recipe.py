@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.problem import CHEAP, Problem
+from numpyro_sfs.fit.product.factorize import MIN_BLOCKS
 from numpyro_sfs.fit.refine.gradient_free import CostlyRefiner, GradientFreeRefiner
 from numpyro_sfs.fit.refine.large import LargeRefiner
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.regimes import LeftOut, Regime
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
-from numpyro_sfs.fit.search import amis, hmc_chains, lbfgs, smc
+from numpyro_sfs.fit.search import amis, hmc_chains, lbfgs, scan, smc
 from numpyro_sfs.fit.search.differences import on_differences
 from numpyro_sfs.fit.search.guess import around_the_guess
 from numpyro_sfs.fit.search.local_proposals import MAX_FLANK_DIMENSION
@@ -54,11 +55,17 @@ _MIN_WALKERS, _MIN_ASCENTS, _MIN_CHAINS = 256, 32, 8
 # At about this share of the usual search scouts have those sizes, and below it they become fewer.
 _SMALLEST_SHARE = 0.25
 
+# A round of a scan has this many points for each warm-up iteration, which resolves a periodogram of
+# some thousands of peaks; within this many coordinates, and this share of the allowance.
+_SCANNED_POINTS, _SCANNED_COORDINATES, _SCANNED_SHARE = 64, 8192, 1 / 8
+
 # With this many scouts of L-BFGS, a basin of a thousandth of the prior gets an ascent or two, and
 # more by screening. A slow model gets at least the second number, so that no one scout decides.
 _LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS = 8, 4
 # This many populations, or parties of chains, seldom all lose a mode.
 _SAMPLING_SCOUTS = 4
+# A scan reports each end twice, and a cluster of more than three chains is believed.
+_CHAINS_PER_END = 3
 # The fewest among whom one may lose a mode, and two still vouch for it.
 _AMIS_SCOUTS = 3
 # A Gaussian on a long, thin arc can have up to this efficiency, and still miss most of the arc.
@@ -114,13 +121,16 @@ class Recipe:
     def may_factorize(self, table: ModeTable) -> bool:
         """Whether a look for independent choices could pay."""
         is_sized = _MAX_PLAIN_DIMENSION < table.problem.dimension <= _MAX_PRODUCT_DIMENSION
-        return is_sized and table.num_places >= _MANY_PLACES
+        # The peaks along a line or two can be many, and need no product.
+        is_explained = 0 < len(table.scanned_axes) < MIN_BLOCKS
+        return is_sized and table.num_places >= _MANY_PLACES and not is_explained
 
 
 class _Sizes(NamedTuple):
     share: float  # of the usual search, that the allowance pays for
     ascents: int  # in one scout
     walkers: int
+    scanned: int  # points in one round of a scan
 
     def fewer(self, usual: int, fewest: int) -> int:
         """A number of scouts."""
@@ -142,7 +152,9 @@ def _sizes(problem: Problem, num_warmup: int, allowance: float) -> _Sizes:
     effort = int(num_warmup * share)
     affordable = effort * _COORDINATES_PER_ITERATION // problem.dimension
     ascents, walkers = min(effort // 4, affordable), min(effort, affordable)
-    return _Sizes(share, max(ascents, _MIN_ASCENTS), max(walkers, _MIN_WALKERS))
+    each = min(_SCANNED_POINTS, _SCANNED_COORDINATES / problem.dimension)
+    scanned = int(min(each * num_warmup, _SCANNED_SHARE * allowance))
+    return _Sizes(share, max(ascents, _MIN_ASCENTS), max(walkers, _MIN_WALKERS), scanned)
 
 
 def _peaks_reach(efficiency: float) -> Callable[[ModeTable], bool]:
@@ -193,6 +205,12 @@ def _for_spikes(problem: Problem, sizes: _Sizes) -> tuple[Party, ...]:
     return (Party("spikes", scout, draws, abreast=2, when=_can_take_more, uses_fit=True),)
 
 
+def _scans(sizes: _Sizes) -> tuple[Party, Party]:
+    """The first starts from a known mode, so it takes two of the others to vouch for one."""
+    first = Party("scan", scan.from_the_heaviest_mode, sizes.scanned, max_hits=1)
+    return first, Party("scan", scan.from_elsewhere, sizes.scanned, 2, when=ModeTable.has_lucky_scan)
+
+
 def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
     ascents = Party("L-BFGS", lbfgs.from_varied_starts, sizes.ascents)
     # A slow model cannot afford to be careful on a mere suspicion.
@@ -208,7 +226,7 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
     return Recipe(
         Regime.STANDARD,
         # The first ascents show how hard SMC must work, and the others start where it has been.
-        first=(ascents, *tempering, others),
+        first=(ascents, *tempering, others, *_scans(sizes)),
         after_refining=spikes,
         # Later scouts are larger, as modes have proved hard to find.
         further=(
@@ -240,6 +258,9 @@ def _large(sizes: _Sizes) -> Recipe:
             brief._replace(abreast=others, when=lambda table: table.num_scouts == 1),
             # Chains are always sent: even a peak that fits well may be a funnel's neck.
             chains._replace(abreast=_SAMPLING_SCOUTS),
+            *_scans(sizes),
+            # They only trace what the scans found, and those keep the credit.
+            Party("scan", hmc_chains.from_scans, _CHAINS_PER_END, max_hits=0),
         ),
         after_refining=(),
         further=(

@@ -46,7 +46,7 @@ def _coverage(search: Search, refined: Refined) -> Coverage:
     return Coverage(
         rare_mass=rare_mass,
         crowded=lost_mass > NOTABLE_SHARE,
-        unfinished=(table.is_unfinished and not is_well_fitted) or refined.has_unweighed,
+        unfinished=table.is_unfinished and not is_well_fitted,
         cut_short=is_short and is_capped,
         short_search=is_short and not is_capped,
     )
@@ -57,8 +57,11 @@ def _planned(
 ) -> Fit:
     problem, check, masses = search.table.problem, refined.check, refined.pool.masses
     draws = check.weighted.points.take(resample(rng, check.weighted.weights, NUM_STARTS))
+    planned = plan(problem, rng, refined, search.recipe, request)
+    is_unweighed = refined.has_unweighed and not planned.has_weighed
+    coverage = coverage._replace(unfinished=coverage.unfinished or is_unweighed)
     return Fit(
-        plan(problem, rng, refined, search.recipe, request),
+        planned,
         draws,
         masses,
         [{s for s in origin.hits if s < search.table.num_scouts} for origin in check.origins],
@@ -73,8 +76,9 @@ def _finished(search: Search, rng: np.random.Generator, refiner: Refiner, reques
     """Search on from a mixture that has been refined, take in what that finds, and plan."""
     with optional(search.table.problem, "searching on"):
         search.go_on(refiner.result().known(), refiner.result().regions())
-        if search.table.late:
-            refiner.add(search.table.late)
+        lost = search.table.lost_peaks(refiner.result().known()) * search.table.peaks.has_room
+        if missing := list(dict.fromkeys(search.table.late + lost)):
+            refiner.add(missing)
             refiner.refine(request.num_draws)
     refined = refiner.result()
     return _planned(search, rng, refined, _coverage(search, refined), request)
@@ -89,7 +93,8 @@ def _first_mixture(
 
 
 def _rough_draws(search: Search, rng: np.random.Generator, refined: Refined, size: int) -> Points:
-    if (chains := search.table.settled_chains()) is not None:
+    # Along a line with many peaks, most chains are on low ones.
+    if (chains := search.table.settled_chains()) is not None and not search.table.scanned_rounds:
         return chains.take(rng.integers(chains.size, size=size))
     # A few points can carry all the weight of a poor mixture.
     pool = refined.pool.truncated()
@@ -222,7 +227,7 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
             (found, recipe), budget = _attempt(problem, rng, request), problem.budget
             is_cut = found.coverage.cut_short or budget.has_refused or budget.is_spent
             return found._replace(
-                plan=found.plan._replace(bounds=problem.bounds),
+                plan=found.plan._replace(bounds=problem.bounds, is_stepped=problem.is_stepped),
                 coverage=found.coverage._replace(
                     cut_short=is_cut or recipe.is_cut,
                     failed_stage=problem.history.has_lost_a_search,

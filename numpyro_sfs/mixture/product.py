@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from numpyro_sfs.mixture.reference import MIN_DEPTH, Gaussian, log_sum
+from numpyro_sfs.mixture.reference import LOG_NOTHING, MIN_DEPTH, Gaussian, log_sum
 from numpyro_sfs.mixture.scales import DenseScale
 
 # Where the line between two components is probed. A mixture is cheap, so finely.
@@ -51,9 +51,13 @@ class Block(NamedTuple):
             return log_sum(self.log_terms(values))
 
         summits, groups = heights(self.means), DisjointSet(range(len(self.means)))
+        # Two that are far apart by both their measures can only join through a third.
+        radii = self.log_peaks[:, None] - self.log_terms(self.means)
+        is_near = np.minimum(radii, radii.T) < LOG_NOTHING
         passes = {
             (a, b): heights(self.means[a] + _FRACTIONS * (self.means[b] - self.means[a])).min()
             for a, b in itertools.combinations(range(len(summits)), 2)
+            if is_near[a, b]
         }
         for pair in sorted(passes, key=passes.__getitem__, reverse=True):
             roots = [groups[k] for k in pair]

@@ -151,6 +151,18 @@ class Reference(NamedTuple):
         """Move `share` of the weight evenly over the components, so that none starves."""
         return self.with_weights(np.log((1 - share) * np.exp(self.log_weights) + share / self.size))
 
+    def aligned(self) -> "Reference":
+        """The same density, with square roots under which like modes whiten like points alike.
+
+        Each is the sds times the symmetric root of the correlations, as a low-rank one nearly is.
+        """
+        if not isinstance(self.scales, DenseScale):
+            return self
+        factor, inverse, log_det = self.scales
+        left, _, right = np.linalg.svd(factor / self.scales.sds()[..., None])
+        turn = left @ right
+        return self._replace(scales=DenseScale(factor @ turn.mT, turn @ inverse, log_det))
+
     def _by_temperature(self, squared_radii: Any) -> Any:
         """For each temperature, the log of its weight times its density in whitened coordinates."""
         xp, half_dimension = squared_radii.__array_namespace__(), self.means.shape[1] / 2

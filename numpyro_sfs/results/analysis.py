@@ -19,6 +19,7 @@ from numpyro_sfs.results.grouping import Grouping
 from numpyro_sfs.results.modes import Modes, summarize
 from numpyro_sfs.results.names import renamed, renaming_in
 from numpyro_sfs.results.observations import Observations, hash_of, observations_of
+from numpyro_sfs.results.reach import describe_reach
 from numpyro_sfs.results.readable import readable_sites
 from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import read
@@ -87,6 +88,7 @@ class Analysis:
             mode_scouts=json.dumps([] if scouts is None else scouts.tolist()),
             distinct_scouts=json.dumps([] if distinct is None else distinct.tolist()),
             search=self.modes.search,
+            reach=self.modes.reach,
             structure=json.dumps(self.modes.structure),
             observations=json.dumps(self.observations),
             num_scouts=self.modes.num_scouts,
@@ -133,7 +135,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     raised = {finding.code for finding in found}
     summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
     regime, left_out = (int(run.warmup_checks[name][0]) for name in ("regime", "left_out"))
-    summary = dataclasses.replace(summary, search=describe(regime, left_out))
+    summary = dataclasses.replace(summary, search=describe(regime, left_out), reach=describe_reach(run))
     if grouping.has_copies or len(grouping.angles):
         folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
     scouts, _ = grouping.scouts(grouping.distinct)
@@ -162,9 +164,9 @@ def _attributes(container: Any) -> dict[str, Any]:
         )
     check_format(statistics.attrs["sfs_format_version"])
     # Format 1 counted no scouts and kept all doubts together, format 2 knew of no structure, and
-    # those up to 4 did not say which search ran.
+    # those up to 4 did not say which search ran, nor those up to 5 how far it reached.
     lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
-    return dict.fromkeys(lists, "[]") | {"num_scouts": 0, "search": ""} | dict(statistics.attrs)
+    return dict.fromkeys(lists, "[]") | {"num_scouts": 0, "search": "", "reach": ""} | dict(statistics.attrs)
 
 
 def _arrays(container: Any, group: str) -> dict[str, np.ndarray]:
@@ -184,7 +186,7 @@ def _of_container(container: Any) -> Analysis:
     labels = np.asarray(container.sample_stats["mode"].values)
     summary = summarize(labels, sites, json.loads(stored["mode_scouts"]), int(stored["num_scouts"]))
     folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))
-    summary = dataclasses.replace(summary, search=str(stored["search"]))
+    summary = dataclasses.replace(summary, search=str(stored["search"]), reach=str(stored["reach"]))
     words, scouts = json.loads(stored["structure"]), json.loads(stored["distinct_scouts"])
     distinct = container.sample_stats.get("distinct_mode")
     return Analysis(

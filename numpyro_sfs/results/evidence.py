@@ -51,12 +51,26 @@ def _mean_weight(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, np.exp(log_weights - values[:, None])
 
 
-def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Each chain's estimate, and its standard error."""
-    values, influence = _mean_weight(run.fields["log_weight"]) if run.is_euler else _bridge(run)
+def _up_the_ladder(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The same between each two rungs, of which the hottest has a mass of one."""
+    terms = run.fields["rungs"].astype(float) + 1e-300
+    means = terms.mean(axis=1, keepdims=True)
+    steps = run.adapt_state["ladder"]["log_ratios"] + np.log(means[:, 0, 0] / means[:, 0, 1])
+    return steps.sum(axis=1), (terms / means).sum(axis=3) @ np.array([1, -1])
+
+
+def _with_errors(values: np.ndarray, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = effective_draws(influence.T[None])
     variances = influence.var(axis=1, ddof=1) if influence.shape[1] > 1 else np.inf
     return values, np.sqrt(variances / sizes)
+
+
+def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's estimate, and its standard error."""
+    if run.is_euler:
+        return _with_errors(*_mean_weight(run.fields["log_weight"]))
+    ways = [_bridge, _up_the_ladder][: 1 + ("rungs" in run.fields)]
+    return min((_with_errors(*way(run)) for way in ways), key=lambda x: combine(run, *x).se)
 
 
 def _evidence(run: Run, value: float, error: float) -> Evidence:
@@ -79,7 +93,8 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     # Annealing would take a hundred times the calls of a costly or a capped model's draws.
     if PREFETCHED in run.adapt_state or run.target.meter is not None:
         return False
-    return found.se > 1.5 * _GOAL or not run.warmup_checks["relies_on_jumps"].all()
+    is_sound = run.warmup_checks["relies_on_jumps"].all() or "rungs" in run.fields
+    return found.se > 1.5 * _GOAL or not is_sound
 
 
 def by_annealing(run: Run) -> Evidence:

@@ -38,6 +38,8 @@ class Modes:
     _distinct: "Modes | None" = None
     search: str = ""
     """Which kind of search ran, and what it left out, in words; empty if that was not recorded."""
+    reach: str = ""
+    """How small a basin the search would have found, and if tempering sufficed, in words."""
 
     @property
     def distinct(self) -> "Modes":
@@ -71,7 +73,7 @@ class Modes:
         sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
         if len(self.distinct.weights) < len(self.weights):
             sentences.append(f"The draws are in {len(self.weights):,} modes. Copies count as one:")
-        return [*sentences, *self.distinct._table()]
+        return [*sentences, *self.distinct._table(), *[self.reach] * bool(self.reach)]
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self._parts()))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_sfs.diffusion.tempered import effective_lineages
 from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.mixture.product import Product
@@ -62,6 +63,11 @@ class Run:
     def product(self) -> Product | None:
         """What the sampler used in place of the reference, if anything."""
         return Product(**stored) if (stored := self._shared("product")) else None
+
+    @property
+    def num_lineages(self) -> float | None:
+        """The independent ones among the draws, if the run was tempered."""
+        return float(effective_lineages(self.fields["lineage"])) if "lineage" in self.fields else None
 
     def fold(self, positions: np.ndarray) -> np.ndarray:
         """Positions of shape (chain, draw, d), as the reference knows them."""

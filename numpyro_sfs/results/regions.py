@@ -244,7 +244,9 @@ def by_weight(groups: np.ndarray) -> np.ndarray:
 def label_regions(run: Run, angles: np.ndarray) -> Regions:
     """With labels of shape (chain, draw). `angles` are compared on the circle."""
     labels, are_resolved = _regions_of(run, run.positions, angles)
-    if "tuning" in run.adapt_state and is_large(run.positions.shape[2]):
+    # Carried jumps and swaps cross any valley.
+    only_nuts = "tuning" in run.adapt_state and not {"carry", "ladder"} & run.adapt_state.keys()
+    if only_nuts and is_large(run.positions.shape[2]):
         labels = _joined_by_the_chains(run, labels)
     return Regions(by_weight(labels.ravel()).reshape(run.positions.shape[:2]), are_resolved)
 

@@ -80,6 +80,11 @@ class Frames:
         """The log Jacobian of `recentre`."""
         return self._each(lambda part, x: part.noncentre(x)[1], points) if self._is_warped else 0.0
 
+    @property
+    def log_dets(self) -> np.ndarray:
+        """The log Jacobian of `scaled`."""
+        return self._mixture.scales.log_det[self._labels]
+
     def recentre(self, noncentred: np.ndarray) -> np.ndarray:
         """The inverse of `noncentre`."""
         return self._each(Gaussian.recentre, noncentred) if self._is_warped else noncentred

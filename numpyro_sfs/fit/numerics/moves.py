@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.diffusion.carried import STRIDES
 from numpyro_sfs.diffusion.corrector import MEAN_STEP_FRACTION, step_fraction
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Points, Problem
@@ -24,6 +25,8 @@ HMC_RATE, PCN_RATE = 0.8, 0.3
 GAP_RANGE = 1e-6, 0.5
 # How fast the log of a setting follows its acceptance rate: halved by one move that nearly fails.
 _ADAPTATION = 1.5
+# About one of these is accepted after each trajectory.
+_STEPPED_MOVES = 4
 
 
 def adapted(setting: Any, rate: Any, wanted: float, speed: float = _ADAPTATION) -> Any:
@@ -98,6 +101,22 @@ class Tempered(NamedTuple):
         return np.where(np.isfinite(scores), scores, 0)
 
 
+def across_steps(
+    problem: Problem, rng: np.random.Generator, density: Tempered, points: Points, sds: np.ndarray
+) -> Points:
+    """A random walk of the coordinates that trajectories hold, one at a time and at many scales."""
+    assert problem.is_stepped is not None
+    axes, rows = np.flatnonzero(problem.is_stepped), np.arange(points.size)
+    for _ in range(_STEPPED_MOVES):
+        chosen, positions = rng.choice(axes, points.size), points.positions.copy()
+        strides = sds[chosen] * np.exp(rng.uniform(*np.log(STRIDES), points.size))
+        positions[rows, chosen] += strides * rng.standard_normal(points.size)
+        proposed = problem.at(positions)
+        gain = density.values(proposed) - density.values(points)
+        points = points.updated(np.log(rng.random(points.size)) < gain, proposed)
+    return points
+
+
 class Walkers:
     """Points that follow a density, and move with the help of a mixture.
 
@@ -154,11 +173,13 @@ class Walkers:
             frames.noncentre(self.points.positions),
         )
 
+        is_smooth = self._problem.is_smooth
+
         def at(place: np.ndarray) -> Points:
-            return self._problem.at(frames.recentre(origin + frames.scaled(place)))
+            return self._problem.at(frames.recentre(origin + frames.scaled(place) * is_smooth))
 
         def force(points: Points, _: np.ndarray) -> np.ndarray:
-            return frames.whiten_score(points.positions, self._density.scores(points))
+            return frames.whiten_score(points.positions, self._density.scores(points) * is_smooth)
 
         def energy(phase: Phase) -> np.ndarray:
             log_volumes = frames.log_volumes(phase.points.positions)
@@ -177,4 +198,9 @@ class Walkers:
         )
         terms = mixtures.log_terms(self._mixture, end.points.positions)
         new, old = (x[labels, rows] - log_sum(x) for x in (terms, self.terms))
-        return self._accept(gain + new - old, end.points, terms)
+        rate = self._accept(gain + new - old, end.points, terms)
+        if self._problem.is_stepped is not None:
+            sds = np.exp(self._mixture.log_weights) @ self._mixture.scales.sds()
+            self.points = across_steps(self._problem, self._rng, self._density, self.points, sds)
+            self.terms = mixtures.log_terms(self._mixture, self.points.positions)
+        return rate

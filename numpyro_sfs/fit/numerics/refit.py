@@ -178,6 +178,20 @@ def fit_anew(
     return fitted
 
 
+def completed(
+    positions: np.ndarray, scores: np.ndarray, weights: np.ndarray, is_unknown: np.ndarray | None
+) -> np.ndarray:
+    """The gradients, where some columns are those of a Gaussian with the points' own moments."""
+    if is_unknown is None or not is_unknown.any():
+        return scores
+    offsets, scores = positions - weights @ positions, np.where(is_unknown, 0, scores)
+    covariances = offsets[:, is_unknown].T * weights @ offsets
+    # The others follow these by a regression, and pull on them through it.
+    pulls = offsets[:, is_unknown] + np.nan_to_num(scores) @ covariances.T
+    scores[:, is_unknown] = -pulls @ np.linalg.pinv(np.nan_to_num(covariances[:, is_unknown]))
+    return scores
+
+
 def usual_inertia(dimension: int) -> float:
     """The old Gaussian steadies a component that has few points, the more so in many dimensions."""
     return 2 + dimension / 4

@@ -1,16 +1,26 @@
 """Fit a `Product` to draws: group the coordinates into blocks, and give each a mixture."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special, stats
 from scipy.sparse.csgraph import connected_components
 
+from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.em import cluster, frame_of
+from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.mixture.product import Block, Product
+from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import DenseScale
 
-# Components of a block: a few modes, and several for the shape of each. The last is a wide one.
-_NUM_COMPONENTS = 9
-# That one has this many times the block's sds, and all of them together this weight.
+# Components of a block, beside its peaks: for a few modes, and several for the shape of each.
+_NUM_CLUSTERS = 8
+# This share of the weight goes to the peaks, by their masses with all else held.
+_PEAK_WEIGHT = 0.1
+# A peak's own shape counts as this many points, among those of more than this relative weight.
+_PEAK_INERTIA, _LIGHT = 8.0, 1e-2
+# A last component has this many times the block's sds, and all of those together this weight.
 _WIDENING, _WIDE_WEIGHT = 2.0, 0.15
 # So few components could not fit a wider block.
 _MAX_WIDTH = 6
@@ -30,16 +40,31 @@ def _dependence(positions: np.ndarray) -> np.ndarray:
     return np.triu(np.nan_to_num(np.fmax(*map(np.abs, both))), 1)
 
 
+def within_modes(peaks: list[Gaussian], dimension: int) -> np.ndarray:
+    """The typical correlation of each pair of coordinates at some peaks, which ranks can hide."""
+    roots = [x.scale.factor / x.scale.sds()[:, None] for x in peaks if isinstance(x.scale, DenseScale)]
+    squares = sum(((root @ root.T) ** 2 for root in roots), np.zeros((dimension, dimension)))
+    return np.triu(np.sqrt(squares / max(len(roots), 1)), 1)
+
+
+def between_modes(rounds: list[np.ndarray]) -> np.ndarray | float:
+    """How far coordinates move together, from the first end of each round of a scan to the others."""
+    if not rounds:
+        return 0.0
+    shifts = np.vstack([np.abs(ends[1:] - ends[0]) for ends in rounds])
+    return np.triu(np.nan_to_num(np.corrcoef(shifts, rowvar=False)), 1)
+
+
 def seem_independent(positions: np.ndarray) -> bool:
     """Whether even rough draws fall into several small blocks."""
     owners = connected_components(_dependence(positions) > _PLAINLY_DEPENDENT, directed=False)[1]
     return bool(owners.max() + 1 >= MIN_BLOCKS and np.bincount(owners).max() <= _MAX_WIDTH)
 
 
-def find_blocks(positions: np.ndarray) -> list[np.ndarray]:
+def find_blocks(positions: np.ndarray | None, known: np.ndarray) -> list[np.ndarray]:
     """Sets of coordinates that depend little on each other, joined from the closest pair down."""
-    dependence = _dependence(positions)
-    owners = np.arange(positions.shape[1])
+    dependence = known if positions is None else np.fmax(_dependence(positions), known)
+    owners = np.arange(len(dependence))
     pairs = np.argwhere(dependence > _DEPENDENT)
     for pair in pairs[np.argsort(-dependence[*pairs.T])]:
         if (together := np.isin(owners, owners[pair])).sum() <= _MAX_WIDTH:
@@ -47,14 +72,58 @@ def find_blocks(positions: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
 
 
-def _fit_block(rng: np.random.Generator, positions: np.ndarray, coordinates: np.ndarray) -> Block:
+def _reweighted(mixture: Reference, values: np.ndarray, weights: np.ndarray) -> Reference:
+    """Some steps of EM on the weights alone."""
+    shares, factors = mixtures.responsibilities(mixture, values), np.ones(mixture.size)
+    for _ in range(_EM_STEPS):
+        masses = factors * (shares @ (weights / (factors @ shares))) + 1e-12
+        factors = masses / np.exp(mixture.log_weights)
+    return mixture.with_weights(np.log(masses))
+
+
+def _beside_peaks(
+    peaks: Reference, clusters: Reference, values: np.ndarray, weights: np.ndarray
+) -> Reference:
+    """Both, weighted for these points. No peak is lost because the walkers have left it."""
+    parts = peaks.components() + clusters.components()
+    both = Reference.of(parts, np.r_[peaks.log_weights, clusters.log_weights], 1.0)
+    masses = (1 - _PEAK_WEIGHT) * np.exp(_reweighted(both, values, weights).log_weights)
+    masses[: peaks.size] += _PEAK_WEIGHT * np.exp(peaks.log_weights)
+    return both.with_weights(np.log(masses))
+
+
+def _widened(peaks: Reference, values: np.ndarray, weights: np.ndarray) -> Reference:
+    """From their shapes with all else held, toward those of their own points."""
+    parts = [
+        refit(part, values, None, own * (own > _LIGHT * own.max()), _PEAK_INERTIA)
+        for part, own in zip(peaks.components(), weights, strict=True)
+    ]
+    return Reference.of(parts, peaks.log_weights, 1.0)
+
+
+def _fit_block(
+    rng: np.random.Generator,
+    positions: np.ndarray,
+    coordinates: np.ndarray,
+    peaks: Reference | None,
+    size: int,
+) -> Block:
     # Walkers repeat their values, and each repeat would pass for one more point.
     values, counts = np.unique(positions[:, coordinates], axis=0, return_counts=True)
     weights = counts / counts.sum()
     frame = frame_of(values, weights)
-    found = cluster(rng, frame, values, weights, _NUM_COMPONENTS - 1, _EM_STEPS)
-    # Every block has equally many components, so one with few distinct values repeats some.
-    found = found.subset(np.arange(_NUM_COMPONENTS - 1) % found.size)
+    found = cluster(rng, frame, values, weights, _NUM_CLUSTERS, _EM_STEPS)
+    if peaks is not None:
+        # The clusters are then spent on what the peaks leave: tails, and the lightest modes.
+        shares = mixtures.responsibilities(_beside_peaks(peaks, found, values, weights), values)
+        left = weights * (shares[peaks.size :].sum(axis=0) + 1e-6)
+        peaks = _widened(peaks, values, weights * shares[: peaks.size])
+        found = cluster(rng, frame, values, left / left.sum(), _NUM_CLUSTERS, _EM_STEPS)
+        found = _beside_peaks(peaks, found, values, weights)
+    # Every block has equally many components, so one with fewer repeats some.
+    repeated = np.arange(size) % found.size
+    found = found.subset(repeated)
+    found = found.with_weights(found.log_weights - np.log(np.bincount(repeated))[repeated])
     assert isinstance(found.scales, DenseScale) and isinstance(frame.scale, DenseScale)
     factors = np.concatenate([found.scales.factor, [_WIDENING * frame.scale.factor]])
     triangles = np.linalg.qr(factors.mT, mode="r").mT
@@ -67,6 +136,13 @@ def _fit_block(rng: np.random.Generator, positions: np.ndarray, coordinates: np.
     )
 
 
-def factorize(rng: np.random.Generator, positions: np.ndarray, blocks: list[np.ndarray]) -> Product:
-    """The product of the blocks' marginals."""
-    return Product.of([_fit_block(rng, positions, block) for block in blocks])
+def factorize(
+    rng: np.random.Generator,
+    positions: np.ndarray,
+    blocks: list[np.ndarray],
+    peaks: Sequence[Reference | None] = (),
+) -> Product:
+    """The product of the blocks' marginals. The peaks of each may be given."""
+    size = _NUM_CLUSTERS + max((x.size for x in peaks if x is not None), default=0)
+    pairs = itertools.zip_longest(blocks, peaks)
+    return Product.of([_fit_block(rng, positions, block, own, size) for block, own in pairs])

@@ -14,6 +14,7 @@ from numpyro_sfs.fit.numerics.moves import adapted
 from numpyro_sfs.fit.numerics.weights import resample
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.product.factorize import MIN_BLOCKS, factorize, find_blocks
+from numpyro_sfs.fit.product.peaks import BlockPeaks
 from numpyro_sfs.mixture.product import Product
 
 # The walkers' records in a round place a block's mode of one per cent, and weigh it to a fifth.
@@ -81,7 +82,9 @@ def _judged(
     return Choices(product, walkers, log_z, kept - log_z, offered - log_z, share)
 
 
-def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> Choices | None:
+def fit_choices(
+    problem: Problem, rng: np.random.Generator, starts: Points, blocks: list[np.ndarray], within: np.ndarray, peaks: BlockPeaks
+) -> Choices | None:
     """The product for walkers that begin at `starts`, unless it is plainly of no use."""
     starts = starts.take(np.isfinite(starts.values))
     walkers = starts.take(rng.integers(starts.size, size=_NUM_WALKERS))
@@ -89,12 +92,12 @@ def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> C
     seen = np.vstack([starts.positions, prior[np.isfinite(prior).all(axis=1)]])
     broad = factorize(rng, seen, list(np.arange(problem.dimension)[:, None]))
     seen, share, rounds = starts.positions, 0.0, list[Choices]()
-    blocks = find_blocks(seen)
+    host = seen[starts.values.argmax()]
     for round_ in range(_MAX_ROUNDS):
         problem.show_progress("separating choices", round_ / _MAX_ROUNDS)
         if len(blocks) < MIN_BLOCKS:
             return None
-        product, records = factorize(rng, seen, blocks), []
+        product, records = factorize(rng, seen, blocks, [peaks.of(x, host) for x in blocks]), []
         count = len(product.coordinates)
         for _ in range(_RECORDS):
             renewals = 0.0
@@ -120,6 +123,6 @@ def fit_choices(problem: Problem, rng: np.random.Generator, starts: Points) -> C
         emphasis = np.exp(np.concatenate([x.kept for x in recent]) / 2).clip(1, _MAX_EMPHASIS)
         seen = np.vstack([x.walkers.positions for x in recent])
         # With the emphasis, a few sticky walkers would tie many coordinates together.
-        blocks = find_blocks(seen)
+        blocks = find_blocks(seen, within)
         seen = seen[resample(rng, emphasis, found.walkers.size)]
     return found

@@ -97,6 +97,11 @@ class HeldOutCheck(NamedTuple):
         return self.outlier_share > _OUTLIER_SHARE
 
     @property
+    def serves(self) -> bool:
+        """Whether hardly any of the mass, however it is visited, lies at outliers."""
+        return bool(self.weighted.weights @ (self.log_ratios > _OUTLIER_NATS) < 2 * _OUTLIER_SHARE)
+
+    @property
     def is_good(self) -> bool:
         """Whether a better fit would save next to nothing."""
         return self.inefficiency < _GOOD_INEFFICIENCY and not self.has_outliers

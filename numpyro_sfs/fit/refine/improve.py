@@ -4,7 +4,7 @@ import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.importance import Weighted
-from numpyro_sfs.fit.numerics.refit import refit, usual_inertia
+from numpyro_sfs.fit.numerics.refit import completed, refit, usual_inertia
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.warps import warped_if_better
 from numpyro_sfs.mixture.reference import Gaussian, Reference
@@ -31,13 +31,13 @@ def _members(pool: Weighted) -> list[tuple[np.ndarray, np.ndarray]]:
     return members
 
 
-def _ratio_scores(mixture: Reference, pool: Weighted) -> np.ndarray:
+def _ratio_scores(mixture: Reference, pool: Weighted, problem: Problem) -> np.ndarray:
     """The gradient of log(μ / q), which is zero where the fit is perfect."""
     scores = pool.points.scores.copy()
     for gaussian, shares in zip(mixture.components(), pool.shares, strict=True):
         rows = np.flatnonzero(shares > _MIN_RELATIVE_WEIGHT / 10)
         scores[rows] -= shares[rows, None] * gaussian.score(pool.points.positions[rows])
-    return np.where(np.isfinite(scores), scores, 0)
+    return np.where(np.isfinite(scores) & problem.is_smooth, scores, 0)
 
 
 def refitted(
@@ -47,7 +47,7 @@ def refitted(
 
     With `warping`, each component may take a new warp.
     """
-    ratio_scores = _ratio_scores(mixture, pool) if problem.has_gradient else None
+    ratio_scores = _ratio_scores(mixture, pool, problem) if problem.has_gradient else None
     inertia, fitted = usual_inertia(mixture.means.shape[1]), []
     for k, (rows, weights) in enumerate(_members(pool)):
         old, (positions, values, _) = mixture.component(k), pool.points.take(rows)
@@ -56,6 +56,8 @@ def refitted(
             fitted.append(old)
             continue
         scores = None if ratio_scores is None else ratio_scores[rows] + old.score(positions)
+        if scores is not None:
+            scores = completed(positions, scores, weights, problem.is_stepped)
         new = refit(old, positions, scores, weights, inertia)
         if warping is not None and scores is not None:
             own = Points(positions, values + np.log(pool.shares[k, rows]), scores)
@@ -92,7 +94,7 @@ def split(
     )
     # The square root lets light components through: they are the tails where a chain sticks.
     urgency = np.where(misfits > _GOOD_MISFIT, misfits * np.sqrt(pool.masses), 0)
-    ratio_scores = _ratio_scores(mixture, pool) if problem.has_gradient else None
+    ratio_scores = _ratio_scores(mixture, pool, problem) if problem.has_gradient else None
     parents = list(range(mixture.size))
     for k in np.argsort(-urgency)[: min(count, (urgency > _URGENT_SHARE * urgency.max()).sum())]:
         (rows, weights), parent, blame = members[k], components[k], surprises[k]

@@ -15,6 +15,8 @@ from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
 _MAX_COMPONENTS = 12
 # A doubtful candidate is dropped below this weight: most are spikes, or chains still on their way.
 _MIN_DOUBTFUL_WEIGHT = 0.001
+# Once it has tried two warps, a region that would yield one draw in a run is not worth its algebra.
+_MIN_REGION_WEIGHT = 2.5e-4
 # With more outliers than this, splitting gives few jumps, and pens trajectories into components.
 _HOPELESS_SHARE = 0.3
 # A component's walkers are believed from this many records.
@@ -60,6 +62,9 @@ class LargeRefiner(Refiner):
         origins = self._check.origins
         is_stray = np.array([origin.is_doubtful and generation > 0 for origin in origins])
         is_dropped = is_stray & (self._pool.masses < _MIN_DOUBTFUL_WEIGHT)
+        if generation >= self.rough_generations - 1 and not self.result().is_one_region():
+            regions = self._pool.regions()
+            is_dropped |= np.bincount(regions, self._pool.masses)[regions] < _MIN_REGION_WEIGHT
         is_unweighed = np.array([origin in self._unweighed for origin in origins])
         return (super()._are_wanted(generation) & ~is_dropped) | is_unweighed
 
@@ -75,9 +80,12 @@ class LargeRefiner(Refiner):
         return bool(self._unweighed) or super()._goes_on(rule)
 
     def _still_pays(self, rule: StoppingRule) -> bool:
+        # A light region's outliers cost the draws nothing, and splitting the others gains little.
+        if rule.num_generations > 1 and self._check.serves and not self.result().is_one_region():
+            return False
         if rule.num_generations < self.rough_generations and rule.has_tails:
             return True
-        # Tails are left to the corrector, and so is one mode that no mixture will give jumps.
+        # Tails are left to the corrector, and so are modes that no mixture will give fresh jumps.
         is_dense = self._problem.dimension <= MAX_DENSE_DIMENSION
         is_hopeless = self._check.outlier_share > _HOPELESS_SHARE or not is_dense
-        return not (rule.num_idle or (is_hopeless and self.result().is_one_region()))
+        return not (rule.num_idle or is_hopeless)

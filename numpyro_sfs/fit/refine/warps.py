@@ -181,6 +181,8 @@ def warped_if_better(
         return current
     if (warp := learn_warp(points.positions, points.scores, weights)) is None:
         return current
+    # A coordinate that trajectories hold must not move with the drivers.
+    warp = warp._replace(**{x: getattr(warp, x) * problem.is_smooth for x in ("shifts", "slopes")})
     warped = fit_anew(points.positions, points.scores, weights, warp)
     # With few points for their many numbers, either can fit them and still draw nonsense.
     left, gain = misfit(warped) / before, at_own_draws(warped) - at_own_draws(current)

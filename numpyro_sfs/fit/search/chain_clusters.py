@@ -2,27 +2,46 @@
 
 import numpy as np
 
-from numpyro_sfs.fit.numerics.refit import fit_anew
+from numpyro_sfs.fit.numerics.refit import completed, fit_anew
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.reports import Chains
-from numpyro_sfs.mixture.reference import LOG_NOTHING
+from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian
 
 # Chains are in one mode if no coordinate's means differ by this many sds of their difference, and
 # the typical coordinate's by less than one.
 _APART = 2.5
+# Once lines are scanned, lone chains mostly mark their lowest peaks, and only so many are kept.
+_MAX_DOUBTFUL = 4
 
 
-def _apartness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Above one for different modes. Each argument holds means and variances on its first axis."""
-    squares = (first[0] - second[0]) ** 2 / (first[1] + second[1] + 1e-300)
-    return np.maximum(squares.max(axis=-1) / _APART**2, squares.mean(axis=-1))
+def _apartness(first: np.ndarray, second: np.ndarray, dimension: int) -> np.ndarray:
+    """Above one for different modes. Each argument holds means and variances on its first axis.
+
+    After the coordinates come the places on lines that are known to have several peaks. There a
+    narrow mode is apart from a broad one that spans it.
+    """
+    squares = ((first[0] - second[0]) ** 2 / (first[1] + second[1] + 1e-300))[..., :dimension]
+    gaps = (first[0] - second[0]) ** 2 + (first[1] ** 0.5 - second[1] ** 0.5) ** 2
+    on_lines = (gaps / (2 * np.minimum(first[1], second[1]) + 1e-300))[..., dimension:]
+    widest = np.concatenate([squares, on_lines], axis=-1).max(axis=-1)
+    return np.maximum(widest / _APART**2, squares.mean(axis=-1))
 
 
-def clusters_of(chains: Chains) -> list[list[int]]:
+def _with_places(positions: np.ndarray, duals: np.ndarray | None) -> np.ndarray:
+    return positions if duals is None else np.concatenate([positions, positions @ duals.T], -1)
+
+
+def _moments_of(gaussian: Gaussian, duals: np.ndarray | None) -> np.ndarray:
+    along = [] if duals is None else (gaussian.scale.whiten_score(duals) ** 2).sum(axis=1)
+    return np.stack([_with_places(gaussian.mean, duals), np.r_[gaussian.scale.sds() ** 2, along]])
+
+
+def clusters_of(chains: Chains, duals: np.ndarray | None = None) -> list[list[int]]:
     """Group the chains, closest first. Those that never moved are left out."""
-    positions = np.stack([record.positions for record in chains.records])
+    d = chains.positions.shape[1]
+    positions = _with_places(np.stack([record.positions for record in chains.records]), duals)
     groups = [[int(c)] for c in np.flatnonzero((positions.std(axis=0) > 0).all(axis=1))]
 
     def moments_of(members: list[int]) -> np.ndarray:
@@ -31,36 +50,58 @@ def clusters_of(chains: Chains) -> list[list[int]]:
     if not groups:
         return []
     moments = np.stack([moments_of(group) for group in groups], axis=1)
-    apart = np.stack([_apartness(moments[:, [i]], moments) for i in range(len(groups))])
+    apart = np.stack([_apartness(moments[:, [i]], moments, d) for i in range(len(groups))])
     np.fill_diagonal(apart, np.inf)
     while apart.min() < 1:
         stays, goes = np.unravel_index(apart.argmin(), apart.shape)
         groups[stays], groups[goes] = groups[stays] + groups[goes], []
         moments[:, stays] = moments_of(groups[stays])
         others = [bool(group) and i != stays for i, group in enumerate(groups)]
-        distances = _apartness(moments[:, [stays]], moments)
+        distances = _apartness(moments[:, [stays]], moments, d)
         apart[stays] = apart[:, stays] = np.where(others, distances, np.inf)
         apart[goes] = apart[:, goes] = np.inf
     return [group for group in groups if group]
 
 
 def _candidate_at(points: Points) -> Candidate:
-    gaussian = fit_anew(points.positions, points.scores, np.full(points.size, 1 / points.size))
+    weights = np.full(points.size, 1 / points.size)
+    scores = completed(points.positions, points.scores, weights, ~points.scores.any(axis=0))
+    gaussian = fit_anew(points.positions, scores, weights)
     # The mass, were the mode this Gaussian.
     entropy = gaussian.scale.log_det + len(gaussian.mean) / 2 * (np.log(2 * np.pi) + 1)
     return Candidate(gaussian, points.values.mean() + entropy)
 
 
+def heaviest(chains: Chains, duals: np.ndarray | None) -> tuple[Candidate, Points] | None:
+    """The mode of the cluster that seems to hold the most mass, with its draws."""
+
+    def surely(members: list[int]) -> float:
+        """A lone chain's heights may be high by luck."""
+        _, values, scores = chains.settled(members)
+        height = values.mean() - 2 * values.std() / len(members) ** 0.5
+        return height - np.log((scores**2).mean(axis=0) + 1e-300).sum() / 2
+
+    if not (clusters := clusters_of(chains, duals)):
+        return None
+    draws = chains.settled(max(clusters, key=surely))
+    return _candidate_at(draws), draws
+
+
 def pooled_with(
-    peaks: list[Candidate], chains: Chains, clusters: list[list[int]], owners: np.ndarray
+    peaks: list[Candidate],
+    chains: Chains,
+    clusters: list[list[int]],
+    owners: np.ndarray,
+    duals: np.ndarray | None = None,
 ) -> tuple[list[Candidate], list[Points]]:
     """The peaks and the modes in which these clusters of chains settled, with their draws."""
-    moments = {p: np.stack([p.gaussian.mean, p.gaussian.scale.sds() ** 2]) for p in peaks}
+    moments, d = {p: _moments_of(p.gaussian, duals) for p in peaks}, chains.positions.shape[1]
     candidates, settled = list(peaks), list[tuple[Candidate, Points]]()
     for members in clusters:
         points = chains.settled(members)
-        own = np.stack([points.positions.mean(axis=0), points.positions.var(axis=0)])
-        home = next((peak for peak in peaks if _apartness(own, moments[peak]) < 1), None)
+        places = _with_places(points.positions, duals)
+        own = np.stack([places.mean(axis=0), places.var(axis=0)])
+        home = next((peak for peak in peaks if _apartness(own, moments[peak], d) < 1), None)
         if home is None:
             candidates.append(home := _candidate_at(points))
         home.credit(owners[members])
@@ -76,13 +117,15 @@ def pooled_with(
             candidate in homes or (heaviest in peaks and candidate in peaks)
         )
     kept = [x for x in candidates if x.log_mass > heaviest.log_mass - LOG_NOTHING / 2]
+    spare = sorted((x for x in kept if x.is_doubtful), key=lambda x: -x.log_mass)[_MAX_DOUBTFUL:]
+    kept = [x for x in kept if duals is None or x not in spare or x in peaks]
     return kept, [points for home, points in settled if home in kept]
 
 
-def beyond(known: Known, chains: Chains, owners: np.ndarray) -> list[Candidate]:
+def beyond(known: Known, chains: Chains, owners: np.ndarray, duals: np.ndarray | None) -> list[Candidate]:
     """Credit what is known with the chains on it. Each other cluster is a new candidate."""
     news = []
-    for members in clusters_of(chains):
+    for members in clusters_of(chains, duals):
         points = chains.settled(members)
         if known.lacks(points).mean() > 1 / 2:
             news.append(_candidate_at(points))

@@ -6,7 +6,8 @@ walker. A chain settles where the mass is, and stays in the mode that it started
 
 import numpy as np
 
-from numpyro_sfs.fit.numerics.moves import Phase, adapted, leapfrog
+from numpyro_sfs.diffusion.carried import STRIDES
+from numpyro_sfs.fit.numerics.moves import Phase, Tempered, across_steps, adapted, leapfrog
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.reports import Chains
 from numpyro_sfs.fit.search.scout import Mission
@@ -22,6 +23,8 @@ _SPEEDS = 2.0, 0.7
 # This share of the chains start as NUTS does, however low that is. The highest starts lie in a
 # funnel's neck, and a chain gets into one far sooner than out of it.
 _SHARE_AS_NUTS, _NUTS_RADIUS = 0.25, 2.0
+# Chains start from this many of the scans' ends at most, and this many sds from each.
+_MAX_SCANNED, _JITTER = 96, 0.1
 
 
 class _Metrics:
@@ -49,14 +52,15 @@ class _Metrics:
 
 def _trajectory(problem: Problem, start: Phase, sds: np.ndarray, step_sizes: np.ndarray) -> Phase:
     def at(place: np.ndarray) -> Points:
-        return problem.at(start.points.positions + sds * place)
+        return problem.at(start.points.positions + sds * problem.is_smooth * place)
 
     return leapfrog(at, lambda points, _: sds * points.scores, start, step_sizes, _LEAPFROG_STEPS)
 
 
-def _run(mission: Mission, here: Points) -> Chains:
+def _run(mission: Mission, here: Points, unit: np.ndarray | None = None) -> Chains:
     problem, rng, records = mission.problem, mission.rng, list[Points]()
-    metrics, steps = _Metrics(here, mission.starts.base.sd), np.full((here.size, 1), 0.1)
+    unit = mission.starts.base.sd if unit is None else unit
+    metrics, steps = _Metrics(here, unit), np.full((here.size, 1), 0.1)
     for count in range(_TRAJECTORIES):
         problem.show_progress("running chains", count / _TRAJECTORIES)
         sizes, momenta = (
@@ -70,6 +74,8 @@ def _run(mission: Mission, here: Points) -> Chains:
         chances = np.nan_to_num(np.exp(np.minimum(gain, 0)))
         moved = rng.random(here.size) < chances
         here = here.updated(moved, end)
+        if problem.is_stepped is not None:
+            here = across_steps(problem, rng, Tempered(), here, mission.starts.base.sd / STRIDES[1])
         steps = adapted(steps, chances[:, None], _ACCEPTANCE, _SPEEDS[count >= _TRAJECTORIES // 4])
         metrics.learn(here, moved)
         records.append(here)
@@ -83,6 +89,16 @@ def from_plain_starts(mission: Mission) -> Chains:
     return _run(mission, mission.problem.at(mission.starts.draw(mission.rng, mission.size)))
 
 
+def from_scans(mission: Mission) -> Chains | None:
+    """`size` chains from each place that a scan has found and no Laplace fit describes."""
+    problem, rng, _, size, table, _ = mission
+    if (ends := table.unsettled_scans()) is None:
+        return None
+    ends = ends.take(np.repeat(np.argsort(-ends.values)[:_MAX_SCANNED], size))
+    starts = ends.positions + _JITTER * ends.sds * rng.standard_normal(ends.sds.shape)
+    return _run(mission, problem.at(starts), ends.sds)._replace(lenders=ends.lenders)
+
+
 def from_high_starts(mission: Mission) -> Chains:
     """Some chains from where NUTS would start, and the rest from the higher of the usual starts."""
     problem, rng, starts, size, _, _ = mission
@@ -94,4 +110,6 @@ def from_high_starts(mission: Mission) -> Chains:
     # From the lower half of the other starts, a chain would not arrive in time.
     heights = np.where(np.arange(tried.size) < len(as_nuts), np.inf, tried.values)
     heights[~np.isfinite(tried.values + tried.scores.sum(axis=1))] = -np.inf
-    return _run(mission, tried.take(np.argsort(-heights)[:size]))
+    rows = np.argsort(-heights)[:size]
+    from_prior = np.isin(rows - len(as_nuts), np.flatnonzero(starts.are_from_prior(2 * size)))
+    return _run(mission, tried.take(rows))._replace(num_from_prior=int(from_prior.sum()))

@@ -55,12 +55,16 @@ def laplace_fit(
     """Fit a Gaussian at an optimum, again and again, to the gradients at its own draws."""
     d = problem.dimension
     resolution = 8 * problem.epsilon * np.abs(position) + np.finfo(np.float32).tiny
-    gaussian = Gaussian(position, diagonal_scale(np.fmax(_FIRST_WIDTH * sds, resolution)))
+    # No gradient will tell the width of a coordinate that has steps.
+    widths = _FIRST_WIDTH if problem.is_stepped is None else np.where(problem.is_stepped, 1, _FIRST_WIDTH)
+    gaussian = Gaussian(position, diagonal_scale(np.fmax(widths * sds, resolution)))
     size = max(_MIN_DRAWS, 2 * d) if d <= MAX_DENSE_DIMENSION else _LOW_RANK_DRAWS
     for refits in range(1, _MAX_REFITS + 1):
         old, normals = gaussian, rng.standard_normal((size, d))
         positions, values, scores = problem.at(old.color(normals))
         usable = np.isfinite(values + scores.sum(axis=1))
+        if problem.is_stepped is not None:
+            scores = np.where(problem.is_stepped, old.score(positions), scores)
         # The old Gaussian counts for just enough to keep a flat direction finite.
         gaussian = refit(old, positions, scores, 1.0 * usable, 1e-5, use_moments=False)
         if not _change(old, gaussian, normals[:8]) > _SETTLED * refits:

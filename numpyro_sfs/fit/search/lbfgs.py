@@ -109,7 +109,11 @@ class _Ascents:
 
 
 def ascend(
-    problem: Problem, starts: np.ndarray, unit: np.ndarray, may_end: Callable[[Points], np.ndarray]
+    problem: Problem,
+    starts: np.ndarray,
+    unit: np.ndarray,
+    may_end: Callable[[Points], np.ndarray],
+    tolerance: float = _TOLERANCE,
 ) -> Optima:
     """Ascend from each start, until it converges or `may_end` says that its end is known."""
     ascents, going = _Ascents(problem.at(starts), unit), np.arange(len(starts))
@@ -121,8 +125,8 @@ def ascend(
         ends.positions[going], ends.values[going], _ = ascents.here
         ends.sds[going] = np.sqrt(np.minimum(ascents.inverse_curvature, 1)) * unit
         steps, promise = ascents.next_steps()
-        ends.has_converged[going] = promise <= _TOLERANCE
-        goes_on = (promise > _TOLERANCE) & np.isfinite(ascents.here.values) & ~may_end(ascents.here)
+        ends.has_converged[going] = promise <= tolerance
+        goes_on = (promise > tolerance) & np.isfinite(ascents.here.values) & ~may_end(ascents.here)
         is_late = iteration == _MAX_ITERATIONS or problem.budget.is_spent
         if goes_on.sum() <= _STRAGGLERS * len(starts) or is_late:
             break
@@ -159,7 +163,7 @@ def from_varied_starts(mission: Mission) -> Optima:
     ends = _ascend_from(mission, np.concatenate([visited[rows], screened, plain]))
     # Otherwise every scout could inherit one walker's luck.
     ends.lenders[: len(rows)] = visitors[rows]
-    return ends
+    return ends._replace(num_from_prior=int(starts.are_from_prior(len(plain)).sum()))
 
 
 def from_the_reference(mission: Mission) -> Optima:

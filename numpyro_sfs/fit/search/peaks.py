@@ -27,6 +27,8 @@ GOOD_EFFICIENCY = 0.3
 _DROP_SHARE = 0.25
 # Points within two sds are at the same peak; noise in the fit adds a little for each dimension.
 _SAME_PEAK_RADIUS, _SLACK_PER_DIMENSION = 2.0, 0.1
+# A scan's ends are at a peak if no coordinate, and no place on a line, differs by this many sds.
+_SAME_PLACE = 4.0
 # A point within this many sds of a peak, whose drop is as predicted to this share, is on its slope.
 _SLOPE_RADIUS, _SLOPE_MISMATCH = 6.0, 0.1
 
@@ -34,6 +36,12 @@ _SLOPE_RADIUS, _SLOPE_MISMATCH = 6.0, 0.1
 def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
     """Which optima lie under a peak, and their squared distances in its sds."""
     radii = (peak.gaussian.whiten(optima.positions) ** 2).sum(axis=1)
+    if optima.scanned is not None:
+        # In many dimensions, a noisy covariance puts even the same mode's centre far away.
+        duals, offsets = optima.scanned.duals, optima.positions - peak.gaussian.mean
+        along = offsets @ duals.T / np.linalg.norm(peak.gaussian.scale.whiten_score(duals), axis=1)
+        gaps = np.abs(np.c_[along, offsets / peak.gaussian.scale.sds()])
+        return gaps.max(axis=1) < _SAME_PLACE, radii
     return optima.values <= peak.height + 1 - _DROP_SHARE * radii / 2, radii
 
 
@@ -90,6 +98,11 @@ class Peaks:
         for peak in (peak for peak in self._fitted if peak not in but_from):
             peak.hits = collections.Counter({s: n for s, n in peak.hits.items() if s not in scouts})
 
+    def serve(self, optima: Optima) -> np.ndarray:
+        """Whether each optimum is under a peak that describes the mass around it."""
+        good = [peak for peak in self.heavy() if peak.efficiency > GOOD_EFFICIENCY]
+        return np.any([optima.values > np.inf, *(_explained_by(x, optima)[0] for x in good)], axis=0)
+
     def is_on_a_known_slope(self, points: Points) -> np.ndarray:
         """Whether each point is near a sound peak, and as high as that predicts."""
         if self._slopes is None:
@@ -119,7 +132,10 @@ class Peaks:
         # No peak holds much more than its height times the volume of the prior.
         bounds = optima.values + np.log(self._base.sd).sum() + d / 2 * math.log(2 * math.pi)
         failures = 0.0
-        while failures < _PATIENCE * num_scouts and self.has_room:
+        # A scan's first find may be so heavy that it frees all the room.
+        is_forced = optima.scanned is not None
+        while failures < _PATIENCE * num_scouts and (self.has_room or is_forced):
+            is_forced = False
             if not (hopeful := unexplained & (bounds > self._cutoff())).any():
                 break
             # Favour distance, or unfinished ascents along one ridge would crowd out other modes.
@@ -129,7 +145,7 @@ class Peaks:
             explained, radii = _explained_by(peak, optima)
             # The Gaussian may have settled far from its optimum, whose neighbours go with it.
             apart = (((optima.positions - position) / sds) ** 2).sum(axis=1)
-            explained = (explained | (apart < d)) & unexplained
+            explained = (explained | ((apart < d) & (optima.scanned is None))) & unexplained
             explained[best] = True
             unexplained, nearest = unexplained & ~explained, np.fmin(nearest, np.fmin(radii, apart))
             home = next((known for known in self.heavy() if _are_same(peak, known)), peak)

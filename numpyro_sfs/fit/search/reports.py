@@ -14,6 +14,15 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.mixture.reference import Reference
 
 
+class Scanned(NamedTuple):
+    """What a scan has seen of its lines."""
+
+    num_points: int  # in the coarsest of their grids
+    duals: np.ndarray  # a row for each line, which gives a point's place on it
+    shares: np.ndarray  # of the mass, roughly, at each optimum
+    rounds: list[np.ndarray]  # where each round's ascents ended, however low; its origin's first
+
+
 class Optima(NamedTuple):
     """The ends of independent local optimisations."""
 
@@ -24,11 +33,13 @@ class Optima(NamedTuple):
     lenders: np.ndarray  # the scout that had been at each start, and gets the credit; or -1
     # Gives a problem the gradients that a Laplace fit needs, if it has none of its own.
     differentiate: Callable[[Problem], Problem] | None = None
+    scanned: Scanned | None = None  # if they are the ends of a scan
+    num_from_prior: int = 0  # of the starts: those that were plain draws from it
 
     def take(self, rows: np.ndarray) -> "Optima":
         """Some of them."""
         positions, values, sds, has_converged, lenders = (part[rows] for part in self[:5])
-        return Optima(positions, values, sds, has_converged, lenders, self.differentiate)
+        return Optima(positions, values, sds, has_converged, lenders, *self[5:])
 
     def folded(self, problem: FoldedProblem, rng: np.random.Generator) -> "Optima":
         """In one copy."""
@@ -66,6 +77,8 @@ class Chains(NamedTuple):
     """The last states of independent Markov chains."""
 
     records: list[Points]  # each has one point of every chain
+    lenders: np.ndarray | None = None  # see `Optima`
+    num_from_prior: int = 0
 
     @classmethod
     def joined(cls, parts: list["Chains"]) -> "Chains":
@@ -86,7 +99,7 @@ class Chains(NamedTuple):
         """The records of the better half of some chains. Others may still be leaving a neck."""
         own = [record.take(chains) for record in self.records]
         # The log of the mass around each chain: its height, times the volume its gradients show.
-        widths = np.mean([record.scores**2 for record in own], axis=0) ** -0.5
+        widths = (np.mean([record.scores**2 for record in own], axis=0) + 1e-300) ** -0.5
         masses = np.mean([record.values for record in own], axis=0) + np.log(widths).sum(axis=1)
         better = np.argsort(-masses)[: (len(chains) + 1) // 2]
         return Points.joined([record.take(better) for record in own])

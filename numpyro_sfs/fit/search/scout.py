@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.reports import Report
 from numpyro_sfs.fit.search.starts import Starts
@@ -49,3 +50,4 @@ class Party(NamedTuple):
     # A scout that is steered by the fit reaches its modes, or shuns them, by construction. So it
     # counts only if it finds mass that the fit lacks, and vouches for nothing else.
     uses_fit: bool = False
+    max_hits: int = FEW_HITS  # that one scout counts as, in any one mode

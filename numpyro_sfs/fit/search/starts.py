@@ -25,6 +25,12 @@ def flat_sd(beta: float) -> float:
     return 3 * beta**0.5
 
 
+def filled_in(prior_draws: np.ndarray, beta: float, rng: np.random.Generator) -> np.ndarray:
+    """The draws, with such starts wherever the prior gives none."""
+    flat = flat_sd(beta) * rng.standard_normal(prior_draws.shape)
+    return np.where(np.isfinite(prior_draws), prior_draws, flat)
+
+
 class NoMassError(ValueError):
     """The density was not finite at any point tried."""
 
@@ -39,6 +45,17 @@ class Base(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
 
+    @classmethod
+    def through(cls, ordered: np.ndarray) -> "Base":
+        """From draws of the prior, with each column in order."""
+        low, middle, high = ordered[(np.array([0.16, 0.5, 0.84]) * len(ordered)).astype(int)]
+        return cls(middle, np.where(high > low, (high - low) / 2, 1.0))
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The logistics' own parameter."""
+        return self.sd / _LOGISTIC_QUANTILE
+
     def values(self, positions: np.ndarray) -> np.ndarray:
         """The log density."""
         rate = _LOGISTIC_QUANTILE / self.sd
@@ -52,7 +69,7 @@ class Base(NamedTuple):
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Independent points."""
-        return rng.logistic(self.mean, self.sd / _LOGISTIC_QUANTILE, (size, len(self.sd)))
+        return rng.logistic(self.mean, self.scale, (size, len(self.sd)))
 
 
 class Starts:
@@ -67,19 +84,21 @@ class Starts:
     ) -> None:
         """Unless some `valid` points are given, looks for them, and may raise `NoMassError`."""
         self.avoids_wild_points = avoids_wild_points
-        given, self._guess = problem.prior_draws.astype(float), problem.guess.astype(float)
-        flat = flat_sd(problem.beta) * rng.standard_normal(given.shape)
-        self._draws = np.where(np.isfinite(given), given, flat)
+        self.prior = filled_in(problem.prior_draws, problem.beta, rng)
+        self._guess = problem.guess.astype(float)
         if problem.bounds is not None:
             low, high = problem.bounds
             # Reflected, since a prior may have most of its mass beyond a bound.
-            self._draws = np.where(self._draws > high, 2 * high - self._draws, self._draws)
-            self._draws = np.where(self._draws < low, 2 * low - self._draws, self._draws)
-        self._ordered = np.sort(self._draws, axis=0)
-        low, middle, high = self._ordered[(np.array([0.16, 0.5, 0.84]) * len(given)).astype(int)]
-        self.base = Base(middle, np.where(high > low, (high - low) / 2, 1.0))
+            self.prior = np.where(self.prior > high, 2 * high - self.prior, self.prior)
+            self.prior = np.where(self.prior < low, 2 * low - self.prior, self.prior)
+        self._ordered = np.sort(self.prior, axis=0)
+        self.base = Base.through(self._ordered)
         # Points at which the density is finite.
         self.valid = self._first_valid(problem, rng) if valid is None else valid
+
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """Those of each coordinate's prior, as rows."""
+        return self._ordered[(shares * len(self._ordered)).astype(int)]
 
     def _first_valid(self, problem: Problem, rng: np.random.Generator) -> Points:
         """The highest come first."""
@@ -97,8 +116,13 @@ class Starts:
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Half from the prior, and half varied. The first is the guess, if there is one."""
-        rows = rng.choice(len(self._draws), size, replace=size > len(self._draws))
-        return self._varied(rng, self._draws[rows])
+        rows = rng.choice(len(self.prior), size, replace=size > len(self.prior))
+        return self._varied(rng, self.prior[rows])
+
+    @staticmethod
+    def are_from_prior(size: int) -> np.ndarray:
+        """Which rows of a `draw` are not varied."""
+        return np.arange(size) % 8 >= 4
 
     def draw_many(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """The same from the prior's marginals, of which there is no end."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.numerics.overlap import regions_at
+from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import chain_clusters, populations
 from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate, Region, negligible_log_mass
@@ -18,8 +19,9 @@ from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE, Known
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY, Peaks
 from numpyro_sfs.fit.search.reports import Chains, Optima, Population, Report
-from numpyro_sfs.fit.search.scout import Party
+from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Party
 from numpyro_sfs.fit.search.starts import Base
+from numpyro_sfs.mixture.reference import Gaussian, max_components
 
 # A population's walkers share their luck, so it counts as this many hits at most, and two of them
 # vouch for a mode. One that is sent because a mode is in doubt counts as one.
@@ -29,6 +31,11 @@ _HITS_OF_A_POPULATION = 2
 _LONE_SHARE, _SAME_HEIGHT = 0.1, 0.05
 # Shares of the mass are capped at this many nats, short of overflow.
 _MAX_LOG_SHARE = 100.0
+
+# With this share of the mass past a mixture's room, more scouts would only confirm the crowd.
+_CROWDED_SHARE = 0.1
+# Gradients at this many draws show a peak's stiffest directions.
+_LEADER_DRAWS = 128
 
 _Found = TypeVar("_Found", bound=Candidate)
 
@@ -54,7 +61,7 @@ class ModeTable:
     """All the reports of a search, read in one problem: the whole posterior, or one copy of it."""
 
     def __init__(self, problem: Problem, base: Base, is_large: bool) -> None:
-        self.problem, self._base, self._is_large = problem, base, is_large
+        self.problem, self.base, self._is_large = problem, base, is_large
         self.peaks = Peaks(base)
         self.late: list[Candidate] = []  # mass that later scouts found, and that the fit lacks
         self.walkers: list[Points] = []  # rough draws from the target, once it is `pooled`
@@ -71,6 +78,42 @@ class ModeTable:
     def _reports(self, kind: type) -> list[_Entry]:
         return [entry for entry in self._entries if isinstance(entry.report, kind)]
 
+    @property
+    def _scans(self) -> list[_Entry]:
+        return [entry for entry in self._reports(Optima) if entry.report.scanned]
+
+    @property
+    def _duals(self) -> np.ndarray | None:
+        """Those of all the lines that scans have found several peaks on."""
+        return np.vstack([x.report.scanned.duals for x in self._scans]) if self._scans else None
+
+    @property
+    def scanned_axes(self) -> np.ndarray:
+        """The coordinates that have several peaks along them."""
+        duals = np.zeros((0, 0)) if self._duals is None else self._duals
+        return np.unique(np.nonzero(duals[np.count_nonzero(duals, axis=1) == 1])[1])
+
+    @property
+    def scanned_rounds(self) -> list[np.ndarray]:
+        """See `Scanned`."""
+        return [ends for entry in self._scans for ends in entry.report.scanned.rounds]
+
+    def reach(self) -> tuple[int, int]:
+        """The independent tries that started from the prior, and the points of the coarsest scan."""
+        # Where peaks are necks, only a chain that starts in a mode's basin finds it.
+        kinds = Chains if self._is_large and self.peaks.efficiency <= GOOD_EFFICIENCY else Optima
+        starts = sum(x.report.num_from_prior for x in self._reports(kinds) if not x.party.uses_fit)
+        return starts, min((x.report.scanned.num_points for x in self._scans), default=0)
+
+    def unsettled_scans(self) -> Optima | None:
+        """The notable ends of scans at which no Gaussian fits, with their scouts as lenders."""
+        parts = []
+        for report, _, owners, _ in self._scans if self.has_room_for_scans else ():
+            rows = (report.scanned.shares > NOTABLE_SHARE / 10) & ~self.peaks.serve(report)
+            parts.append(report._replace(lenders=owners).take(rows)[:5])
+        joined = Optima(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+        return joined if joined is not None and len(joined.values) else None
+
     def _in_this_problem(self, entry: _Entry) -> _Entry:
         if not isinstance(self.problem, FoldedProblem):
             return entry
@@ -80,18 +123,21 @@ class ModeTable:
         """Returns the new ones."""
         # In many dimensions Laplace fits are expensive, and mostly wasted on spikes.
         count = 1 if self._is_large else entry.party.abreast
-        found = self.peaks.collect(self.problem, entry.rng, entry.report, entry.owners, count)
+        # In few, a Laplace fit can tell by itself whether it lies on a ridge or in a neck.
+        report = entry.report if self._is_large else entry.report._replace(scanned=None)
+        given = entry.rng, report, entry.owners, count
+        found = self.peaks.collect(self.problem, *given)
         return _from(entry, found)
 
     def add(
         self, report: Report, party: Party, rng: np.random.Generator, known: Known | None = None
     ) -> None:
         """Enter a report. Once there is a fit, what it shows that is not `known` goes to `late`."""
-        scouts, most = range(self.num_scouts, self.num_scouts + party.abreast), FEW_HITS
+        scouts, most = range(self.num_scouts, self.num_scouts + party.abreast), party.max_hits
         owners = rng.choice(scouts, len(report.positions))
-        if isinstance(report, Optima):
+        if not isinstance(report, Population) and report.lenders is not None:
             owners = np.where(report.lenders < 0, owners, report.lenders)
-        elif isinstance(report, Population):
+        if isinstance(report, Population):
             most = _HITS_OF_A_POPULATION if known is None else 1
             seen = len(set(regions_at(report.clusters, report.positions)[1]))
             self.problem.num_modes = max(self.problem.num_modes, seen)
@@ -117,7 +163,7 @@ class ModeTable:
         if not isinstance(report, Optima):
             known = known.with_(self.late, vouched_for=not party.uses_fit)
             if isinstance(report, Chains):
-                return entry, _from(entry, chain_clusters.beyond(known, report, owners))
+                return entry, _from(entry, chain_clusters.beyond(known, report, owners, self._duals))
             return entry, _from(entry, populations.beyond(known, report, owners[0]))
         if party.uses_fit:
             is_news = known.excess(report.positions, report.values) > MARGIN
@@ -152,11 +198,11 @@ class ModeTable:
         """Where chains are sent, a peak that is not sound is most likely a funnel's neck."""
         chains = Chains.joined([entry.report for entry in entries])
         clusters, owners = (
-            chain_clusters.clusters_of(chains),
+            chain_clusters.clusters_of(chains, self._duals),
             np.hstack([x.owners for x in entries]),
         )
         found, walkers = chain_clusters.pooled_with(
-            list(self.peaks.sound()), chains, clusters, owners
+            list(self.peaks.sound()), chains, clusters, owners, self._duals
         )
         self.walkers, self.num_places = self.walkers + walkers, len(clusters)
         return _from(entries[0], found)
@@ -172,9 +218,38 @@ class ModeTable:
             _from(entry, [x for x in found if entry.owners[0] in x.hits])
         return found
 
+    def leader(self, whole: Problem, rng: np.random.Generator) -> tuple[Gaussian, Points] | None:
+        """The heaviest mode so far, and some draws around it, in the whole posterior."""
+        chains = [entry.report for entry in self._reports(Chains)]
+        settled = chain_clusters.heaviest(Chains.joined(chains), self._duals) if chains else None
+        peaks = self.peaks.sound() if settled else self.peaks.heavy()
+        if settled and not (peaks and peaks[0].log_mass > settled[0].log_mass):
+            return settled[0].gaussian, settled[1]
+        if not peaks:
+            return None
+        normals = rng.standard_normal((_LEADER_DRAWS, whole.dimension))
+        return peaks[0].gaussian, whole.at(peaks[0].gaussian.color(normals))
+
+    @property
+    def has_room_for_scans(self) -> bool:
+        """Whether a mixture could hold all that they have found. Each end is listed twice."""
+        room = 2 * max_components(self.problem.dimension)
+        return all(x.report.scanned.shares[room::2].sum() < _CROWDED_SHARE for x in self._scans)
+
+    def has_lucky_scan(self) -> bool:
+        """Whether a scan has reached a notable mode that may still be in doubt."""
+        if self._is_large or not self._scans:
+            return bool(self._scans) and self.has_room_for_scans
+        scans = {int(s) for x in self._scans for s in x.owners}
+        peaks = self.peaks.heavy()
+        shares = normalized(np.array([peak.log_mass for peak in peaks])) if peaks else []
+        regions = [Region(share, [peak]) for share, peak in zip(shares, peaks, strict=True)]
+        lucky = [x.share for x in regions if scans & x.hits.keys() and self.is_rare(x)]
+        return self.peaks.has_room and sum(lucky) > NOTABLE_SHARE
+
     def read_in(self, problem: Problem) -> "ModeTable":
         """A new table of the same reports, in a folded or the whole problem."""
-        other = ModeTable(problem, self._base, self._is_large)
+        other = ModeTable(problem, self.base, self._is_large)
         other._entries, other._max_hits = self._entries, self._max_hits
         for entry in self._reports(Optima):
             other._fit_peaks(other._in_this_problem(entry))
@@ -182,7 +257,7 @@ class ModeTable:
 
     def for_one_chain(self, problem: Problem, has_product: bool) -> "ModeTable":
         """A table that knows the same peaks, and to which a chain may add without changing this."""
-        other = ModeTable(problem, self._base, self._is_large)
+        other = ModeTable(problem, self.base, self._is_large)
         other._max_hits = self._max_hits
         # Otherwise a new peak would find no room, or seem too light beside a product's own.
         if self.peaks.has_room and not has_product:
@@ -234,8 +309,16 @@ class ModeTable:
         parts = [x.report.settled(np.arange(len(x.owners))) for x in self._reports(Chains)]
         return Points.joined(parts) if parts else None
 
+    def lost_peaks(self, known: Known) -> list[Candidate]:
+        """Those with notable mass that a fit no longer covers."""
+        cutoff = known.log_z + np.log(NOTABLE_SHARE)
+        notable = [peak for peak in self.peaks.sound() if peak.log_mass > cutoff]
+        return [p for p in notable if known.excess(p.gaussian.mean[None], p.height) > 3 * MARGIN]
+
     def sightings(self) -> tuple[np.ndarray, np.ndarray]:
         """Where ascents, walkers and chains ended, and whose each was."""
         ends = [(x.report.positions, x.owners) for x in self._entries if not x.party.uses_fit]
+        # To a block, each round of a scan is a search of its own.
+        ends += [(x, np.full(len(x), MAX_SCOUTS + i)) for i, x in enumerate(self.scanned_rounds)]
         positions, owners = map(np.concatenate, zip(*ends, strict=True))
         return positions, owners

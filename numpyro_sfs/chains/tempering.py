@@ -1,0 +1,186 @@
+"""Decide whether a run is tempered, and tune its ladder. See `diffusion/tempered.py`."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from numpyro_sfs.checks.lineages import MIN_LINEAGES
+from numpyro_sfs.diffusion import noise
+from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.tempered import Ladder, effective_lineages, evaluations_per_sweep, sweep
+from numpyro_sfs.fit.problem import CHEAP, ShowProgress
+from numpyro_sfs.fit.request import ASSUMED_CHAINS
+from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.search.starts import Base, filled_in
+from numpyro_sfs.interaction import interrupt
+from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.model.compiling import compile_for_batches
+from numpyro_sfs.model.program import full_precision
+
+# Unasked, a draw may take this long, which is some twenty seconds in a usual run. Beside the model,
+# a replica's move takes this long, and this much more for each coordinate.
+_UNASKED_WORK, _MOVE_COST, _COORDINATE_COST = 5000 * CHEAP, 0.5 * CHEAP, 0.02 * CHEAP
+# Rungs for each unit of the barrier, so that about half of the swaps are accepted, within a range.
+_RUNGS_PER_BARRIER, _RUNG_RANGE = 1.5, (16, 128)
+# Under a transformation they are chosen before the fit.
+TRACED_RUNGS = 48
+# Points in each rung's archive, within a number of coordinates that every draw has to copy.
+_ARCHIVE_RANGE, _ARCHIVE_COORDINATES = (16, 128), 2**19
+# The lengths of the rounds of tuning. The last leaves the rungs alone, and forecasts the draws.
+_ROUNDS = np.array([1, 1, 1, 1, 2, 2, 4, 12])
+# They take as long as this share of one chain's warm-up iterations would.
+_TUNING_SHARE = 0.5
+# The first rung above the base starts here, and may sink by this factor in a round, to a floor.
+_FIRST_RUNG, _SINKING, _LOWEST_RUNG = 1e-4, 1e-3, 1e-30
+# Trajectories are tuned toward this acceptance, at this speed, from steps of this many sds.
+_ACCEPTANCE, _SPEED, _FIRST_STEP = 0.6, 2.0, 0.3
+
+
+class Tuned(NamedTuple):
+    """A ladder, and the independent lineages that a usual run should get from it."""
+
+    ladder: Ladder
+    lineages: Any
+
+
+def _num_rungs(reference: Reference, prior_sds: np.ndarray) -> int:
+    """By the barrier (Syed et al.) between the prior and a Gaussian like the heaviest component."""
+    scale = reference.component(reference.log_weights.argmax()).scale
+    precisions = np.maximum((prior_sds / scale.sds()) ** 2 - 1, 0)
+    t = np.geomspace(1 / (1 + 10 * precisions.max()), 1, 200)
+    sds = np.sqrt(((precisions / (1 + t[:, None] * precisions)) ** 2).sum(axis=1) / 2)
+    barrier = np.trapezoid(sds, t) / math.sqrt(math.pi)
+    # Whole vectors of the processor.
+    return int(np.clip(8 * math.ceil(_RUNGS_PER_BARRIER * barrier / 8), *_RUNG_RANGE))
+
+
+def unasked_sweeps(ladder: Ladder, cost: float) -> int:
+    """How many a draw can afford, if the user has not said."""
+    rungs, d = ladder.positions.shape
+    each = cost + _MOVE_COST + _COORDINATE_COST * d
+    return int(_UNASKED_WORK / (each * evaluations_per_sweep(rungs, has_gradient=True)))
+
+
+def is_worthwhile(tuned: Tuned) -> bool:
+    """Whether a ladder that the user did not ask for is likely to pay for its time."""
+    return bool(tuned.lineages > MIN_LINEAGES / 4)
+
+
+def ladder_for(
+    fit: Fit | None,
+    prior_draws: np.ndarray,
+    beta: float,
+    rng: np.random.Generator,
+    rungs: int | None = None,
+) -> Ladder:
+    """Before tuning. Its colder half starts at draws of the fit, unless that has failed."""
+    base = Base.through(np.sort(filled_in(prior_draws, beta, rng), axis=0))
+    if rungs is None:
+        assert fit is not None
+        rungs = _num_rungs(fit.plan.reference, base.sd)
+    size = int(np.clip(_ARCHIVE_COORDINATES // (rungs * len(base.sd)), *_ARCHIVE_RANGE))
+    archive = base.draw(rng, size * rungs).reshape(size, rungs, -1)
+    positions, spreads = archive[0].copy(), np.tile(base.sd, (rungs, 1))
+    steps, zeros = _FIRST_STEP * spreads, np.zeros(rungs)
+    if fit is not None:
+        draws = fit.plan.symmetry.canonical(fit.draws.positions)
+        positions[rungs // 2 :] = rng.choice(draws, rungs - rungs // 2)
+        steps *= fit.has_gradient * (1 if fit.plan.is_stepped is None else ~fit.plan.is_stepped)
+    t = np.r_[0, np.geomspace(_FIRST_RUNG, 1, rungs - 1)]
+    parts = positions, zeros, t, archive.T, spreads, steps, zeros[1:], base.mean, base.scale, 0
+    return Ladder(*(np.asarray(part, prior_draws.dtype) for part in parts))
+
+
+def _respaced(t: Array, rejections: Array) -> Array:
+    """Inverse temperatures between which swaps are rejected equally often."""
+    # A rate near one understates its gap.
+    barrier = jnp.cumsum(jnp.pad(rejections / jnp.sqrt(1.02 - rejections) + 1e-3, (1, 0)))
+    logs = jnp.log(t.at[0].set(jnp.maximum(_SINKING * t[1], _LOWEST_RUNG)))
+    inner = jnp.exp(jnp.interp(np.linspace(0, 1, len(t))[1:-1], barrier / barrier[-1], logs))
+    return t.at[1:-1].set(inner)
+
+
+def _round(
+    density: Density, last: tuple[noise.Stream, Tuned, Array], length: Array, is_last: Array
+) -> tuple[noise.Stream, Tuned, Array]:
+    """Fill the archive anew, with `length` sweeps between its points, and tune on them."""
+    stream, (ladder, _), step_sizes = last
+
+    def record(carried: tuple, _: None) -> tuple[tuple, tuple]:
+        stream, positions, lineages = carried
+        moving = ladder._replace(positions=positions, lineages=lineages)
+        stream, replicas, sums = sweep(stream, density, moving, length)
+        return (stream, replicas.positions, replicas.lineages), (replicas, sums)
+
+    size, first = ladder.archive.shape[2], (stream, ladder.positions, ladder.lineages)
+    (stream, positions, lineages), (seen, sums) = lax.scan(record, first, length=size)
+    _, rejections, acceptances, slopes = jax.tree.map(lambda x: x.mean(axis=0) / length, sums)
+    t, excess = ladder.inverse_temperatures, (seen.log_targets - seen.log_bases)[:, 1:]
+    spreads = jnp.abs(seen.positions - seen.positions.mean(axis=0)).mean(axis=0)
+    spreads = jnp.maximum(spreads, jnp.finfo(t.dtype).eps * ladder.base_scale)
+    step_sizes *= jnp.exp(_SPEED * (acceptances - _ACCEPTANCE))
+    # Gradients give the widths within modes, however far apart those are.
+    widths = jnp.minimum(1 / slopes, 2 * ladder.base_scale) * (ladder.step_sizes > 0)
+    tuned = ladder._replace(
+        positions=positions,
+        lineages=lineages,
+        inverse_temperatures=jnp.where(is_last, t, _respaced(t, rejections)),
+        archive=seen.positions.T,
+        spreads=spreads,
+        step_sizes=jnp.minimum(step_sizes, 1)[:, None] * widths,
+        log_ratios=is_last * jnp.diff(t) * jnp.nan_to_num(excess, neginf=0).mean(axis=0),
+    )
+    return stream, Tuned(tuned, effective_lineages(seen.lineages[:, -1])), step_sizes
+
+
+_compiled_round = compile_for_batches(_round)
+
+
+def tune(
+    density: Density,
+    outcome: dict[str, Any],
+    ladder: Ladder,
+    stream: noise.Stream,
+    num_warmup: int,
+    show: ShowProgress | None = None,
+) -> Tuned:
+    """For the ladder's own sweeps a draw. With nothing to `show` progress to, it can be traced."""
+    density = dataclasses.replace(density, bounds=outcome["plan"].get("bounds"))
+    size, num_sweeps = ladder.archive.shape[2], ladder.num_sweeps
+    sweeps = _TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
+    lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS == _ROUNDS[-1]
+    dtype = ladder.positions.dtype
+    ladder = ladder._replace(num_sweeps=np.asarray(num_sweeps, f"int{np.finfo(dtype).bits}"))
+    steps = np.full(len(ladder.lineages), _FIRST_STEP, dtype)
+    state = stream, Tuned(ladder, np.zeros((), dtype)), steps
+    with full_precision():
+        if show is None:
+            advance = functools.partial(_round, density)
+            state = lax.scan(lambda x, y: (advance(x, *y), None), state, (lengths, is_last))[0]
+        for i in range(len(lengths) * (show is not None)):
+            show("tuning the ladder", lengths[:i].sum() / lengths.sum())
+            interrupt.check()
+            state = jax.device_get(_compiled_round(density, state, lengths[i], is_last[i]))
+    ladder, lineages = state[1]
+    draws = ASSUMED_CHAINS * num_warmup
+    return Tuned(ladder, lineages * min(draws * num_sweeps / lengths[-1], draws) / size)
+
+
+def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
+    """A chain's outcome with a ladder, which takes over what was in doubt about its jumps."""
+    checks = outcome["checks"]
+    zero = 0 * checks["crowded"]
+    settled = "crowded", "relies_on_jumps", "autocorrelation", "stray_mass", "breaks_symmetry"
+    checks = checks | dict.fromkeys(settled, zero)
+    checks |= {
+        "rare_mass": checks["rare_mass"] * (1 - outcome["checks"]["crowded"]),
+        "num_sweeps": zero + tuned.ladder.num_sweeps.astype(zero.dtype),
+        "lineages": zero + tuned.lineages.astype(zero.dtype),
+    }
+    return outcome | {"plan": outcome["plan"] | {"ladder": tuned.ladder._asdict()}, "checks": checks}

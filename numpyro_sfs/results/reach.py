@@ -1,0 +1,44 @@
+"""What a run could have found, in words."""
+
+import math
+
+from numpyro_sfs.checks.lineages import MIN_LINEAGES
+from numpyro_sfs.fit.regimes import Regime
+from numpyro_sfs.results.record import Run
+
+# So many tries are expected in a basin that is missed one time in twenty.
+_TRIES = -math.log(0.05)
+
+
+def smallest_basin(prior_starts: float) -> float:
+    """The share of the prior that so many independent starts reach with a chance of 95 %."""
+    return -math.expm1(-_TRIES / prior_starts)
+
+
+def _one_in(share: float) -> str:
+    """Rounded toward a larger basin, to two digits."""
+    unit = 10 ** max(math.floor(math.log10(1 / share)) - 1, 0)
+    return f"1 / {int(1 / share // unit * unit):,}"
+
+
+def describe_reach(run: Run) -> str:
+    """A sentence on the search, and one on the ladder if there was any."""
+    checks, sentences = run.warmup_checks, []
+    if checks["regime"][0] in (Regime.GRADIENT_FREE, Regime.COSTLY):
+        sentences.append("Without gradients, no size of basin is sure to be found.")
+    elif starts := float(checks["prior_starts"].min()):
+        words = (
+            f"A mode whose basin holds {_one_in(smallest_basin(starts))} of the prior would have "
+            "been found with a chance of at least 95 %"
+        )
+        if points := float(checks["scanned_points"].min()):
+            # A stretch of two cells always holds a point.
+            words += f", and one of {_one_in(2 / points)} along a line that was scanned"
+        sentences.append(words + ".")
+    if (count := run.num_lineages) is not None:
+        verdict = "enough" if count >= MIN_LINEAGES else "too few"
+        sentences.append(
+            f"With `tempering={checks['num_sweeps'][0]:.0f}`, the draws descend from {count:,.0f} "
+            f"independent round trips, which is {verdict}."
+        )
+    return " ".join(sentences)
