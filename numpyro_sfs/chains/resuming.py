@@ -54,8 +54,6 @@ def describe(
     options = (
         sizes | dataclasses.asdict(settings) | {"init_strategy": (strategy, _hashed(init_strategy))}
     )
-    if settings.tempering is None:
-        del options["tempering"]  # as in files that are older than this setting
     if settings.max_calls is not None and is_costly:
         options["use_gradient"] = False  # as the cap implies
     plain = jax.tree.map(lambda x: x.item() if hasattr(x, "item") else x, options)

@@ -187,7 +187,10 @@ class Starter:
         sweeps = request.tempering or tempering.unasked_sweeps(ladder, target.cost)
         if not sweeps:
             return None
-        stream, ladder = rng.integers(2**32, size=2, dtype=np.uint32), ladder._replace(num_sweeps=sweeps)
+        stream, ladder = (
+            rng.integers(2**32, size=2, dtype=np.uint32),
+            ladder._replace(num_sweeps=sweeps),
+        )
         tuned = tempering.tune(target.density, outcome, ladder, stream, request.num_warmup, show)
         return tuned if request.tempering or tempering.is_worthwhile(tuned) else None
 
@@ -195,7 +198,9 @@ class Starter:
         """The outcome of a chain that fits alone, inside a compiled program."""
         target, d, dtype = self._target, self._target.layout.dimension, jnp.result_type(float)
         request = request._replace(
-            num_particles=request.num_particles or _TRACED_PARTICLES, may_prefetch=False, may_carry=False
+            num_particles=request.num_particles or _TRACED_PARTICLES,
+            may_prefetch=False,
+            may_carry=False,
         )
         assert request.num_particles is not None
         failure = failed_outcome(d, request.num_particles, dtype, max_components(d))

@@ -13,11 +13,19 @@ from jax import Array, lax
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.tempered import Ladder, effective_lineages, evaluations_per_sweep, sweep
+from numpyro_sfs.diffusion.tempered import (
+    NUM_PARTNERS,
+    Ladder,
+    Logistics,
+    effective_lineages,
+    evaluations_per_sweep,
+    sweep,
+)
 from numpyro_sfs.fit.problem import CHEAP, ShowProgress
+from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.request import ASSUMED_CHAINS
 from numpyro_sfs.fit.result import Fit
-from numpyro_sfs.fit.search.starts import Base, filled_in
+from numpyro_sfs.fit.search.starts import filled_in
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.model.compiling import compile_for_batches
@@ -25,13 +33,15 @@ from numpyro_sfs.model.program import full_precision
 
 # Unasked, a draw may take this long, which is some twenty seconds in a usual run. Beside the model,
 # a replica's move takes this long, and this much more for each coordinate.
-_UNASKED_WORK, _MOVE_COST, _COORDINATE_COST = 5000 * CHEAP, 0.5 * CHEAP, 0.02 * CHEAP
+_UNASKED_WORK, _MOVE_COST, _COORDINATE_COST = 5000 * CHEAP, 0.8 * CHEAP, 0.025 * CHEAP
 # Rungs for each unit of the barrier, so that about half of the swaps are accepted, within a range.
 _RUNGS_PER_BARRIER, _RUNG_RANGE = 1.5, (16, 128)
 # Under a transformation they are chosen before the fit.
 TRACED_RUNGS = 48
 # Points in each rung's archive, within a number of coordinates that every draw has to copy.
 _ARCHIVE_RANGE, _ARCHIVE_COORDINATES = (16, 128), 2**19
+# A point's width is set by its neighbours this many ranks away, down to this share of the prior's.
+_NEIGHBOUR, _NARROWEST = 3, 1e-6
 # The lengths of the rounds of tuning. The last leaves the rungs alone, and forecasts the draws.
 _ROUNDS = np.array([1, 1, 1, 1, 2, 2, 4, 12])
 # They take as long as this share of one chain's warm-up iterations would.
@@ -40,6 +50,8 @@ _TUNING_SHARE = 0.5
 _FIRST_RUNG, _SINKING, _LOWEST_RUNG = 1e-4, 1e-3, 1e-30
 # Trajectories are tuned toward this acceptance, at this speed, from steps of this many sds.
 _ACCEPTANCE, _SPEED, _FIRST_STEP = 0.6, 2.0, 0.3
+# That of a standard logistic.
+_LOGISTIC_SD = math.pi / math.sqrt(3)
 
 
 class Tuned(NamedTuple):
@@ -80,20 +92,23 @@ def ladder_for(
     rungs: int | None = None,
 ) -> Ladder:
     """Before tuning. Its colder half starts at draws of the fit, unless that has failed."""
-    base = Base.through(np.sort(filled_in(prior_draws, beta, rng), axis=0))
+    base = Logistics.of(filled_in(prior_draws, beta, rng))
+    d, sds = len(base.mean), _LOGISTIC_SD * base.scales.mean(axis=0)
     if rungs is None:
         assert fit is not None
-        rungs = _num_rungs(fit.plan.reference, base.sd)
-    size = int(np.clip(_ARCHIVE_COORDINATES // (rungs * len(base.sd)), *_ARCHIVE_RANGE))
-    archive = base.draw(rng, size * rungs).reshape(size, rungs, -1)
-    positions, spreads = archive[0].copy(), np.tile(base.sd, (rungs, 1))
+        rungs = _num_rungs(fit.plan.reference, sds)
+    size = int(np.clip(_ARCHIVE_COORDINATES // (rungs * d), *_ARCHIVE_RANGE))
+    archive = base.draw(rng.random((2, size, rungs, d)))
+    positions, spreads = archive[0].copy(), np.tile(sds, (rungs, 1))
+    widths = np.broadcast_to(_FIRST_STEP * sds, archive.shape).T
+    partners = np.zeros((d, NUM_PARTNERS))
     steps, zeros = _FIRST_STEP * spreads, np.zeros(rungs)
     if fit is not None:
         draws = fit.plan.symmetry.canonical(fit.draws.positions)
         positions[rungs // 2 :] = rng.choice(draws, rungs - rungs // 2)
         steps *= fit.has_gradient * (1 if fit.plan.is_stepped is None else ~fit.plan.is_stepped)
     t = np.r_[0, np.geomspace(_FIRST_RUNG, 1, rungs - 1)]
-    parts = positions, zeros, t, archive.T, spreads, steps, zeros[1:], base.mean, base.scale, 0
+    parts = positions, zeros, t, archive.T, widths, partners, steps, zeros[1:], *base, 0
     return Ladder(*(np.asarray(part, prior_draws.dtype) for part in parts))
 
 
@@ -104,6 +119,23 @@ def _respaced(t: Array, rejections: Array) -> Array:
     logs = jnp.log(t.at[0].set(jnp.maximum(_SINKING * t[1], _LOWEST_RUNG)))
     inner = jnp.exp(jnp.interp(np.linspace(0, 1, len(t))[1:-1], barrier / barrier[-1], logs))
     return t.at[1:-1].set(inner)
+
+
+def _widths(archive: Array, scale: Array) -> Array:
+    """For each entry, a third of the gap between its neighbours on both sides."""
+    order, size = jnp.argsort(archive), archive.shape[-1]
+    ordered, ranks = jnp.take_along_axis(archive, order, -1), np.arange(size)
+    above, below = (ordered[..., (ranks + x).clip(0, size - 1)] for x in (_NEIGHBOUR, -_NEIGHBOUR))
+    gaps = jnp.take_along_axis(above - below, jnp.argsort(order), -1)
+    # A replica that did not move leaves no gap.
+    return jnp.maximum(gaps / 3, _NARROWEST * scale[:, None, None])
+
+
+def _partners(positions: Array) -> Array:
+    """For each coordinate, the others that are most correlated with it."""
+    d = positions.shape[1]
+    sizes = jnp.nan_to_num(jnp.abs(jnp.corrcoef(positions.T))).reshape(d, d) - 2 * np.eye(d)
+    return jnp.argsort(-sizes)[:, np.arange(NUM_PARTNERS) % max(d - 1, 1)].astype(positions.dtype)
 
 
 def _round(
@@ -122,17 +154,16 @@ def _round(
     (stream, positions, lineages), (seen, sums) = lax.scan(record, first, length=size)
     _, rejections, acceptances, slopes = jax.tree.map(lambda x: x.mean(axis=0) / length, sums)
     t, excess = ladder.inverse_temperatures, (seen.log_targets - seen.log_bases)[:, 1:]
-    spreads = jnp.abs(seen.positions - seen.positions.mean(axis=0)).mean(axis=0)
-    spreads = jnp.maximum(spreads, jnp.finfo(t.dtype).eps * ladder.base_scale)
     step_sizes *= jnp.exp(_SPEED * (acceptances - _ACCEPTANCE))
     # Gradients give the widths within modes, however far apart those are.
-    widths = jnp.minimum(1 / slopes, 2 * ladder.base_scale) * (ladder.step_sizes > 0)
+    widths = jnp.minimum(1 / slopes, 2 * ladder.base_scales.max(axis=0)) * (ladder.step_sizes > 0)
     tuned = ladder._replace(
         positions=positions,
         lineages=lineages,
         inverse_temperatures=jnp.where(is_last, t, _respaced(t, rejections)),
         archive=seen.positions.T,
-        spreads=spreads,
+        widths=_widths(seen.positions.T, ladder.base_scales.max(axis=0)),
+        partners=_partners(seen.positions[:, len(t) // 2 :].reshape(-1, positions.shape[1])),
         step_sizes=jnp.minimum(step_sizes, 1)[:, None] * widths,
         log_ratios=is_last * jnp.diff(t) * jnp.nan_to_num(excess, neginf=0).mean(axis=0),
     )
@@ -174,7 +205,13 @@ def tune(
 
 def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
     """A chain's outcome with a ladder, which takes over what was in doubt about its jumps."""
-    checks = outcome["checks"]
+    checks, plan = outcome["checks"], outcome["plan"] | {"ladder": tuned.ladder._asdict()}
+    # Jumps follow every sweep, so one pick each time is enough.
+    plan["num_picks"] = 0 * plan["num_picks"] + 1
+    if not is_large(len(tuned.ladder.base_mean)):
+        # The ladder's own trajectories do its work, in far less time.
+        plan = {name: part for name, part in plan.items() if name not in ("tuning", "carry")}
+        plan["num_gradients"], plan["num_moves"] = np.zeros((), bool), 0 * plan["num_moves"]
     zero = 0 * checks["crowded"]
     settled = "crowded", "relies_on_jumps", "autocorrelation", "stray_mass", "breaks_symmetry"
     checks = checks | dict.fromkeys(settled, zero)
@@ -183,4 +220,4 @@ def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
         "num_sweeps": zero + tuned.ladder.num_sweeps.astype(zero.dtype),
         "lineages": zero + tuned.lineages.astype(zero.dtype),
     }
-    return outcome | {"plan": outcome["plan"] | {"ladder": tuned.ladder._asdict()}, "checks": checks}
+    return outcome | {"plan": plan, "checks": checks}

@@ -104,7 +104,10 @@ def carry(
             stride = stays * is_stepped * STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** for_size
             num_steps = jnp.maximum(num_steps, 0)
         frames, first = reference.component(jnp.stack([old, new])), normals * is_free
-        places, size = jnp.stack([place, place + stride * normals]), plan.step_size * (0.5 + for_size / 2)
+        places, size = (
+            jnp.stack([place, place + stride * normals]),
+            plan.step_size * (0.5 + for_size / 2),
+        )
         position, value, momentum = _flow(density, frames, places, first, is_free, size, num_steps)
         end = Point(position, value, reference.log_terms(position[None])[:, 0], point.copy)
         # A large log density would take the precision of the other terms.

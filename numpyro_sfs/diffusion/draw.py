@@ -41,8 +41,7 @@ class Drawn(NamedTuple):
     jump_rate: Array  # the share of its picks at t = 0 that moved
     diverged: Array
     evaluations: Array
-    log_ratio: Array  # these two are for the evidence
-    bridge: Array
+    record: dict[str, Array]  # for the evidence, and of a ladder
     changes: dict[str, Any]  # to the plan
 
 
@@ -79,6 +78,11 @@ class Draw:
     def num_jumps(self) -> Any:
         """The picks at t = 0 in a draw."""
         return self._schedule.num_sweeps * self._schedule.num_picks
+
+    @property
+    def changing(self) -> tuple[str, ...]:
+        """The parts of the plan that a draw changes."""
+        return () if self._tuning is None else ("tuning", "step_size")
 
     def _pick_evaluations(self, schedule: Schedule) -> Any:
         return num_picks(schedule, self._symmetry) * (self._num_particles + 1)
@@ -121,7 +125,8 @@ class Draw:
             given = self._tuning, schedule.num_moves > 0, progress, is_stepped
             moved, tuning = floor.correct(path.stream, local, self._reference, path.point, *given)
             if self._carry is not None:
-                tries = self._carry._replace(num_tries=self._carry.num_tries * schedule.num_sweeps)
+                is_wanted = (schedule.num_sweeps > 0) & (schedule.num_moves > 0)
+                tries = self._carry._replace(num_tries=self._carry.num_tries * is_wanted)
                 moved = carry(moved, local, self._reference, tries, is_stepped)
             return moved, {"tuning": tuning._asdict(), "step_size": tuning.step_size}
         # `False` is a zero whose type says so, and spares us compiling the corrector.
@@ -138,6 +143,7 @@ class Draw:
         log_target: Array,
         iteration: Array,
         may_work: Array | bool,
+        may_correct: Array | bool = True,
     ) -> Drawn:
         """The draw that follows a position."""
         planned, symmetry, num_warmup = self._schedule, self._symmetry, self._plan["num_warmup"]
@@ -149,7 +155,8 @@ class Draw:
         if self._tuning is not None:
             corrects |= self._tuning.is_wanted(iteration, num_warmup) & may_work
         schedule = planned._replace(
-            num_sweeps=works * planned.num_sweeps, num_moves=corrects * planned.num_moves
+            num_sweeps=works * planned.num_sweeps,
+            num_moves=(corrects & may_correct) * planned.num_moves,
         )
         # Ratios are kept relative to the total that a draw's fresh points are expected to offer.
         log_offer = self._plan["log_z"] + jnp.log(planned.num_fresh(self._num_particles))
@@ -167,8 +174,7 @@ class Draw:
             path.jumps / self.num_jumps,
             moved.diverged & (stays | (self._tuning is not None)),
             self._pick_evaluations(schedule) + moved.evaluations,
-            moved.point.log_ratio - log_offer,
-            path.bridge,
+            {"log_ratio": moved.point.log_ratio - log_offer, "bridge": path.bridge},
             changes,
         )
 
@@ -191,6 +197,11 @@ class PrefetchedDraw(Draw):
         """The offers in a draw."""
         return self._plan[PREFETCHED]["log_targets"].shape[1]
 
+    @property
+    def changing(self) -> tuple[str, ...]:
+        """It uses up its points."""
+        return (PREFETCHED,)
+
     def affordable_draws(self, calls: float) -> int:
         """They come in whole sets."""
         draws, offers = self._plan[PREFETCHED]["log_targets"].shape
@@ -206,6 +217,7 @@ class PrefetchedDraw(Draw):
         log_target: Array,
         iteration: Array,
         may_work: Array | bool,
+        may_correct: Array | bool = True,
     ) -> Drawn:
         """A costly model's cap is held call by call, so `may_work` is always true."""
         reference, ahead = self._reference, Prefetched(**self._plan[PREFETCHED])
@@ -230,8 +242,7 @@ class PrefetchedDraw(Draw):
             works * path.jumps / self.num_jumps,
             jnp.zeros((), bool),
             works * self.num_jumps + self._pick_evaluations(schedule),
-            point.log_ratio - log_offer,
-            path.bridge,
+            {"log_ratio": point.log_ratio - log_offer, "bridge": path.bridge},
             {PREFETCHED: ahead._asdict()},
         )
 

@@ -16,7 +16,7 @@ class Point(NamedTuple):
 
     position: Array
     log_target: Array
-    log_terms: Array
+    log_terms: Any
     copy: Any = None  # if the position is folded, the code of its copy
 
     @property

@@ -23,33 +23,47 @@ from numpyro_sfs.diffusion.density import Density
 NUM_LEAPS, NUM_MOVES = 8, 16
 # This share of the moves copy a few coordinates, up to this many, from the archive. The others add
 # the difference of two of its points (ter Braak and Vrugt, 2008).
-_COPYING_SHARE, _MAX_COPIED = 0.5, 3
-# A copy is blurred by between these shares of the archive's spread, to suit any mode's width.
-_BLURS = 2e-3, 0.2
+_COPYING_SHARE, _MAX_COPIED = 0.75, 3
+# Those are one at random, and some of its this many partners: mostly the closest.
+NUM_PARTNERS = 4
+# A copy is blurred by between these times its point's width.
+_BLURS = 0.5, 3.0
 # A difference is scaled by between these factors, capped at one: a whole one leads between modes.
 _SHRINKINGS = 0.02, 2.0
 # Leapfrog steps are between these times the tuned size, since one rung holds unlike modes.
 _STEP_FACTORS = 0.3, 2.0
+# The base's two scales match the prior between these quantiles and their mirror images. One alone
+# would miss a slab beside a spike.
+_QUANTILES = np.array([0.25, 0.025])
 
 
-class Logistic(NamedTuple):
-    """The base: independent logistics, with the prior's location and spread."""
+class Logistics(NamedTuple):
+    """The base. Each coordinate is an even mixture of two, for the prior's core and its tails."""
 
     mean: Any
-    scale: Any
+    scales: Any  # (2, coordinate)
+
+    @classmethod
+    def of(cls, prior_draws: np.ndarray) -> "Logistics":
+        """Through the quantiles of some draws."""
+        low, high = (np.quantile(prior_draws, x, axis=0) for x in (_QUANTILES, 1 - _QUANTILES))
+        scales = (high - low) / (2 * np.log(1 / _QUANTILES - 1))[:, None]
+        return cls(np.median(prior_draws, axis=0), np.where(scales > 0, scales, 1.0))
 
     def values(self, positions: Array) -> Array:
         """The log density."""
-        distance = jnp.abs(positions - self.mean) / self.scale
-        return -(distance + 2 * jnp.log1p(jnp.exp(-distance)) + jnp.log(self.scale)).sum(axis=-1)
+        distances = jnp.abs(positions - self.mean) / self.scales[:, None]
+        terms = -distances - jnp.log(2 * self.scales[:, None] * (1 + jnp.exp(-distances)) ** 2)
+        return jnp.logaddexp(*terms).sum(axis=-1)
 
     def scores(self, positions: Array) -> Array:
         """Its gradient."""
-        return -jnp.tanh((positions - self.mean) / self.scale / 2) / self.scale
+        return jax.grad(lambda x: self.values(x).sum())(positions)
 
-    def draw(self, uniforms: Array) -> Array:
-        """A point for each row."""
-        return self.mean + self.scale * jnp.log(uniforms / (1 - uniforms))
+    def draw(self, uniforms: Any) -> Any:
+        """From two rows of numbers."""
+        xp, (for_scale, shares) = uniforms.__array_namespace__(), uniforms
+        return self.mean + xp.where(for_scale < 0.5, *self.scales) * xp.log(shares / (1 - shares))
 
 
 class Ladder(NamedTuple):
@@ -59,17 +73,18 @@ class Ladder(NamedTuple):
     lineages: Any  # each is a random number
     inverse_temperatures: Any
     archive: Any  # (coordinate, rung, point): where each rung was in warm-up
-    spreads: Any  # of the archive
+    widths: Any  # for each entry of the archive, how far its neighbours are
+    partners: Any  # for each coordinate, the few that depend on it most
     step_sizes: Any  # for each coordinate
     log_ratios: Any  # roughly, of the masses of neighbouring rungs
     base_mean: Any
-    base_scale: Any
+    base_scales: Any
     num_sweeps: Any  # in a draw
 
     @property
-    def base(self) -> Logistic:
+    def base(self) -> Logistics:
         """The hottest rung's density."""
-        return Logistic(self.base_mean, self.base_scale)
+        return Logistics(self.base_mean, self.base_scales)
 
 
 class Replicas(NamedTuple):
@@ -112,18 +127,22 @@ def _accepted(
 def _copied(ladder: Ladder, positions: Array, shared: Array, own: Array) -> tuple[Array, Array]:
     """A draw of a few coordinates from a kernel density of the archive, and its log odds."""
     d, rungs, size = ladder.archive.shape
-    axes = (shared[:_MAX_COPIED] * d).astype(int)
+    first, ranks = (shared[0] * d).astype(int), shared[1:_MAX_COPIED] ** 2 * NUM_PARTNERS
+    axes = jnp.append(first, ladder.partners[first, ranks.astype(int)].astype(int))
     is_repeat = jnp.tril(axes[:, None] == axes, -1).any(axis=1)
     is_used = ((np.arange(_MAX_COPIED) < _MAX_COPIED * shared[-1]) & ~is_repeat)[:, None]
     points, old = ladder.archive[axes], positions.T[axes]
-    widths = ladder.spreads.T[axes] * _between(_BLURS, own[:, 0])
+    widths = ladder.widths[axes] * _between(_BLURS, own[:, :1])
+    source = slice(None), np.arange(rungs), (own[:, 1] * size).astype(int)
     # Cauchy's kernel needs no exponential, and always leaves a way back.
-    new = points[:, np.arange(rungs), (own[:, 1] * size).astype(int)]
-    new += widths * jnp.tan(math.pi * (own[:, 2:].T - 0.5))
+    new = points[source] + widths[source] * jnp.tan(math.pi * (own[:, 2:].T - 0.5))
+    # In units of one of them, so that their product fits in a float.
+    relative = widths / widths[..., :1]
 
     def log_density(values: Array) -> Array:
-        squares = jnp.fmin(((values[..., None] - points) / widths[..., None]) ** 2, 1e12)
-        return jnp.log((1 / (1 + is_used[..., None] * squares).prod(axis=0)).sum(axis=-1))
+        squares = jnp.fmin(((values[..., None] - points) / widths) ** 2, 1e10)
+        inverses = jnp.where(is_used[..., None], relative * (1 + squares), 1)
+        return jnp.log((1 / inverses.prod(axis=0)).sum(axis=-1))
 
     chosen = is_used & (axes[:, None] == np.arange(d))
     proposed = jnp.where(chosen.any(axis=0), (new[..., None] * chosen[:, None]).sum(0), positions)
@@ -139,7 +158,9 @@ def _shifted(ladder: Ladder, positions: Array, shared: Array, own: Array) -> tup
     return positions + factors * is_moved * (first - second).T, jnp.zeros(rungs, positions.dtype)
 
 
-def _swapped(ladder: Ladder, old: Replicas, parity: Array, uniforms: Array) -> tuple[Replicas, Array]:
+def _swapped(
+    ladder: Ladder, old: Replicas, parity: Array, uniforms: Array
+) -> tuple[Replicas, Array]:
     """Also returns the terms of the bridge and the chances of rejection, as three rows."""
     gaps, excess = jnp.diff(ladder.inverse_temperatures), old.log_targets - old.log_bases
     below, above = gaps * excess[:-1] - ladder.log_ratios, gaps * excess[1:] - ladder.log_ratios
@@ -180,7 +201,9 @@ def sweep(
     """Move and swap the ladder's replicas. They are first evaluated anew, as data may change."""
     rungs, d = ladder.positions.shape
     # For each move: the kind, the coordinates, the hottest rung's draw, and each rung's own.
-    widths = np.cumsum([1, max(d, _MAX_COPIED) + 1, d, 1, rungs, rungs, rungs * (2 + _MAX_COPIED)])
+    widths = np.cumsum(
+        [1, max(d, _MAX_COPIED) + 1, 2 * d, 1, rungs, rungs, rungs * (2 + _MAX_COPIED)]
+    )
 
     def once(number: Array, last: tuple) -> tuple:
         stream, uniforms = noise.uniforms(last[0], (NUM_MOVES * widths[-1] + rungs * (d + 2),))
@@ -193,7 +216,11 @@ def sweep(
             proposals = (jax.tree_util.Partial(x, ladder) for x in (_copied, _shifted))
             positions, log_odds = lax.cond(kind[0] < _COPYING_SHARE, *proposals, *given)
             is_first = (number == 0) & (i == 0)
-            positions = jnp.where(is_first, old.positions, positions).at[0].set(ladder.base.draw(fresh))
+            positions = (
+                jnp.where(is_first, old.positions, positions)
+                .at[0]
+                .set(ladder.base.draw(fresh.reshape(2, d)))
+            )
             values = density.values(positions)
             old = old._replace(
                 log_targets=jnp.where(is_first, values, old.log_targets),

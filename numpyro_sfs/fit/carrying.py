@@ -76,7 +76,11 @@ def _gains(
 
 
 def plan_carrying(
-    problem: Problem, rng: np.random.Generator, refined: Refined, reference: Reference, may_flow: bool
+    problem: Problem,
+    rng: np.random.Generator,
+    refined: Refined,
+    reference: Reference,
+    may_flow: bool,
 ) -> Carried:
     """The shortest jumps that work. The reference is the refined mixture, with any weights."""
     pool, regions, reference = refined.pool, refined.pool.regions(), reference.aligned()

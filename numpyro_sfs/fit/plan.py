@@ -284,7 +284,9 @@ def _with_carried_jumps(
     request: Request,
     replaces_fresh: bool,
 ) -> Plan:
-    carry, reference, rate, has_weighed = plan_carrying(problem, rng, refined, planned.reference, replaces_fresh)
+    carry, reference, rate, has_weighed = plan_carrying(
+        problem, rng, refined, planned.reference, replaces_fresh
+    )
     planned = planned._replace(
         carry=carry, reference=reference.evened(_EVENNESS), has_weighed=has_weighed
     )

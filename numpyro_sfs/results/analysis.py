@@ -135,7 +135,9 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     raised = {finding.code for finding in found}
     summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
     regime, left_out = (int(run.warmup_checks[name][0]) for name in ("regime", "left_out"))
-    summary = dataclasses.replace(summary, search=describe(regime, left_out), reach=describe_reach(run))
+    summary = dataclasses.replace(
+        summary, search=describe(regime, left_out), reach=describe_reach(run)
+    )
     if grouping.has_copies or len(grouping.angles):
         folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
     scouts, _ = grouping.scouts(grouping.distinct)
@@ -166,7 +168,11 @@ def _attributes(container: Any) -> dict[str, Any]:
     # Format 1 counted no scouts and kept all doubts together, format 2 knew of no structure, and
     # those up to 4 did not say which search ran, nor those up to 5 how far it reached.
     lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
-    return dict.fromkeys(lists, "[]") | {"num_scouts": 0, "search": "", "reach": ""} | dict(statistics.attrs)
+    return (
+        dict.fromkeys(lists, "[]")
+        | {"num_scouts": 0, "search": "", "reach": ""}
+        | dict(statistics.attrs)
+    )
 
 
 def _arrays(container: Any, group: str) -> dict[str, np.ndarray]:

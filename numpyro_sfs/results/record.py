@@ -67,7 +67,9 @@ class Run:
     @property
     def num_lineages(self) -> float | None:
         """The independent ones among the draws, if the run was tempered."""
-        return float(effective_lineages(self.fields["lineage"])) if "lineage" in self.fields else None
+        return (
+            float(effective_lineages(self.fields["lineage"])) if "lineage" in self.fields else None
+        )
 
     def fold(self, positions: np.ndarray) -> np.ndarray:
         """Positions of shape (chain, draw, d), as the reference knows them."""

@@ -6,7 +6,13 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.plan import plan_choices
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.product.coverage import lost_choices, rare_choices
-from numpyro_sfs.fit.product.factorize import MIN_BLOCKS, between_modes, find_blocks, seem_independent, within_modes
+from numpyro_sfs.fit.product.factorize import (
+    MIN_BLOCKS,
+    between_modes,
+    find_blocks,
+    seem_independent,
+    within_modes,
+)
 from numpyro_sfs.fit.product.fitting import fit_choices
 from numpyro_sfs.fit.product.peaks import BlockPeaks
 from numpyro_sfs.fit.refine.refined import Refined

@@ -16,8 +16,9 @@ from numpyro_sfs.mixture.scales import DenseScale
 
 # Components of a block, beside its peaks: for a few modes, and several for the shape of each.
 _NUM_CLUSTERS = 8
-# This share of the weight goes to the peaks, by their masses with all else held.
-_PEAK_WEIGHT = 0.1
+# This share of the weight goes to the peaks, by their masses with all else held; and this one while
+# the points are only rough draws.
+_PEAK_WEIGHT, _FIRST_PEAK_WEIGHT = 0.1, 0.8
 # A peak's own shape counts as this many points, among those of more than this relative weight.
 _PEAK_INERTIA, _LIGHT = 8.0, 1e-2
 # A last component has this many times the block's sds, and all of those together this weight.
@@ -42,7 +43,9 @@ def _dependence(positions: np.ndarray) -> np.ndarray:
 
 def within_modes(peaks: list[Gaussian], dimension: int) -> np.ndarray:
     """The typical correlation of each pair of coordinates at some peaks, which ranks can hide."""
-    roots = [x.scale.factor / x.scale.sds()[:, None] for x in peaks if isinstance(x.scale, DenseScale)]
+    roots = [
+        x.scale.factor / x.scale.sds()[:, None] for x in peaks if isinstance(x.scale, DenseScale)
+    ]
     squares = sum(((root @ root.T) ** 2 for root in roots), np.zeros((dimension, dimension)))
     return np.triu(np.sqrt(squares / max(len(roots), 1)), 1)
 
@@ -82,13 +85,13 @@ def _reweighted(mixture: Reference, values: np.ndarray, weights: np.ndarray) -> 
 
 
 def _beside_peaks(
-    peaks: Reference, clusters: Reference, values: np.ndarray, weights: np.ndarray
+    peaks: Reference, clusters: Reference, values: np.ndarray, weights: np.ndarray, share: float
 ) -> Reference:
     """Both, weighted for these points. No peak is lost because the walkers have left it."""
     parts = peaks.components() + clusters.components()
     both = Reference.of(parts, np.r_[peaks.log_weights, clusters.log_weights], 1.0)
-    masses = (1 - _PEAK_WEIGHT) * np.exp(_reweighted(both, values, weights).log_weights)
-    masses[: peaks.size] += _PEAK_WEIGHT * np.exp(peaks.log_weights)
+    masses = (1 - share) * np.exp(_reweighted(both, values, weights).log_weights)
+    masses[: peaks.size] += share * np.exp(peaks.log_weights)
     return both.with_weights(np.log(masses))
 
 
@@ -107,6 +110,7 @@ def _fit_block(
     coordinates: np.ndarray,
     peaks: Reference | None,
     size: int,
+    share: float,
 ) -> Block:
     # Walkers repeat their values, and each repeat would pass for one more point.
     values, counts = np.unique(positions[:, coordinates], axis=0, return_counts=True)
@@ -115,11 +119,13 @@ def _fit_block(
     found = cluster(rng, frame, values, weights, _NUM_CLUSTERS, _EM_STEPS)
     if peaks is not None:
         # The clusters are then spent on what the peaks leave: tails, and the lightest modes.
-        shares = mixtures.responsibilities(_beside_peaks(peaks, found, values, weights), values)
+        shares = mixtures.responsibilities(
+            _beside_peaks(peaks, found, values, weights, share), values
+        )
         left = weights * (shares[peaks.size :].sum(axis=0) + 1e-6)
         peaks = _widened(peaks, values, weights * shares[: peaks.size])
         found = cluster(rng, frame, values, left / left.sum(), _NUM_CLUSTERS, _EM_STEPS)
-        found = _beside_peaks(peaks, found, values, weights)
+        found = _beside_peaks(peaks, found, values, weights, share)
     # Every block has equally many components, so one with fewer repeats some.
     repeated = np.arange(size) % found.size
     found = found.subset(repeated)
@@ -141,8 +147,10 @@ def factorize(
     positions: np.ndarray,
     blocks: list[np.ndarray],
     peaks: Sequence[Reference | None] = (),
+    are_rough: bool = False,
 ) -> Product:
     """The product of the blocks' marginals. The peaks of each may be given."""
     size = _NUM_CLUSTERS + max((x.size for x in peaks if x is not None), default=0)
+    share = _FIRST_PEAK_WEIGHT if are_rough else _PEAK_WEIGHT
     pairs = itertools.zip_longest(blocks, peaks)
-    return Product.of([_fit_block(rng, positions, block, own, size) for block, own in pairs])
+    return Product.of([_fit_block(rng, positions, block, own, size, share) for block, own in pairs])

@@ -83,7 +83,12 @@ def _judged(
 
 
 def fit_choices(
-    problem: Problem, rng: np.random.Generator, starts: Points, blocks: list[np.ndarray], within: np.ndarray, peaks: BlockPeaks
+    problem: Problem,
+    rng: np.random.Generator,
+    starts: Points,
+    blocks: list[np.ndarray],
+    within: np.ndarray,
+    peaks: BlockPeaks,
 ) -> Choices | None:
     """The product for walkers that begin at `starts`, unless it is plainly of no use."""
     starts = starts.take(np.isfinite(starts.values))
@@ -97,7 +102,8 @@ def fit_choices(
         problem.show_progress("separating choices", round_ / _MAX_ROUNDS)
         if len(blocks) < MIN_BLOCKS:
             return None
-        product, records = factorize(rng, seen, blocks, [peaks.of(x, host) for x in blocks]), []
+        own = [peaks.of(block, host) for block in blocks]
+        product, records = factorize(rng, seen, blocks, own, are_rough=not round_), []
         count = len(product.coordinates)
         for _ in range(_RECORDS):
             renewals = 0.0

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from numpyro_sfs.fit.problem import Budget, History, Points, Problem
-from numpyro_sfs.fit.search.candidates import as_mixture
+from numpyro_sfs.fit.search.candidates import as_mixture, negligible_log_mass
 from numpyro_sfs.fit.search.lbfgs import ascend
 from numpyro_sfs.fit.search.peaks import Peaks
 from numpyro_sfs.fit.search.starts import Base
@@ -16,6 +16,8 @@ from numpyro_sfs.mixture.reference import Reference
 _MAX_PEAKS, _MIN_SHARE = 32, 3e-4
 # Ascents in one block. They start where the search's own ended, so they are short.
 _NUM_ASCENTS, _TOLERANCE = 384, 1e-3
+# Ends within this share of the prior's sd are in one cell.
+_CELL = 1e-3
 
 
 class BlockPeaks:
@@ -49,13 +51,16 @@ class BlockPeaks:
         stepped = None if whole.is_stepped is None else whole.is_stepped[block]
         own = {"budget": Budget(), "history": History(), "bounds": None, "is_stepped": stepped}
         alone = dataclasses.replace(whole, evaluate=evaluate, guess=host[block], **own)
-        # Ends that agree to a thousandth of the prior need only one ascent.
-        values = self._sightings[:, block]
-        rows = np.unique(np.round(1e3 * values / base.sd), axis=0, return_index=True)[1]
-        starts = alone.at(values[rows])
-        highest = starts.positions[np.argsort(-starts.values)[:_NUM_ASCENTS]]
+        ends = alone.at(np.unique(self._sightings[:, block], axis=0))
+        ends = ends.positions[np.argsort(-ends.values)]
+        # Of those in one cell of the scanned axes, the highest will do.
+        cells = np.round(ends / (_CELL * base.sd))[:, np.isin(block, self._axes)]
+        highest = ends[np.sort(np.unique(cells, axis=0, return_index=True)[1])[:_NUM_ASCENTS]]
         optima, peaks = ascend(alone, highest, base.sd, is_over, _TOLERANCE), Peaks(base)
-        peaks.collect(alone, self._rng, optima, np.zeros(len(highest), int), 1)
+        # An ascent that starts at its end learns nothing of the width there.
+        optima = optima._replace(sds=np.minimum(optima.sds, _CELL * base.sd))
+        optima = optima.take(optima.values > optima.values.max() - negligible_log_mass(0))
+        peaks.collect(alone, self._rng, optima, np.zeros(len(optima.values), int), 1)
         found = peaks.heavy()[:_MAX_PEAKS]
         found = [x for x in found if x.log_mass > found[0].log_mass + np.log(_MIN_SHARE)]
         return as_mixture(list(found), 1.0) if len(found) > 1 else None

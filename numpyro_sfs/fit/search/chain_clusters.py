@@ -122,7 +122,9 @@ def pooled_with(
     return kept, [points for home, points in settled if home in kept]
 
 
-def beyond(known: Known, chains: Chains, owners: np.ndarray, duals: np.ndarray | None) -> list[Candidate]:
+def beyond(
+    known: Known, chains: Chains, owners: np.ndarray, duals: np.ndarray | None
+) -> list[Candidate]:
     """Credit what is known with the chains on it. Each other cluster is a new candidate."""
     news = []
     for members in clusters_of(chains, duals):

@@ -4,6 +4,7 @@ A line is a coordinate's axis, or one of the stiffest directions of a mode. Its 
 prior, so what a grid can find does not depend on how many other coordinates there are.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -137,8 +138,23 @@ def _are_uneven(places: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> n
     return dips.any(axis=1) | is_odd.any(axis=1)
 
 
+def _uneven(
+    problem: Problem, rng: np.random.Generator, mode: Gaussian, lines: list[Line]
+) -> list[Line]:
+    if not lines:
+        return []
+    places = np.array([line.grid(rng, mode.mean, _FIRST_POINTS) for line in lines])
+    pairs = zip(lines, places, strict=True)
+    _, values, scores = problem.at(np.vstack([line.moved(mode.mean, x) for line, x in pairs]))
+    directions = np.array([line.direction for line in lines])
+    slopes = (scores.reshape(*places.shape, -1) @ directions[..., None])[..., 0]
+    return list(compress(lines, _are_uneven(places, values.reshape(places.shape), slopes)))
+
+
 def _stiffest(rng: np.random.Generator, scores: np.ndarray) -> np.ndarray:
     """The main directions of some gradients, as orthonormal rows."""
+    if scores.shape[1] < 2:
+        return np.zeros((0, 0))
     basis = rng.standard_normal((scores.shape[1], min(_NUM_STIFF, scores.shape[1] - 1)))
     for _ in range(_POWER_ITERATIONS):
         basis = np.linalg.qr(scores.T @ (scores @ basis))[0]
@@ -152,24 +168,19 @@ def uneven_lines(
     d, sds = problem.dimension, mode.scale.sds()
     scores = np.nan_to_num(draws.scores, posinf=0, neginf=0)
     held_sds = np.fmin((scores**2).mean(axis=0) ** -0.5, sds)
-    knots, stiff = starts.quantiles(expit(_KNOTS)).T, _stiffest(rng, scores * sds)
-
-    def line(i: int) -> Line:
-        if i < d:
-            axis = np.eye(1, d, i)[0]
-            return Line(axis, axis, knots[i], held_sds[i])
-        direction, dual = stiff[i - d] * sds, stiff[i - d] / sds
+    knots = starts.quantiles(expit(_KNOTS)).T
+    found = list[Line]()
+    for axes in np.array_split(np.arange(d), 2 * _FIRST_POINTS * d * d // _CHUNK + 1):
+        rows = 1.0 * np.equal.outer(axes, np.arange(d))
+        found += _uneven(
+            problem, rng, mode, list(map(Line, rows, rows, knots[axes], held_sds[axes]))
+        )
+    # A direction with a part along those axes would only show their peaks again.
+    is_even = ~np.any([np.zeros(d), *(line.dual for line in found)], axis=0)
+    stiff = []
+    for unit in _stiffest(rng, (scores * sds)[:, is_even]):
+        direction, dual = np.zeros((2, d))
+        direction[is_even], dual[is_even] = unit * sds[is_even], unit / sds[is_even]
         sd = min(((scores @ direction) ** 2).mean() ** -0.5, 1)
-        return Line(direction, dual, np.quantile(starts.prior @ dual, expit(_KNOTS)), sd)
-
-    found, count = list[Line](), d + len(stiff)
-    for indices in np.array_split(np.arange(count), 2 * _FIRST_POINTS * count * d // _CHUNK + 1):
-        lines = [line(i) for i in indices]
-        places = np.array([x.grid(rng, mode.mean, _FIRST_POINTS) for x in lines])
-        points = problem.at(np.vstack(list(map(Line.moved, lines, [mode.mean] * count, places))))
-        slopes = points.scores.reshape(*places.shape, d) @ np.array([x.direction for x in lines])[
-            ..., None
-        ]
-        uneven = _are_uneven(places, points.values.reshape(places.shape), slopes[..., 0])
-        found += [lines[i] for i in np.flatnonzero(uneven)]
-    return found
+        stiff.append(Line(direction, dual, np.quantile(starts.prior @ dual, expit(_KNOTS)), sd))
+    return found + _uneven(problem, rng, mode, stiff)

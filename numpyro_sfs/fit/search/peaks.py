@@ -101,7 +101,9 @@ class Peaks:
     def serve(self, optima: Optima) -> np.ndarray:
         """Whether each optimum is under a peak that describes the mass around it."""
         good = [peak for peak in self.heavy() if peak.efficiency > GOOD_EFFICIENCY]
-        return np.any([optima.values > np.inf, *(_explained_by(x, optima)[0] for x in good)], axis=0)
+        return np.any(
+            [optima.values > np.inf, *(_explained_by(x, optima)[0] for x in good)], axis=0
+        )
 
     def is_on_a_known_slope(self, points: Points) -> np.ndarray:
         """Whether each point is near a sound peak, and as high as that predicts."""

@@ -66,7 +66,9 @@ def _resolved(mission: Mission, mode: Gaussian, lines: list[Line]) -> list[_Grid
     most, grids = budget // max(len(seen), 1), []
     for line, shape in seen:
         size, fewest = _SECOND_POINTS, min(int(_SPARE_SHARE * most), _SPARE_POINTS)
-        while size < min(wanted := max(_POINTS_PER_PEAK * len(summits(shape.values)), fewest), most):
+        while size < min(
+            wanted := max(_POINTS_PER_PEAK * len(summits(shape.values)), fewest), most
+        ):
             size = min(max(wanted, 2 * size), most)
             shape = look(line, size)
         line = line._replace(sd=float(np.fmin(line.sd, shape.width)))
@@ -139,7 +141,9 @@ class _Scan:
         for i, (line, size, has_steps) in enumerate(self._grids):
             places = line.grid(self._rng, origin, size)
             shape = profile(self._problem, self._mode, line, origin, places)
-            best = np.union1d(*(summits(x)[:_ASCENTS_PER_LINE] for x in (shape.values, shape.hopes)))
+            best = np.union1d(
+                *(summits(x)[:_ASCENTS_PER_LINE] for x in (shape.values, shape.hopes))
+            )
             starts, owners = [*starts, line.moved(origin, places[best])], owners + [i] * len(best)
             if has_steps and shape.values.max() > self._top:
                 self.sds = np.where(line.dual != 0, shape.width, self.sds)
@@ -171,7 +175,6 @@ class _Scan:
         goes_on = is_open.any() and len(self._origins) < _MAX_ORIGINS
         return self.ends[is_open.argmax()] if goes_on else None
 
-
     def notable(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends that may hold mass, and their shares, by their heights and their widths along the lines."""
         ends, log_masses = self.ends, self.heights.copy()
@@ -187,7 +190,9 @@ class _Scan:
 
 def _restart_if_stepped(problem: Problem, grids: list[_Grid]) -> None:
     """Until steps are known, they stop every ascent and every trajectory that meets them."""
-    is_stepped = np.array([x.has_steps for x in grids]) @ np.array([x.line.dual != 0 for x in grids])
+    is_stepped = np.array([x.has_steps for x in grids]) @ np.array(
+        [x.line.dual != 0 for x in grids]
+    )
     # Where most coordinates seem to have steps, the density is only rough.
     if problem.is_stepped is None and 0 < 2 * is_stepped.sum() <= problem.dimension:
         problem.is_stepped = is_stepped

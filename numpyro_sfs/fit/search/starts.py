@@ -45,17 +45,6 @@ class Base(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
 
-    @classmethod
-    def through(cls, ordered: np.ndarray) -> "Base":
-        """From draws of the prior, with each column in order."""
-        low, middle, high = ordered[(np.array([0.16, 0.5, 0.84]) * len(ordered)).astype(int)]
-        return cls(middle, np.where(high > low, (high - low) / 2, 1.0))
-
-    @property
-    def scale(self) -> np.ndarray:
-        """The logistics' own parameter."""
-        return self.sd / _LOGISTIC_QUANTILE
-
     def values(self, positions: np.ndarray) -> np.ndarray:
         """The log density."""
         rate = _LOGISTIC_QUANTILE / self.sd
@@ -69,7 +58,7 @@ class Base(NamedTuple):
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Independent points."""
-        return rng.logistic(self.mean, self.scale, (size, len(self.sd)))
+        return rng.logistic(self.mean, self.sd / _LOGISTIC_QUANTILE, (size, len(self.sd)))
 
 
 class Starts:
@@ -92,7 +81,8 @@ class Starts:
             self.prior = np.where(self.prior > high, 2 * high - self.prior, self.prior)
             self.prior = np.where(self.prior < low, 2 * low - self.prior, self.prior)
         self._ordered = np.sort(self.prior, axis=0)
-        self.base = Base.through(self._ordered)
+        low, middle, high = self.quantiles(np.array([0.16, 0.5, 0.84]))
+        self.base = Base(middle, np.where(high > low, (high - low) / 2, 1.0))
         # Points at which the density is finite.
         self.valid = self._first_valid(problem, rng) if valid is None else valid
 

@@ -163,7 +163,9 @@ class ModeTable:
         if not isinstance(report, Optima):
             known = known.with_(self.late, vouched_for=not party.uses_fit)
             if isinstance(report, Chains):
-                return entry, _from(entry, chain_clusters.beyond(known, report, owners, self._duals))
+                return entry, _from(
+                    entry, chain_clusters.beyond(known, report, owners, self._duals)
+                )
             return entry, _from(entry, populations.beyond(known, report, owners[0]))
         if party.uses_fit:
             is_news = known.excess(report.positions, report.values) > MARGIN
