@@ -50,6 +50,8 @@ _TUNING_SHARE = 0.5
 _FIRST_RUNG, _SINKING, _LOWEST_RUNG = 1e-4, 1e-3, 1e-30
 # Trajectories are tuned toward this acceptance, at this speed, from steps of this many sds.
 _ACCEPTANCE, _SPEED, _FIRST_STEP = 0.6, 2.0, 0.3
+# With the kept point's place, these fill a vector of the processor.
+_NUM_PARTICLES = 7
 # That of a standard logistic.
 _LOGISTIC_SD = math.pi / math.sqrt(3)
 
@@ -206,8 +208,9 @@ def tune(
 def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
     """A chain's outcome with a ladder, which takes over what was in doubt about its jumps."""
     checks, plan = outcome["checks"], outcome["plan"] | {"ladder": tuned.ladder._asdict()}
-    # Jumps follow every sweep, so one pick each time is enough.
+    # Jumps follow every sweep, so one small pick each time is enough.
     plan["num_picks"] = 0 * plan["num_picks"] + 1
+    plan["particles"] = plan["particles"][:_NUM_PARTICLES]
     if not is_large(len(tuned.ladder.base_mean)):
         # The ladder's own trajectories do its work, in far less time.
         plan = {name: part for name, part in plan.items() if name not in ("tuning", "carry")}

@@ -251,6 +251,8 @@ def correct(
         taught = known.after(kind, done, travel, position, progress)
         return moved, jax.tree.map(lambda a, b: jnp.where(tunes, a, b), taught, known)
 
+    # An iteration of warm-up that makes no jump has not evaluated the reference.
+    start = start._replace(log_terms=reference.log_terms(start.position[None])[:, 0])
     first = Corrected(stream, start, jnp.zeros((), bool), jnp.zeros((), int))
     in_a_draw = (for_share < tuning.share) * (has_floor + (num_moves + for_rounding).astype(int))
     count = works * jnp.where(tunes, 1, in_a_draw)

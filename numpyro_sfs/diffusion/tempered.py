@@ -41,24 +41,35 @@ class Logistics(NamedTuple):
     """The base. Each coordinate is an even mixture of two, for the prior's core and its tails."""
 
     mean: Any
-    scales: Any  # (2, coordinate)
+    scales: Any  # (2, coordinate), the narrower first
 
     @classmethod
     def of(cls, prior_draws: np.ndarray) -> "Logistics":
         """Through the quantiles of some draws."""
         low, high = (np.quantile(prior_draws, x, axis=0) for x in (_QUANTILES, 1 - _QUANTILES))
         scales = (high - low) / (2 * np.log(1 / _QUANTILES - 1))[:, None]
-        return cls(np.median(prior_draws, axis=0), np.where(scales > 0, scales, 1.0))
+        return cls(
+            np.median(prior_draws, axis=0), np.sort(np.where(scales > 0, scales, 1.0), axis=0)
+        )
+
+    def _terms(self, positions: Array) -> tuple[Array, Array, Array]:
+        """The distance in the wider scale, the two densities but for its decay, and their slopes."""
+        narrow, wide = jnp.abs(positions - self.mean) / self.scales[:, None]
+        relative, decay = jnp.exp(wide - narrow), jnp.exp(-wide)
+        decays, scales = jnp.stack([relative * decay, decay]), self.scales[:, None]
+        terms = jnp.stack([relative, jnp.ones_like(wide)]) / (2 * scales * (1 + decays) ** 2)
+        return wide, terms, (1 - decays) / (1 + decays) / scales
 
     def values(self, positions: Array) -> Array:
         """The log density."""
-        distances = jnp.abs(positions - self.mean) / self.scales[:, None]
-        terms = -distances - jnp.log(2 * self.scales[:, None] * (1 + jnp.exp(-distances)) ** 2)
-        return jnp.logaddexp(*terms).sum(axis=-1)
+        distances, terms, _ = self._terms(positions)
+        return (jnp.log(terms[0] + terms[1]) - distances).sum(axis=-1)
 
     def scores(self, positions: Array) -> Array:
         """Its gradient."""
-        return jax.grad(lambda x: self.values(x).sum())(positions)
+        _, (narrow, wide), slopes = self._terms(positions)
+        slope = (narrow * slopes[0] + wide * slopes[1]) / (narrow + wide)
+        return jnp.sign(self.mean - positions) * slope
 
     def draw(self, uniforms: Any) -> Any:
         """From two rows of numbers."""

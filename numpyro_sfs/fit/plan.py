@@ -331,6 +331,8 @@ def plan_choices(
 ) -> Plan:
     """The plan for a product. The mixture is kept only because every state has one."""
     picks = _Picks(rng, rng.choice(found.kept, _SIMULATED), found.fresh, np.zeros(len(found.fresh)))
+    # A chain would stick at a peak that the walkers have not seen, for less long with more offers.
+    num_particles = num_particles or (_PARTICLE_CHOICES[-1] if found.has_peaks else None)
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
     share, chances = min(_BOLDER * found.share, 1 / 2), picks.chances(size, count)
     later = min(math.ceil(_RENEWALS / share), _MAX_BLOCK_PICKS)

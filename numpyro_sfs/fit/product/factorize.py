@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.em import cluster, frame_of
 from numpyro_sfs.fit.numerics.refit import refit
+from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.mixture.product import Block, Product
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import DenseScale
@@ -19,6 +20,8 @@ _NUM_CLUSTERS = 8
 # This share of the weight goes to the peaks, by their masses with all else held; and this one while
 # the points are only rough draws.
 _PEAK_WEIGHT, _FIRST_PEAK_WEIGHT = 0.1, 0.8
+# Those masses are taken to this power.
+_FLATTENING = 0.7
 # A peak's own shape counts as this many points, among those of more than this relative weight.
 _PEAK_INERTIA, _LIGHT = 8.0, 1e-2
 # A last component has this many times the block's sds, and all of those together this weight.
@@ -91,7 +94,8 @@ def _beside_peaks(
     parts = peaks.components() + clusters.components()
     both = Reference.of(parts, np.r_[peaks.log_weights, clusters.log_weights], 1.0)
     masses = (1 - share) * np.exp(_reweighted(both, values, weights).log_weights)
-    masses[: peaks.size] += share * np.exp(peaks.log_weights)
+    # With all else held at its best, the light ones seem lighter than they are.
+    masses[: peaks.size] += share * normalized(_FLATTENING * peaks.log_weights)
     return both.with_weights(np.log(masses))
 
 

@@ -45,6 +45,7 @@ class Choices(NamedTuple):
     kept: np.ndarray  # log(μ / q) at the walkers, with both normalised
     fresh: np.ndarray
     share: float  # of the blocks, that one proposal can renew
+    has_peaks: bool = False  # some block has several, and so most likely light ones that it lacks
 
 
 def _draw(rng: np.random.Generator, product: Product, blocks: np.ndarray) -> np.ndarray:
@@ -118,6 +119,7 @@ def fit_choices(
             walkers, _ = renew(problem, rng, product, walkers, 2.0)
             records.append(walkers)
         found = _judged(problem, rng, product, Points.joined(records), share)
+        found = found._replace(has_peaks=any(own))
         if not np.median(found.kept) - np.median(found.fresh) < _HOPELESS * (1 if round_ else 3):
             return None
         rounds.append(found)

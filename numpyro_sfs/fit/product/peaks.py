@@ -13,7 +13,7 @@ from numpyro_sfs.fit.search.table import ModeTable
 from numpyro_sfs.mixture.reference import Reference
 
 # Each costs every proposal some time, and lighter ones than these are left to the wide components.
-_MAX_PEAKS, _MIN_SHARE = 32, 3e-4
+_MAX_PEAKS, _MIN_SHARE = 32, 5e-5
 # Ascents in one block. They start where the search's own ended, so they are short.
 _NUM_ASCENTS, _TOLERANCE = 384, 1e-3
 # Ends within this share of the prior's sd are in one cell.

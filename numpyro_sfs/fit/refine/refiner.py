@@ -22,6 +22,7 @@ from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.refine.rejuvenation import rejuvenate
 from numpyro_sfs.fit.refine.stopping import StoppingRule
 from numpyro_sfs.fit.search.candidates import Candidate, as_mixture, negligible_log_mass
+from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.mixture.reference import Reference, max_components
 from numpyro_sfs.mixture.scales import DenseScale
@@ -36,6 +37,8 @@ _FRESH_RANGE, _FRESH_PER_COORDINATE, _MAX_FRESH_COORDINATES = (1024, 4096), 16, 
 _FEWEST_FRESH = 256
 # Lighter components would not yield one draw in a long run.
 _MIN_WEIGHT = 1e-5
+# After this many, the components that have a place are good enough to jump with.
+_CROWDED_GENERATIONS = 2
 
 
 class Refiner:
@@ -112,6 +115,8 @@ class Refiner:
 
     def _goes_on(self, rule: StoppingRule) -> bool:
         is_done = self._check.is_good and not rule.has_tails
+        # A mixture that has dropped notable mass stays in doubt, however well it fits the rest.
+        is_done |= self._lost_share > NOTABLE_SHARE and rule.num_generations > _CROWDED_GENERATIONS
         return not (is_done or self._problem.budget.is_overdrawn) and self._still_pays(rule)
 
     def _still_pays(self, rule: StoppingRule) -> bool:
