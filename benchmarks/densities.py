@@ -181,6 +181,61 @@ class Blocks(NamedTuple):
         return [np.where(axis, side, free) for axis in np.eye(self.dimension) for side in sides]
 
 
+class Beside(NamedTuple):
+    """Independent densities on separate coordinates. `turn` is a mirror that mixes them all."""
+
+    parts: tuple
+    turn: np.ndarray | None = None
+
+    @property
+    def dimension(self):
+        return sum(part.dimension for part in self.parts)
+
+    def _turned(self, x):
+        return x if self.turn is None else x - 2 * np.outer(x @ self.turn, self.turn)
+
+    def at(self, x):
+        columns = np.split(self._turned(x), np.cumsum([p.dimension for p in self.parts])[:-1], 1)
+        values, scores = zip(
+            *(p.at(y) for p, y in zip(self.parts, columns, strict=True)), strict=True
+        )
+        return sum(values), self._turned(np.hstack(scores))
+
+    def draws_by_mode(self, rng, size):
+        """For each mode of each part that has several, draws in which the others choose freely."""
+        each = [part.draws_by_mode(rng, size) for part in self.parts]
+        weights = [part.weights[part.weights > 1e-3] for part in self.parts]
+        free = [
+            np.array(own)[rng.choice(len(own), size, p=w / w.sum()), np.arange(size)]
+            for own, w in zip(each, weights, strict=True)
+        ]
+        return [
+            self._turned(np.hstack([*free[:i], draws, *free[i + 1 :]]))
+            for i, own in enumerate(each)
+            for draws in own * (len(own) > 1)
+        ]
+
+
+class Corner(NamedTuple):
+    """One mode, and another whose basin lies beyond a plane."""
+
+    near: Modes
+    far: Modes
+    normal: np.ndarray
+    distance: float
+
+    @property
+    def dimension(self):
+        return self.near.dimension
+
+    def at(self, x):
+        is_far, near, far = (x @ self.normal > self.distance), self.near.at(x), self.far.at(x)
+        return np.where(is_far, far[0], near[0]), np.where(is_far[:, None], far[1], near[1])
+
+    def draws_by_mode(self, rng, size):
+        return self.near.draws_by_mode(rng, size) + self.far.draws_by_mode(rng, size)
+
+
 def _shares(count):
     return np.arange(count, 2 * count) / np.arange(count, 2 * count).sum()
 
@@ -240,6 +295,29 @@ def aliases(rng, dimension, count):
     weights = np.exp(-rng.uniform(15, 60, count))
     weights[rng.choice(count, 3, replace=False)] = 0.6, 0.3, 0.1
     return Modes(NORMAL, centres, np.r_[0.1 / count, [0.1] * (dimension - 1)], weights)
+
+
+def in_a_hierarchy(rng, dimension, modes):
+    """Some modes in the first coordinates, and a funnel in all the others."""
+    return Beside((modes, single(rng, dimension - modes.dimension, funnel(0.3))))
+
+
+def along_no_axis(rng, dimension):
+    """Two thin modes in a funnel, which differ in a sum of all the coordinates and in no one."""
+    pair = Modes(NORMAL, np.array([[-2.0], [2.0]]), np.array(0.05), np.array([0.3, 0.7]))
+    turn = np.eye(dimension)[0] - rng.choice([-1, 1], dimension) / dimension**0.5
+    return Beside(
+        (pair, single(rng, dimension - 1, funnel(0.25), 0.7, 0.0)), turn / np.linalg.norm(turn)
+    )
+
+
+def corner(rng, dimension, shape, basin):
+    """Half of the mass is in a mode whose basin is this share of the prior, and along no axis."""
+    normal, distance = rng.choice([-1, 1], dimension) / dimension**0.5, special.ndtri(1 - basin)
+    near, far = (
+        Modes(shape, x * normal[None], np.array(0.08), np.full(1, 0.5)) for x in (-1, distance + 1)
+    )
+    return Corner(near, far, normal, distance)
 
 
 def embedded(rng, dimension, count, shape):

@@ -54,6 +54,9 @@ WITH_GRADIENTS = {
     "One funnel, d = 10": lambda rng: d.single(rng, 10, d.funnel(1.5)),
     "10 free signs, d = 10": lambda _: d.Blocks(10, 0.0),
     "10 free choices, d = 10": lambda _: d.Blocks(10, 0.7),
+    "6 blocks with 3 of 40 aliases, d = 12": lambda rng: d.Beside(
+        tuple(d.aliases(rng, 2, 40) for _ in range(6))
+    ),
 }
 LARGE = {
     "4 modes, d = 40": lambda rng: d.scattered(rng, 40, 4, sd=0.1),
@@ -65,6 +68,13 @@ LARGE = {
     "A banana and a Gaussian, d = 60": lambda rng: d.unlike(rng, 60, d.banana(0.7)),
     "A banana and a Gaussian, d = 150": lambda rng: d.unlike(rng, 150, d.banana(0.6)),
     "2 bananas, d = 26": lambda rng: d.opposite(rng, 26, d.banana(0.2), sd=0.08),
+    "3 of 400 aliases in a hierarchy, d = 40": lambda rng: d.in_a_hierarchy(
+        rng, 40, d.aliases(rng, 1, 400)
+    ),
+    "3 of 40 aliases in a hierarchy, d = 305": lambda rng: d.in_a_hierarchy(
+        rng, 305, d.aliases(rng, 5, 40)
+    ),
+    "2 modes along no axis, d = 100": lambda rng: d.along_no_axis(rng, 100),
 }
 # For each kind of model, what the fit is told of it, and its densities.
 KINDS = {
@@ -80,6 +90,7 @@ class Outcome(NamedTuple):
     has_missed: bool
     codes: set[str]
     evaluations: int
+    prior_starts: int  # which the statement of reach rests on
     overlap: float  # of the reference with the target: about how often a single jump is accepted
 
 
@@ -105,10 +116,10 @@ def _log_ratios(problem, rng, plan, draws):
     return points.values - mixtures.log_density(plan.reference, points.positions, with_tails=True)
 
 
-def warm_up(kind, name, seed):
-    """The shared fit, and the scout that each chain adds."""
+def warm_up(kind, name, seed, family=None):
+    """The shared fit, and the scout that each chain adds, on the family of a name or another."""
     (facts, families), rng = KINDS[kind], np.random.default_rng(seed)
-    density = families[name](rng)
+    density = (family or families[name])(rng)
     prior_draws = rng.standard_normal((2048, density.dimension)).astype(np.float32)
     problem, codes = _problem(density, prior_draws, **facts), set()
     with np.errstate(all="ignore"):
@@ -122,7 +133,8 @@ def warm_up(kind, name, seed):
     overlaps = np.exp(-np.maximum(ratios, 0)).mean(axis=1)
     # NUTS samples a single mode however poor the reference is.
     has_missed = len(overlaps) > 1 and overlaps.min() < _MIN_OVERLAP
-    return Outcome(bool(has_missed), codes, evaluations, float(overlaps.mean()))
+    starts = int(outcome["checks"]["prior_starts"])
+    return Outcome(bool(has_missed), codes, evaluations, starts, float(overlaps.mean()))
 
 
 def _row(label, outcomes):

@@ -6,10 +6,20 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
-from scipy import stats
+from scipy import special, stats
 
 from numpyro_sfs.chains import guided as chain
-from numpyro_sfs.diffusion import blockwise, corrector, draw, floor, guided, nuts, prefetched
+from numpyro_sfs.diffusion import (
+    blockwise,
+    carried,
+    corrector,
+    draw,
+    floor,
+    guided,
+    nuts,
+    prefetched,
+    tempered,
+)
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.point import Point
 from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
@@ -169,6 +179,91 @@ def test_nuts_does_not_if_it_forgets(
 ):
     monkeypatch.setattr(module, name, broken)
     assert not follows_target(by_nuts([kind], step)[0])
+
+
+def by_carrying(num_steps, is_stepped=None):
+    """Between a warped region and one of two plain components, none of which fits."""
+    wide = Gaussian(np.array([3.0, 2.0]), diagonal_scale(np.array([1.0, 1.6])))
+    parts = [WARPED.component(0), POOR.component(1), wide]
+    reference = jax.tree.map(jnp.asarray, Reference.of(parts, [0.0, -0.5, -1.5], 2.0))
+    plan = carried.Carry(jnp.array([0, 1, 1]), 24, num_steps, 0.5)
+
+    def one_draw(stream, position):
+        point = Point(position, log_density(position), reference.log_terms(position[None])[:, 0])
+        first = corrector.Corrected(stream, point, False, 0)
+        return carried.carry(first, DENSITY, reference, plan, is_stepped).point.position
+
+    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    return jax.jit(jax.vmap(one_draw))(streams, exact_draws())
+
+
+@pytest.mark.parametrize(("num_steps", "is_stepped"), [(3, None), (2, np.array([True, False]))])
+def test_carried_jumps_keep_the_law(num_steps, is_stepped, optimised):
+    assert follows_target(by_carrying(num_steps, is_stepped))
+
+
+@pytest.mark.parametrize(
+    ("name", "broken"),
+    [
+        ("_log_volume", lambda *_: 0.0),
+        ("blend", lambda *_: 0.0),
+        ("frame_log_prob", lambda *_: 0.0),
+    ],
+    ids=["the volume", "that time runs alike both ways", "the region's chance"],
+)
+def test_carried_jumps_do_not_if_they_forget(name, broken, monkeypatch, optimised):
+    monkeypatch.setattr(carried, name, broken)
+    assert not follows_target(by_carrying(3))
+
+
+def by_tempering():
+    """One sweep of three rungs, from exact draws on each. The archive knows little of them."""
+    rng, base = (
+        np.random.default_rng(3),
+        tempered.Logistics(np.zeros(2), np.array([[0.7] * 2, [2.0] * 2])),
+    )
+    cells = np.stack(np.meshgrid(*[np.arange(-20, 25, 0.04)] * 2), -1).reshape(-1, 2)
+    logs = np.asarray(0.7 * base.values(cells) + 0.3 * jax.vmap(log_density)(cells), float)
+    middle = rng.choice(cells, CHAINS, p=special.softmax(logs)) + rng.uniform(
+        -0.02, 0.02, (CHAINS, 2)
+    )
+    starts = np.stack([base.draw(rng.random((2, CHAINS, 2))), middle, exact_draws()], axis=1)
+    archive, steps = rng.normal(1, 2, (2, 3, 6)), np.full((3, 2), 0.5)
+    widths, partners = (
+        rng.uniform(0.2, 1, archive.shape),
+        np.tile([[1], [0]], tempered.NUM_PARTNERS),
+    )
+    tuned = np.array([0, 0.3, 1]), archive, widths, partners, steps, np.zeros(2), *base
+    ladder = jax.tree.map(jnp.asarray, tempered.Ladder(None, np.zeros(3), *tuned, 1))
+
+    def one_draw(stream, positions):
+        return tempered.sweep(stream, DENSITY, ladder._replace(positions=positions), 1)[
+            1
+        ].positions[-1]
+
+    streams = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    return jax.jit(jax.vmap(one_draw))(streams, starts.astype("f4"))
+
+
+def test_tempering_keeps_the_law(optimised):
+    assert follows_target(by_tempering())
+
+
+def with_even_odds(*given, copied=tempered._copied):
+    proposed, log_odds = copied(*given)
+    return proposed, 0 * log_odds
+
+
+def with_any_neighbour(ladder, old, parity, uniforms, swapped=tempered._swapped):
+    return swapped(ladder, old, parity, uniforms / 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "broken"), [("_copied", with_even_odds), ("_swapped", with_any_neighbour)]
+)
+def test_tempering_does_not_with_a_wrong_test(name, broken, monkeypatch, optimised):
+    monkeypatch.setattr(tempered, name, broken)
+    assert not follows_target(by_tempering())
 
 
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):

@@ -88,7 +88,7 @@ def test_a_pickle_names_only_stable_paths():
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_stored_guided_state_goes_on(version):
     mcmc = make(SFS(folded))
     mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
@@ -97,7 +97,7 @@ def test_a_stored_guided_state_goes_on(version):
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
     mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
@@ -136,6 +136,13 @@ def test_a_stored_state_with_tuned_nuts_goes_on():
     mcmc.run(jax.random.key(0))
     assert "tuning" in mcmc.last_state.adapt_state
     assert mean_matches(draws(mcmc, "x"), np.euler_gamma)
+
+
+def test_a_stored_state_with_a_ladder_goes_on():
+    mcmc = make(SFS(folded, tempering=2), num_samples=1000)
+    mcmc.post_warmup_state = state.from_dict(load_stored("ladder", 6))
+    mcmc.run(jax.random.key(0), Y)
+    assert evidence_matches(mcmc, folded_truth(Y)[-1]) and "round trips" in modes(mcmc).reach
 
 
 def test_a_checkpoint_of_format_1_answers_for_its_calls(tmp_path):
@@ -185,10 +192,10 @@ def test_a_netcdf_file_of_format_1_gives_its_results():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 6.*Upgrade"):
-        state.from_dict({"format_version": np.array(6)})
+    with pytest.raises(ValueError, match=r"format 7.*Upgrade"):
+        state.from_dict({"format_version": np.array(7)})
     with pytest.raises(ValueError, match="Upgrade"):
-        SFS.__new__(SFS).__setstate__({"format_version": 6})
+        SFS.__new__(SFS).__setstate__({"format_version": 7})
 
 
 def test_a_state_of_another_model_or_scheme_is_refused():

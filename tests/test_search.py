@@ -64,6 +64,8 @@ def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
     [
         ("L-BFGS", "gradients", "A mode 3 times narrower, d = 10"),
         ("spikes", "gradients", "A spike on a mode, d = 3"),
+        ("scan", "large", "3 of 400 aliases in a hierarchy, d = 40"),
+        ("scan", "large", "2 modes along no axis, d = 100"),
     ],
 )
 def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monkeypatch):

@@ -208,10 +208,12 @@ class Starter:
         # since a state's shape cannot wait for the structure that a look would find.
         facts, beta = self._facts, target.beta
 
-        def with_a_ladder(outcome: dict, *given: Any) -> dict[str, Any]:
+        def with_a_ladder(
+            outcome: dict, found: Fit | None, draws: np.ndarray, rng: Any
+        ) -> dict[str, Any]:
             if not request.tempering:
                 return outcome
-            ladder = tempering.ladder_for(*given[:2], beta, given[2], tempering.TRACED_RUNGS)
+            ladder = tempering.ladder_for(found, draws, beta, rng, tempering.TRACED_RUNGS)
             return outcome | {"ladder": ladder._replace(num_sweeps=np.zeros((), dtype))}
 
         blank = np.full((chunks.num_prior_draws(d), d), np.nan, dtype)

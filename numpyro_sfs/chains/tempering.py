@@ -167,7 +167,7 @@ def _round(
         widths=_widths(seen.positions.T, ladder.base_scales.max(axis=0)),
         partners=_partners(seen.positions[:, len(t) // 2 :].reshape(-1, positions.shape[1])),
         step_sizes=jnp.minimum(step_sizes, 1)[:, None] * widths,
-        log_ratios=is_last * jnp.diff(t) * jnp.nan_to_num(excess, neginf=0).mean(axis=0),
+        log_ratios=is_last * jnp.diff(t) * jnp.nan_to_num(jnp.median(excess, axis=0), neginf=0),
     )
     return stream, Tuned(tuned, effective_lineages(seen.lineages[:, -1])), step_sizes
 
@@ -179,7 +179,7 @@ def tune(
     density: Density,
     outcome: dict[str, Any],
     ladder: Ladder,
-    stream: noise.Stream,
+    stream: Any,
     num_warmup: int,
     show: ShowProgress | None = None,
 ) -> Tuned:
@@ -187,19 +187,20 @@ def tune(
     density = dataclasses.replace(density, bounds=outcome["plan"].get("bounds"))
     size, num_sweeps = ladder.archive.shape[2], ladder.num_sweeps
     sweeps = _TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
-    lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS == _ROUNDS[-1]
+    lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS.max() == _ROUNDS
     dtype = ladder.positions.dtype
     ladder = ladder._replace(num_sweeps=np.asarray(num_sweeps, f"int{np.finfo(dtype).bits}"))
     steps = np.full(len(ladder.lineages), _FIRST_STEP, dtype)
-    state = stream, Tuned(ladder, np.zeros((), dtype)), steps
+    state: Any = stream, Tuned(ladder, np.zeros((), dtype)), steps
     with full_precision():
         if show is None:
             advance = functools.partial(_round, density)
             state = lax.scan(lambda x, y: (advance(x, *y), None), state, (lengths, is_last))[0]
-        for i in range(len(lengths) * (show is not None)):
-            show("tuning the ladder", lengths[:i].sum() / lengths.sum())
-            interrupt.check()
-            state = jax.device_get(_compiled_round(density, state, lengths[i], is_last[i]))
+        else:
+            for i, length in enumerate(lengths):
+                show("tuning the ladder", lengths[:i].sum() / lengths.sum())
+                interrupt.check()
+                state = jax.device_get(_compiled_round(density, state, length, is_last[i]))
     ladder, lineages = state[1]
     draws = ASSUMED_CHAINS * num_warmup
     return Tuned(ladder, lineages * min(draws * num_sweeps / lengths[-1], draws) / size)

@@ -35,7 +35,7 @@ _MIN_DUE_SWITCHES = 50
 # place, and after an ill-conditioned step by this many nats. Several draws outvote a stray one.
 _ROUNDING_UNITS, _ROUNDING_NATS, _RECHECKED_DRAWS = 200, 0.5, 32
 
-_SEARCH_HARDER = "Raise `num_warmup` until the chains agree."
+_SEARCH_HARDER = "Raise `num_warmup`, or pass `tempering=10` and raise that, until they agree."
 
 
 def _normal_scores(positions: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray
     if due > _MIN_DUE_SWITCHES and switches < _MIN_SWITCH_SHARE * due:
         message = (
             f"The chain changed mode {switches} times in {len(own)} draws, so the weights of the "
-            "modes are unreliable. Raise `num_warmup`, `num_particles` or `num_samples`."
+            "modes are unreliable. Raise `num_samples`, or pass `tempering=10` to `SFS`."
         )
         found.append(Finding("few_mode_changes", message))
     return found

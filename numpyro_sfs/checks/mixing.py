@@ -10,7 +10,8 @@ _MAX_STICKY_SHARE = 0.03
 
 _IMPROVE = (
     "Raise `num_warmup` and `num_particles`, or reparameterise the model so that each mode is "
-    "closer to a Gaussian, for example with `LocScaleReparam`."
+    "closer to a Gaussian, for example with `LocScaleReparam`. If the model is quick and has "
+    "several modes, `tempering=10` needs neither."
 )
 
 

@@ -80,7 +80,7 @@ def carry(
     plan: Carry,
     is_stepped: Array | None,
 ) -> Corrected:
-    """Make the plan's tries. One that stays in its region moves only the coordinates with steps."""
+    """Make the plan's tries. One that stays in its region moves a coordinate with steps."""
     d, weights = len(start.point.position), jnp.exp(reference.log_weights)
     is_free = True if is_stepped is None else ~is_stepped
 
@@ -92,16 +92,20 @@ def carry(
         return frame_log_prob(point, members) - log_weight + log_volume
 
     def attempt(_: Array, last: Corrected) -> Corrected:
-        stream, uniforms = noise.uniforms(last.stream, (d + 5,))
-        (for_region, for_old, for_new, for_size, for_test), point = uniforms[:5], last.point
-        normals, region = noise.to_normal(uniforms[5:]), plan.regions[point.draw_label(for_region)]
+        stream, uniforms = noise.uniforms(last.stream, (d + 6,))
+        (for_region, for_old, for_new, for_size, for_axis, for_test), point = (
+            uniforms[:6],
+            last.point,
+        )
+        normals, region = noise.to_normal(uniforms[6:]), plan.regions[point.draw_label(for_region)]
         old = noise.to_category(weights * (plan.regions == region), for_old)
         new = noise.to_category(weights, for_new)
         stays = plan.regions[new] == region
         new, place = jnp.where(stays, old, new), reference.component(old).whiten(point.position)
         stride, num_steps = 0.0, jnp.where(stays, -1, plan.num_steps)
         if is_stepped is not None:
-            stride = stays * is_stepped * STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** for_size
+            is_chosen = jnp.arange(d) == noise.to_category(1.0 * is_stepped, for_axis)
+            stride = stays * is_chosen * STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** for_size
             num_steps = jnp.maximum(num_steps, 0)
         frames, first = reference.component(jnp.stack([old, new])), normals * is_free
         places, size = (

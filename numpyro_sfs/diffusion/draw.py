@@ -131,8 +131,8 @@ class Draw:
             return moved, {"tuning": tuning._asdict(), "step_size": tuning.step_size}
         # `False` is a zero whose type says so, and spares us compiling the corrector.
         if density.differentiable and schedule.num_gradients.dtype != bool:
-            given = self._reference, path.point, schedule, is_stepped
-            return correct(path.stream, local, *given), {}
+            start = path.stream, local, self._reference, path.point
+            return correct(*start, schedule, is_stepped), {}
         return Corrected(path.stream, path.point, jnp.zeros((), bool), jnp.zeros((), int)), {}
 
     def __call__(

@@ -1,8 +1,8 @@
 """Non-reversible parallel tempering (Syed et al., JRSS B 2022), for modes that no mixture holds.
 
-Replicas stand on the rungs of a ladder of densities base^(1 - t) μ^t. The hottest is drawn anew from
-the base at every step, and the coldest is the chain itself. Neighbours swap, in turn with the one
-above and the one below. Nothing here rests on the fit, so it can mend what the fit has missed.
+Replicas stand on the rungs of a ladder of densities base^(1 - t) μ^t. The hottest is drawn anew
+from the base at every step, and the coldest is the chain itself. Neighbours swap, in turn with the
+one above and the one below. Nothing here rests on the fit, so it can mend what the fit has missed.
 
 A replica's *lineage* is the fresh draw that it descends from. Draws of different lineages owe
 nothing to each other's start, so their number says whether the ladder has done its work.
@@ -53,7 +53,7 @@ class Logistics(NamedTuple):
         )
 
     def _terms(self, positions: Array) -> tuple[Array, Array, Array]:
-        """The distance in the wider scale, the two densities but for its decay, and their slopes."""
+        """The distance in the wider scale, both densities but for its decay, and their slopes."""
         narrow, wide = jnp.abs(positions - self.mean) / self.scales[:, None]
         relative, decay = jnp.exp(wide - narrow), jnp.exp(-wide)
         decays, scales = jnp.stack([relative * decay, decay]), self.scales[:, None]

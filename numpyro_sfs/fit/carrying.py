@@ -24,8 +24,8 @@ _STEP_CHOICES, _GOOD_RATE = (0, 3, 6, 12, 24, 48), 0.45
 _NUM_TRIED = 32
 # A draw tries until this much correlation between its modes is left, within this many tries.
 _GOOD_LAG, _MAX_TRIES = 0.25, 8
-# A walk across steps is accepted about one time in four.
-_STEPPED_TRIES = 12
+# A walk across steps is accepted about one time in four, so each such coordinate gets this many.
+_STEPPED_TRIES = 8
 # A mass is taken from the works if they give it to this many nats.
 _MAX_ERROR = 1.0
 
@@ -85,7 +85,7 @@ def plan_carrying(
     """The shortest jumps that work. The reference is the refined mixture, with any weights."""
     pool, regions, reference = refined.pool, refined.pool.regions(), reference.aligned()
     masses = np.bincount(regions, pool.masses)
-    fewest = 1 if problem.is_stepped is None else _STEPPED_TRIES
+    fewest = 1 if problem.is_stepped is None else _STEPPED_TRIES * int(problem.is_stepped.sum())
     plan = Carry(regions, fewest, 0, refined.steps.step_size * MEAN_STEP_FRACTION)
     if len(masses) == 1:
         return Carried(plan, reference, 1.0, True)

@@ -40,8 +40,8 @@ _MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 80, 0.3
 # Jumps carry a chain, and leave only tails to short moves, if a draw makes one this often and no
 # mass was seen at sticky points. Any other chain gets NUTS.
 _CARRYING_RATE = 0.5
-# In many dimensions, jumps are carried as well if fresh ones fall below this rate in some component,
-# or leave this share of the mass at sticky points.
+# In many dimensions, jumps are carried if fresh ones fall below this rate in some component, or
+# leave this share of the mass at sticky points.
 _FRESH_RATE, _FRESH_STICKY_SHARE = 0.6, 0.02
 # With fewer jumps, 4,000 draws leave a mode's weight uncertain by more than 0.05.
 MIN_JUMP_RATE = 0.05

@@ -132,6 +132,12 @@ class Problem:
         """The relative spacing of the model's floats."""
         return float(np.finfo(self.prior_draws.dtype).eps)
 
+    def derived(self, evaluate: Evaluate, coordinates: Any = slice(None)) -> "Problem":
+        """A density on some of the coordinates that calls this one, which counts and bounds it."""
+        stepped = None if self.is_stepped is None else self.is_stepped[coordinates]
+        draws, guess = self.prior_draws[:, coordinates], self.guess[coordinates]
+        return Problem(evaluate, draws, guess, self.beta, self.has_gradient, is_stepped=stepped)
+
     def at(self, positions: np.ndarray) -> Points:
         """The points that the model's floats make of these positions."""
         rounded = positions.astype(self.prior_draws.dtype)

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.problem import CHEAP, Problem
-from numpyro_sfs.fit.product.factorize import MIN_BLOCKS
+from numpyro_sfs.fit.product.blocks import MIN_BLOCKS
 from numpyro_sfs.fit.refine.gradient_free import CostlyRefiner, GradientFreeRefiner
 from numpyro_sfs.fit.refine.large import LargeRefiner
 from numpyro_sfs.fit.refine.refiner import Refiner
@@ -122,7 +122,7 @@ class Recipe:
         """Whether a look for independent choices could pay."""
         is_sized = _MAX_PLAIN_DIMENSION < table.problem.dimension <= _MAX_PRODUCT_DIMENSION
         # The peaks along a line or two can be many, and need no product.
-        is_explained = 0 < len(table.scanned_axes) < MIN_BLOCKS
+        is_explained = 0 < len(table.scans.axes) < MIN_BLOCKS
         return is_sized and table.num_places >= _MANY_PLACES and not is_explained
 
 

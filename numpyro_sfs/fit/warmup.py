@@ -94,7 +94,7 @@ def _first_mixture(
 
 def _rough_draws(search: Search, rng: np.random.Generator, refined: Refined, size: int) -> Points:
     # Along a line with many peaks, most chains are on low ones.
-    if (chains := search.table.settled_chains()) is not None and not search.table.scanned_rounds:
+    if (chains := search.table.settled_chains()) is not None and not search.table.scans.rounds:
         return chains.take(rng.integers(chains.size, size=size))
     # A few points can carry all the weight of a poor mixture.
     pool = refined.pool.truncated()

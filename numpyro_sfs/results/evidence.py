@@ -15,6 +15,8 @@ from numpyro_sfs.results.record import Run
 _GOAL = 0.015
 # Annealing may take a few times the evaluations of the dearest draws.
 _EVALUATIONS_PER_DRAW = 500
+# Terms of a bridge whose mean is below this rest on a few of the draws.
+_MIN_OVERLAP = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +58,9 @@ def _up_the_ladder(run: Run) -> tuple[np.ndarray, np.ndarray]:
     terms = run.fields["rungs"].astype(float) + 1e-300
     means = terms.mean(axis=1, keepdims=True)
     steps = run.adapt_state["ladder"]["log_ratios"] + np.log(means[:, 0, 0] / means[:, 0, 1])
-    return steps.sum(axis=1), (terms / means).sum(axis=3) @ np.array([1, -1])
+    influence = (terms / means).sum(axis=3) @ np.array([1, -1])
+    # Between two rungs that hardly meet, the terms are steady and mean nothing.
+    return steps.sum(axis=1), influence * np.maximum(_MIN_OVERLAP / means.min(), 1).clip(max=1e6)
 
 
 def _with_errors(values: np.ndarray, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,8 +73,14 @@ def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Each chain's estimate, and its standard error."""
     if run.is_euler:
         return _with_errors(*_mean_weight(run.fields["log_weight"]))
-    ways = [_bridge, _up_the_ladder][: 1 + ("rungs" in run.fields)]
-    return min((_with_errors(*way(run)) for way in ways), key=lambda x: combine(run, *x).se)
+    by_jumps = _with_errors(*_bridge(run))
+    if "rungs" not in run.fields:
+        return by_jumps
+    by_rungs = _with_errors(*_up_the_ladder(run))
+    # Where the reference meets no draw, its terms are all alike, and its error is no guide.
+    meets = expit(-run.fields["log_ratio"].astype(float)).mean() > _MIN_OVERLAP
+    is_better = meets and combine(run, *by_jumps).se < combine(run, *by_rungs).se
+    return by_jumps if is_better else by_rungs
 
 
 def _evidence(run: Run, value: float, error: float) -> Evidence:

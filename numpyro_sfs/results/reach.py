@@ -23,6 +23,8 @@ def _one_in(share: float) -> str:
 
 def describe_reach(run: Run) -> str:
     """A sentence on the search, and one on the ladder if there was any."""
+    if run.is_euler:
+        return ""  # its draws owe nothing to the search
     checks, sentences = run.warmup_checks, []
     if checks["regime"][0] in (Regime.GRADIENT_FREE, Regime.COSTLY):
         sentences.append("Without gradients, no size of basin is sure to be found.")

@@ -109,7 +109,7 @@ def across_steps(
     axes, rows = np.flatnonzero(problem.is_stepped), np.arange(points.size)
     for _ in range(_STEPPED_MOVES):
         chosen, positions = rng.choice(axes, points.size), points.positions.copy()
-        strides = sds[chosen] * np.exp(rng.uniform(*np.log(STRIDES), points.size))
+        strides = sds[chosen] * STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** rng.random(points.size)
         positions[rows, chosen] += strides * rng.standard_normal(points.size)
         proposed = problem.at(positions)
         gain = density.values(proposed) - density.values(points)

@@ -5,14 +5,13 @@ import numpy as np
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.plan import plan_choices
 from numpyro_sfs.fit.problem import Points
-from numpyro_sfs.fit.product.coverage import lost_choices, rare_choices
-from numpyro_sfs.fit.product.factorize import (
+from numpyro_sfs.fit.product.blocks import (
     MIN_BLOCKS,
-    between_modes,
     find_blocks,
+    known_dependence,
     seem_independent,
-    within_modes,
 )
+from numpyro_sfs.fit.product.coverage import lost_choices, rare_choices
 from numpyro_sfs.fit.product.fitting import fit_choices
 from numpyro_sfs.fit.product.peaks import BlockPeaks
 from numpyro_sfs.fit.refine.refined import Refined
@@ -42,7 +41,7 @@ def fit_product(
     """The fit of independent choices, if it works and holds all the mass that the search found."""
     problem, peaks, mixture = table.problem, table.peaks.heavy(), refined.mixture
     # A scan has shown more of the blocks than a few rough combinations can.
-    is_scanned = len(table.scanned_axes) >= MIN_BLOCKS
+    is_scanned = len(table.scans.axes) >= MIN_BLOCKS
     if not (is_scanned or seem_independent(rough.positions)):
         return None
     gaussians = [peak.gaussian for peak in peaks]
@@ -50,8 +49,7 @@ def fit_product(
         # Walkers start in every mode that was seen, whatever its weight seems to be.
         everywhere = Reference.of(gaussians, np.zeros(len(peaks)), 1.0)
         rough = Points.joined([rough, problem.at(mixtures.draw(rng, everywhere, NUM_STARTS))])
-    (sightings, finders), within = table.sightings(), within_modes(gaussians, problem.dimension)
-    within = np.fmax(within, between_modes(table.scanned_rounds))
+    within = known_dependence(problem, rough, gaussians, table.scans.rounds)
     blocks = find_blocks(None if is_scanned else rough.positions, within)
     if (found := fit_choices(problem, rng, rough, blocks, within, BlockPeaks(table, rng))) is None:
         return None
@@ -64,6 +62,7 @@ def fit_product(
     if lacks_a_mode or planned.forecast.jump_rate < _MIN_JUMP_RATE:
         return None
     draws = found.walkers.take(rng.integers(found.walkers.size, size=NUM_STARTS))
+    sightings, finders = table.sightings()
     # Walkers propose from the prior too, so its draws are as two more scouts.
     prior = problem.prior_draws[np.isfinite(problem.prior_draws).all(axis=1)].astype(float)
     sightings, finders = np.r_[sightings, prior], np.r_[finders, -1 - np.arange(len(prior)) % 2]

@@ -1,18 +1,16 @@
-"""Fit a `Product` to draws: group the coordinates into blocks, and give each a mixture."""
+"""Fit a `Product` to draws, by giving each block a mixture."""
 
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special, stats
-from scipy.sparse.csgraph import connected_components
 
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.em import cluster, frame_of
 from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.mixture.product import Block, Product
-from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.mixture.scales import DenseScale
 
 # Components of a block, beside its peaks: for a few modes, and several for the shape of each.
@@ -26,56 +24,8 @@ _FLATTENING = 0.7
 _PEAK_INERTIA, _LIGHT = 8.0, 1e-2
 # A last component has this many times the block's sds, and all of those together this weight.
 _WIDENING, _WIDE_WEIGHT = 2.0, 0.15
-# So few components could not fit a wider block.
-_MAX_WIDTH = 6
-# With fewer blocks the combinations are few, and the mixture, which has a corrector, fits better.
-MIN_BLOCKS = 3
-# Coordinates share a block if they, or their sizes, have this rank correlation: 0.06 nats.
-_DEPENDENT = 0.35
-# Rough draws hold few independent points, so only this much counts among them.
-_PLAINLY_DEPENDENT = 0.6
 # A spike forms within these steps of EM, since its variance falls geometrically.
 _EM_STEPS = 20
-
-
-def _dependence(positions: np.ndarray) -> np.ndarray:
-    scores = special.ndtri(stats.rankdata(positions, axis=0) / (len(positions) + 1))
-    both = (np.corrcoef(x, rowvar=False) for x in (scores, np.abs(scores)))
-    return np.triu(np.nan_to_num(np.fmax(*map(np.abs, both))), 1)
-
-
-def within_modes(peaks: list[Gaussian], dimension: int) -> np.ndarray:
-    """The typical correlation of each pair of coordinates at some peaks, which ranks can hide."""
-    roots = [
-        x.scale.factor / x.scale.sds()[:, None] for x in peaks if isinstance(x.scale, DenseScale)
-    ]
-    squares = sum(((root @ root.T) ** 2 for root in roots), np.zeros((dimension, dimension)))
-    return np.triu(np.sqrt(squares / max(len(roots), 1)), 1)
-
-
-def between_modes(rounds: list[np.ndarray]) -> np.ndarray | float:
-    """How far coordinates move together, from the first end of each round of a scan to the others."""
-    if not rounds:
-        return 0.0
-    shifts = np.vstack([np.abs(ends[1:] - ends[0]) for ends in rounds])
-    return np.triu(np.nan_to_num(np.corrcoef(shifts, rowvar=False)), 1)
-
-
-def seem_independent(positions: np.ndarray) -> bool:
-    """Whether even rough draws fall into several small blocks."""
-    owners = connected_components(_dependence(positions) > _PLAINLY_DEPENDENT, directed=False)[1]
-    return bool(owners.max() + 1 >= MIN_BLOCKS and np.bincount(owners).max() <= _MAX_WIDTH)
-
-
-def find_blocks(positions: np.ndarray | None, known: np.ndarray) -> list[np.ndarray]:
-    """Sets of coordinates that depend little on each other, joined from the closest pair down."""
-    dependence = known if positions is None else np.fmax(_dependence(positions), known)
-    owners = np.arange(len(dependence))
-    pairs = np.argwhere(dependence > _DEPENDENT)
-    for pair in pairs[np.argsort(-dependence[*pairs.T])]:
-        if (together := np.isin(owners, owners[pair])).sum() <= _MAX_WIDTH:
-            owners[together] = owners[pair[0]]
-    return [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
 
 
 def _reweighted(mixture: Reference, values: np.ndarray, weights: np.ndarray) -> Reference:

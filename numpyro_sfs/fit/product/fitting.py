@@ -13,7 +13,8 @@ from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.numerics.moves import adapted
 from numpyro_sfs.fit.numerics.weights import resample
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.product.factorize import MIN_BLOCKS, factorize, find_blocks
+from numpyro_sfs.fit.product.blocks import MIN_BLOCKS, find_blocks
+from numpyro_sfs.fit.product.factorize import factorize
 from numpyro_sfs.fit.product.peaks import BlockPeaks
 from numpyro_sfs.mixture.product import Product
 

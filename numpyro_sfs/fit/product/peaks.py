@@ -1,10 +1,8 @@
 """The peaks of each block alone, with all else held. Clustering walkers would blur narrow ones."""
 
-import dataclasses
-
 import numpy as np
 
-from numpyro_sfs.fit.problem import Budget, History, Points, Problem
+from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.search.candidates import as_mixture, negligible_log_mass
 from numpyro_sfs.fit.search.lbfgs import ascend
 from numpyro_sfs.fit.search.peaks import Peaks
@@ -25,7 +23,7 @@ class BlockPeaks:
 
     def __init__(self, table: ModeTable, rng: np.random.Generator) -> None:
         self._problem, self._rng, self._base = table.problem, rng, table.base
-        self._sightings, self._axes = table.sightings()[0], table.scanned_axes
+        self._sightings, self._axes = table.sightings()[0], table.scans.axes
         self._found: dict[bytes, Reference | None] = {}
 
     def of(self, block: np.ndarray, host: np.ndarray) -> Reference | None:
@@ -48,11 +46,9 @@ class BlockPeaks:
         def is_over(points: Points) -> np.ndarray:
             return np.full(points.size, whole.budget.is_spent)
 
-        stepped = None if whole.is_stepped is None else whole.is_stepped[block]
-        own = {"budget": Budget(), "history": History(), "bounds": None, "is_stepped": stepped}
-        alone = dataclasses.replace(whole, evaluate=evaluate, guess=host[block], **own)
-        ends = alone.at(np.unique(self._sightings[:, block], axis=0))
-        ends = ends.positions[np.argsort(-ends.values)]
+        alone = whole.derived(evaluate, block)
+        seen = alone.at(np.unique(self._sightings[:, block], axis=0))
+        ends = seen.positions[np.argsort(-seen.values)]
         # Of those in one cell of the scanned axes, the highest will do.
         cells = np.round(ends / (_CELL * base.sd))[:, np.isin(block, self._axes)]
         highest = ends[np.sort(np.unique(cells, axis=0, return_index=True)[1])[:_NUM_ASCENTS]]

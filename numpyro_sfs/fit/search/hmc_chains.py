@@ -92,7 +92,7 @@ def from_plain_starts(mission: Mission) -> Chains:
 def from_scans(mission: Mission) -> Chains | None:
     """`size` chains from each place that a scan has found and no Laplace fit describes."""
     problem, rng, _, size, table, _ = mission
-    if (ends := table.unsettled_scans()) is None:
+    if (ends := table.scans.unsettled(table.peaks)) is None:
         return None
     ends = ends.take(np.repeat(np.argsort(-ends.values)[:_MAX_SCANNED], size))
     starts = ends.positions + _JITTER * ends.sds * rng.standard_normal(ends.sds.shape)

@@ -103,7 +103,7 @@ class Profile(NamedTuple):
 
     @property
     def has_steps(self) -> bool:
-        """Whether its mass lies among jumps that the gradient does not show, as at a change point."""
+        """Whether its mass lies among jumps that no gradient shows, as at a change point."""
         lengths, rises = np.diff(self.places), np.diff(self.values)
         unexplained = np.abs(rises - lengths * (self.slopes[1:] + self.slopes[:-1]) / 2)
         bending = lengths * (np.abs(self.slopes[1:]) + np.abs(self.slopes[:-1]))

@@ -4,14 +4,13 @@ It holds all else at a known mode, moves along each uneven line over a fine grid
 the best places. It then does so again from the best of what it has found.
 """
 
-import dataclasses
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_sfs.fit.numerics.weights import normalized
-from numpyro_sfs.fit.problem import Budget, History, Points, Problem
+from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.lbfgs import ascend
 from numpyro_sfs.fit.search.lines import Line, Profile, profile, summits, uneven_lines
 from numpyro_sfs.fit.search.reports import Optima, Scanned
@@ -83,9 +82,7 @@ def _blurred(problem: Problem, offset: np.ndarray) -> Problem:
         _, values, scores = problem.at(np.vstack([centres + offset, centres - offset]))
         return values.reshape(2, -1).mean(axis=0), scores.reshape(2, *centres.shape).mean(axis=0)
 
-    return dataclasses.replace(
-        problem, evaluate=evaluate, budget=Budget(), history=History(), bounds=None
-    )
+    return problem.derived(evaluate)
 
 
 class _Scan:
@@ -176,7 +173,7 @@ class _Scan:
         return self.ends[is_open.argmax()] if goes_on else None
 
     def notable(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ends that may hold mass, and their shares, by their heights and their widths along the lines."""
+        """The ends that may hold mass, and their shares by their heights and widths."""
         ends, log_masses = self.ends, self.heights.copy()
         for line in (grid.line for grid in self._grids if not grid.has_steps):
             slopes = self._smooth.at(ends + line.sd * line.direction).scores @ line.direction

@@ -19,9 +19,10 @@ from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE, Known
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY, Peaks
 from numpyro_sfs.fit.search.reports import Chains, Optima, Population, Report
+from numpyro_sfs.fit.search.scans import Scans
 from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Party
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.mixture.reference import Gaussian, max_components
+from numpyro_sfs.mixture.reference import Gaussian
 
 # A population's walkers share their luck, so it counts as this many hits at most, and two of them
 # vouch for a mode. One that is sent because a mode is in doubt counts as one.
@@ -32,8 +33,6 @@ _LONE_SHARE, _SAME_HEIGHT = 0.1, 0.05
 # Shares of the mass are capped at this many nats, short of overflow.
 _MAX_LOG_SHARE = 100.0
 
-# With this share of the mass past a mixture's room, more scouts would only confirm the crowd.
-_CROWDED_SHARE = 0.1
 # Gradients at this many draws show a peak's stiffest directions.
 _LEADER_DRAWS = 128
 
@@ -79,40 +78,17 @@ class ModeTable:
         return [entry for entry in self._entries if isinstance(entry.report, kind)]
 
     @property
-    def _scans(self) -> list[_Entry]:
-        return [entry for entry in self._reports(Optima) if entry.report.scanned]
-
-    @property
-    def _duals(self) -> np.ndarray | None:
-        """Those of all the lines that scans have found several peaks on."""
-        return np.vstack([x.report.scanned.duals for x in self._scans]) if self._scans else None
-
-    @property
-    def scanned_axes(self) -> np.ndarray:
-        """The coordinates that have several peaks along them."""
-        duals = np.zeros((0, 0)) if self._duals is None else self._duals
-        return np.unique(np.nonzero(duals[np.count_nonzero(duals, axis=1) == 1])[1])
-
-    @property
-    def scanned_rounds(self) -> list[np.ndarray]:
-        """See `Scanned`."""
-        return [ends for entry in self._scans for ends in entry.report.scanned.rounds]
+    def scans(self) -> Scans:
+        """What those have shown."""
+        entries = (entry for entry in self._reports(Optima) if entry.report.scanned)
+        return Scans([entry.report._replace(lenders=entry.owners) for entry in entries])
 
     def reach(self) -> tuple[int, int]:
-        """The independent tries that started from the prior, and the points of the coarsest scan."""
+        """How many tries started from the prior, and the points of the coarsest scan."""
         # Where peaks are necks, only a chain that starts in a mode's basin finds it.
         kinds = Chains if self._is_large and self.peaks.efficiency <= GOOD_EFFICIENCY else Optima
         starts = sum(x.report.num_from_prior for x in self._reports(kinds) if not x.party.uses_fit)
-        return starts, min((x.report.scanned.num_points for x in self._scans), default=0)
-
-    def unsettled_scans(self) -> Optima | None:
-        """The notable ends of scans at which no Gaussian fits, with their scouts as lenders."""
-        parts = []
-        for report, _, owners, _ in self._scans if self.has_room_for_scans else ():
-            rows = (report.scanned.shares > NOTABLE_SHARE / 10) & ~self.peaks.serve(report)
-            parts.append(report._replace(lenders=owners).take(rows)[:5])
-        joined = Optima(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
-        return joined if joined is not None and len(joined.values) else None
+        return starts, self.scans.num_points
 
     def _in_this_problem(self, entry: _Entry) -> _Entry:
         if not isinstance(self.problem, FoldedProblem):
@@ -164,7 +140,7 @@ class ModeTable:
             known = known.with_(self.late, vouched_for=not party.uses_fit)
             if isinstance(report, Chains):
                 return entry, _from(
-                    entry, chain_clusters.beyond(known, report, owners, self._duals)
+                    entry, chain_clusters.beyond(known, report, owners, self.scans.duals)
                 )
             return entry, _from(entry, populations.beyond(known, report, owners[0]))
         if party.uses_fit:
@@ -200,11 +176,11 @@ class ModeTable:
         """Where chains are sent, a peak that is not sound is most likely a funnel's neck."""
         chains = Chains.joined([entry.report for entry in entries])
         clusters, owners = (
-            chain_clusters.clusters_of(chains, self._duals),
+            chain_clusters.clusters_of(chains, self.scans.duals),
             np.hstack([x.owners for x in entries]),
         )
         found, walkers = chain_clusters.pooled_with(
-            list(self.peaks.sound()), chains, clusters, owners, self._duals
+            list(self.peaks.sound()), chains, clusters, owners, self.scans.duals
         )
         self.walkers, self.num_places = self.walkers + walkers, len(clusters)
         return _from(entries[0], found)
@@ -223,7 +199,9 @@ class ModeTable:
     def leader(self, whole: Problem, rng: np.random.Generator) -> tuple[Gaussian, Points] | None:
         """The heaviest mode so far, and some draws around it, in the whole posterior."""
         chains = [entry.report for entry in self._reports(Chains)]
-        settled = chain_clusters.heaviest(Chains.joined(chains), self._duals) if chains else None
+        settled = (
+            chain_clusters.heaviest(Chains.joined(chains), self.scans.duals) if chains else None
+        )
         peaks = self.peaks.sound() if settled else self.peaks.heavy()
         if settled and not (peaks and peaks[0].log_mass > settled[0].log_mass):
             return settled[0].gaussian, settled[1]
@@ -232,19 +210,13 @@ class ModeTable:
         normals = rng.standard_normal((_LEADER_DRAWS, whole.dimension))
         return peaks[0].gaussian, whole.at(peaks[0].gaussian.color(normals))
 
-    @property
-    def has_room_for_scans(self) -> bool:
-        """Whether a mixture could hold all that they have found. Each end is listed twice."""
-        room = 2 * max_components(self.problem.dimension)
-        return all(x.report.scanned.shares[room::2].sum() < _CROWDED_SHARE for x in self._scans)
-
     def has_lucky_scan(self) -> bool:
         """Whether a scan has reached a notable mode that may still be in doubt."""
-        if self._is_large or not self._scans:
-            return bool(self._scans) and self.has_room_for_scans
-        scans = {int(s) for x in self._scans for s in x.owners}
+        if self._is_large or not self.scans.reports:
+            return bool(self.scans.reports) and self.scans.have_room
+        scans = {int(scout) for report in self.scans.reports for scout in report.lenders}
         peaks = self.peaks.heavy()
-        shares = normalized(np.array([peak.log_mass for peak in peaks])) if peaks else []
+        shares = normalized(np.array([peak.log_mass for peak in peaks])) if peaks else np.zeros(0)
         regions = [Region(share, [peak]) for share, peak in zip(shares, peaks, strict=True)]
         lucky = [x.share for x in regions if scans & x.hits.keys() and self.is_rare(x)]
         return self.peaks.has_room and sum(lucky) > NOTABLE_SHARE
@@ -321,6 +293,6 @@ class ModeTable:
         """Where ascents, walkers and chains ended, and whose each was."""
         ends = [(x.report.positions, x.owners) for x in self._entries if not x.party.uses_fit]
         # To a block, each round of a scan is a search of its own.
-        ends += [(x, np.full(len(x), MAX_SCOUTS + i)) for i, x in enumerate(self.scanned_rounds)]
+        ends += [(x, np.full(len(x), MAX_SCOUTS + i)) for i, x in enumerate(self.scans.rounds)]
         positions, owners = map(np.concatenate, zip(*ends, strict=True))
         return positions, owners
