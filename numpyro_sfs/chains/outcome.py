@@ -82,7 +82,11 @@ def outcome_of(
         plan["symmetry"] = fit.plan.symmetry.to_dict()
     if fit.plan.product is not None:
         plan["product"] = fit.plan.product._asdict()
-    prior_starts, scanned_points = fit.table.reach() if fit.table else (0, 0)
+    prior_starts, scanned_points = (0, 0)
+    # A search that fell short, or had no room for what it found, can promise nothing.
+    doubts = fit.coverage.crowded, fit.coverage.unfinished, fit.coverage.cut_short
+    if fit.table is not None and not (any(doubts) or fit.coverage.failed_stage):
+        prior_starts, scanned_points = fit.table.reach()
     figures = {
         **fit.coverage._asdict(),
         **fit.plan.forecast._asdict(),

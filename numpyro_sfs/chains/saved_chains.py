@@ -125,6 +125,10 @@ def _shared_part(state: State) -> np.ndarray:
     return np.asarray(state.adapt_state["reference"]["means"])[0]
 
 
+def _shapes(state: State) -> dict[str, Any]:
+    return jax.tree.map(np.shape, state.adapt_state)
+
+
 class SavedChains:
     """Those of one run, by their numbers."""
 
@@ -173,6 +177,7 @@ class SavedChains:
         """Whether a new chain may join them. Another release or processor makes another fit."""
         return all(
             np.array_equal(_shared_part(start), _shared_part(chain.last_state))
+            and _shapes(start) == _shapes(chain.last_state)
             for chain in self.finished.values()
         )
 

@@ -103,7 +103,9 @@ class Settings:
         """What is asked of the fit."""
         if self.scheme == "euler":
             return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False, tempering=0)
-        return Request(num_warmup, self.num_particles, self.num_steps, tempering=self.tempering)
+        asked = Request(num_warmup, self.num_particles, self.num_steps, tempering=self.tempering)
+        # Points that are evaluated ahead go stale at every sweep.
+        return asked._replace(may_prefetch=not self.tempering)
 
     @property
     def euler(self) -> Scheme:

@@ -24,6 +24,7 @@ from numpyro_sfs.fit.problem import Evaluate, Problem, ShowProgress
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
 from numpyro_sfs.fit.result import Fit
 from numpyro_sfs.fit.search.starts import NoMassError
+from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.fit.warmup import fit
 from numpyro_sfs.mixture.reference import max_components
 from numpyro_sfs.model import chunks
@@ -169,7 +170,10 @@ class Starter:
             own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)
             outcome = outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
             if request not in self._ladders:
-                self._ladders[request] = self._ladder_for(first, request, outcome, show)
+                tuned, unasked = None, optional(problem, "tempering", finds_modes=False)
+                with contextlib.nullcontext() if request.tempering else unasked:
+                    tuned = self._ladder_for(first, request, outcome, show)
+                self._ladders[request] = tuned
             tuned = self._ladders[request]
             return outcome if tuned is None else tempering.tempered(outcome, tuned)
 

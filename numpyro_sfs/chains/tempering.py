@@ -169,7 +169,11 @@ def _round(
         step_sizes=jnp.minimum(step_sizes, 1)[:, None] * widths,
         log_ratios=is_last * jnp.diff(t) * jnp.nan_to_num(jnp.median(excess, axis=0), neginf=0),
     )
-    return stream, Tuned(tuned, effective_lineages(seen.lineages[:, -1])), step_sizes
+    return (
+        stream,
+        Tuned(tuned, effective_lineages(seen.lineages[:, -1]).astype(t.dtype)),
+        step_sizes,
+    )
 
 
 _compiled_round = compile_for_batches(_round)
@@ -217,10 +221,13 @@ def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
         plan = {name: part for name, part in plan.items() if name not in ("tuning", "carry")}
         plan["num_gradients"], plan["num_moves"] = np.zeros((), bool), 0 * plan["num_moves"]
     zero = 0 * checks["crowded"]
-    settled = "crowded", "relies_on_jumps", "autocorrelation", "stray_mass", "breaks_symmetry"
-    checks = checks | dict.fromkeys(settled, zero)
+    # Beside a crowd, every scout finds more. Otherwise such finds may be needles, which the ladder
+    # would miss as well.
+    finds = "crowded", "rare_mass", "stray_mass", "breaks_symmetry"
+    checks = checks | {name: checks[name] * (1 - checks["crowded"]) for name in finds}
     checks |= {
-        "rare_mass": checks["rare_mass"] * (1 - outcome["checks"]["crowded"]),
+        "relies_on_jumps": zero,
+        "autocorrelation": zero,
         "num_sweeps": zero + tuned.ladder.num_sweeps.astype(zero.dtype),
         "lineages": zero + tuned.lineages.astype(zero.dtype),
     }

@@ -8,17 +8,20 @@ from numpyro_sfs.checks.findings import Finding
 MIN_LINEAGES = 200
 # Advice aims at this many times as many, since a small count is noisy and tends to flatter.
 _MARGIN = 3
+# A count of a few says too little to ask for more than this many times the sweeps.
+_MAX_GROWTH = 30
 
 
 def judge(lineages: float, num_sweeps: float, is_forecast: bool) -> list[Finding]:
-    """A forecast rests on few lineages, so it is given the benefit of the doubt."""
-    if lineages >= MIN_LINEAGES / (2 if is_forecast else 1):
+    """A forecast is for four chains, with as many draws as warm-up iterations."""
+    if lineages >= MIN_LINEAGES:
         return []
-    wanted = math.ceil(num_sweeps * _MARGIN * MIN_LINEAGES / max(lineages, 1))
+    wanted = math.ceil(num_sweeps * min(_MARGIN * MIN_LINEAGES / max(lineages, 1), _MAX_GROWTH))
     whose = "Warm-up foretells that the draws will" if is_forecast else "The draws"
     message = (
         f"{whose} descend from about {lineages:.0f} independent trips down the ladder of "
         f"temperatures, and it takes {MIN_LINEAGES} to trust the modes, their weights and the "
-        f"evidence. Pass `tempering={wanted}` to `SFS`; the time grows in proportion."
+        f"evidence. Pass `tempering={wanted}` to `SFS`; the time grows in proportion. There are "
+        "never more trips than draws, so a short run needs more `num_warmup` and `num_samples`."
     )
     return [Finding("few_round_trips", message)]

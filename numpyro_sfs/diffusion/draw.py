@@ -81,7 +81,7 @@ class Draw:
 
     @property
     def changing(self) -> tuple[str, ...]:
-        """The parts of the plan that a draw changes."""
+        """The parts of the plan that its corrector changes."""
         return () if self._tuning is None else ("tuning", "step_size")
 
     def _pick_evaluations(self, schedule: Schedule) -> Any:
@@ -196,11 +196,6 @@ class PrefetchedDraw(Draw):
     def num_jumps(self) -> Any:
         """The offers in a draw."""
         return self._plan[PREFETCHED]["log_targets"].shape[1]
-
-    @property
-    def changing(self) -> tuple[str, ...]:
-        """It uses up its points."""
-        return (PREFETCHED,)
 
     def affordable_draws(self, calls: float) -> int:
         """They come in whole sets."""

@@ -151,7 +151,7 @@ def _copied(ladder: Ladder, positions: Array, shared: Array, own: Array) -> tupl
     relative = widths / widths[..., :1]
 
     def log_density(values: Array) -> Array:
-        squares = jnp.fmin(((values[..., None] - points) / widths) ** 2, 1e10)
+        squares = ((values[..., None] - points) / widths) ** 2
         inverses = jnp.where(is_used[..., None], relative * (1 + squares), 1)
         return jnp.log((1 / inverses.prod(axis=0)).sum(axis=-1))
 

@@ -27,7 +27,7 @@ _GOOD_LAG, _MAX_TRIES = 0.25, 8
 # A walk across steps is accepted about one time in four, so each such coordinate gets this many.
 _STEPPED_TRIES = 8
 # A mass is taken from the works if they give it to this many nats.
-_MAX_ERROR = 1.0
+_MAX_ERROR = 0.7
 
 
 class Carried(NamedTuple):
@@ -88,7 +88,7 @@ def plan_carrying(
     fewest = 1 if problem.is_stepped is None else _STEPPED_TRIES * int(problem.is_stepped.sum())
     plan = Carry(regions, fewest, 0, refined.steps.step_size * MEAN_STEP_FRACTION)
     if len(masses) == 1:
-        return Carried(plan, reference, 1.0, True)
+        return Carried(plan, reference, 1.0, False)
     others = np.delete(np.arange(len(masses)), masses.argmax())
     pairs = np.c_[np.full_like(others, masses.argmax()), others]
     weights = (pool.weights * pool.shares[regions == x].sum(axis=0) + 1e-300 for x in pairs.flat)

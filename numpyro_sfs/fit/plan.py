@@ -105,7 +105,7 @@ class Plan(NamedTuple):
     bounds: np.ndarray | None = None  # see `rounding.py`
     is_stepped: np.ndarray | None = None  # see `Problem`
     carry: Carry | None = None  # if any, it follows NUTS
-    has_weighed: bool = False  # carried jumps have given the mass of every region
+    has_weighed: bool = False  # carried jumps have given the mass of every region, and reach it
 
 
 class _Picks:
@@ -287,6 +287,7 @@ def _with_carried_jumps(
     carry, reference, rate, has_weighed = plan_carrying(
         problem, rng, refined, planned.reference, replaces_fresh
     )
+    has_weighed &= rate >= MIN_JUMP_RATE
     planned = planned._replace(
         carry=carry, reference=reference.evened(_EVENNESS), has_weighed=has_weighed
     )

@@ -21,7 +21,7 @@ import numpy as np
 from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.product.blocks import MIN_BLOCKS
 from numpyro_sfs.fit.refine.gradient_free import CostlyRefiner, GradientFreeRefiner
-from numpyro_sfs.fit.refine.large import LargeRefiner
+from numpyro_sfs.fit.refine.large import FreshJumpRefiner, LargeRefiner
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.regimes import LeftOut, Regime
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
@@ -121,8 +121,8 @@ class Recipe:
     def may_factorize(self, table: ModeTable) -> bool:
         """Whether a look for independent choices could pay."""
         is_sized = _MAX_PLAIN_DIMENSION < table.problem.dimension <= _MAX_PRODUCT_DIMENSION
-        # The peaks along a line or two can be many, and need no product.
-        is_explained = 0 < len(table.scans.axes) < MIN_BLOCKS
+        # The peaks along a line or two can be many, and a large product is dear to try.
+        is_explained = self.is_large and 0 < len(table.scans.axes) < MIN_BLOCKS
         return is_sized and table.num_places >= _MANY_PLACES and not is_explained
 
 
@@ -243,7 +243,7 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
     )
 
 
-def _large(sizes: _Sizes) -> Recipe:
+def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
     few = max(sizes.ascents // 8, _MIN_ASCENTS // 2)
     others = sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1
     # Ascents that end on no usable peak take hundreds of steps each, and tell little.
@@ -270,7 +270,7 @@ def _large(sizes: _Sizes) -> Recipe:
             brief._replace(abreast=2, times=2),
             chains._replace(abreast=2, times=2),
         ),
-        refiner=LargeRefiner,
+        refiner=LargeRefiner if may_carry else FreshJumpRefiner,
         own=lambda has_guess, is_peak: [_OWN_ASCENTS if is_peak else _OWN_CHAINS],
         may_fold=lambda table, _: table.num_places > 1,
         left_out=LeftOut.SPIKES,
@@ -326,8 +326,10 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
     """The recipe for a kind of model, at its price."""
     allowance = _allowance(problem, request.num_warmup)
     sizes = _sizes(problem, request.num_warmup, allowance)
-    if problem.has_gradient:
-        recipe = _large(sizes) if is_large(problem.dimension) else _standard(problem, sizes)
+    if problem.has_gradient and is_large(problem.dimension):
+        recipe = _large(sizes, request.may_carry)
+    elif problem.has_gradient:
+        recipe = _standard(problem, sizes)
     elif problem.is_costly:
         recipe = _costly(problem, sizes, request.num_warmup)
     else:

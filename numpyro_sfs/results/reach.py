@@ -29,9 +29,11 @@ def describe_reach(run: Run) -> str:
     if checks["regime"][0] in (Regime.GRADIENT_FREE, Regime.COSTLY):
         sentences.append("Without gradients, no size of basin is sure to be found.")
     elif starts := float(checks["prior_starts"].min()):
+        has_prior = run.target.draw_prior is not None and not run.target.sites.improper
+        whole = "the prior" if has_prior else "the search's starts"
         words = (
-            f"A mode whose basin holds {_one_in(smallest_basin(starts))} of the prior would have "
-            "been found with a chance of at least 95 %"
+            f"A mode whose basin holds {_one_in(smallest_basin(starts))} of {whole} would have "
+            "been found with a chance of 95 % or more"
         )
         if points := float(checks["scanned_points"].min()):
             # A stretch of two cells always holds a point.

@@ -42,6 +42,8 @@ class LargeRefiner(Refiner):
     # Each of these tries a warp, on the tail that the last one found.
     rough_generations = 3
     dismisses_walkers = False
+    # Carried jumps need one component for each mode, however poor.
+    may_carry = True
 
     def _judge(self, mixture: Reference, origins: list[Candidate], generation: Generation) -> None:
         # The first generations' masses are too far off to weigh later points by.
@@ -88,4 +90,12 @@ class LargeRefiner(Refiner):
         # Tails are left to the corrector, and so are modes that no mixture will give fresh jumps.
         is_dense = self._problem.dimension <= MAX_DENSE_DIMENSION
         is_hopeless = self._check.outlier_share > _HOPELESS_SHARE or not is_dense
-        return not (rule.num_idle or is_hopeless)
+        return not (
+            rule.num_idle or (is_hopeless and (self.may_carry or self.result().is_one_region()))
+        )
+
+
+class FreshJumpRefiner(LargeRefiner):
+    """For a chain that cannot carry its jumps, and so needs a close fit of every mode."""
+
+    may_carry = False

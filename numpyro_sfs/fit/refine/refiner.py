@@ -37,6 +37,8 @@ _FRESH_RANGE, _FRESH_PER_COORDINATE, _MAX_FRESH_COORDINATES = (1024, 4096), 16, 
 _FEWEST_FRESH = 256
 # Lighter components would not yield one draw in a long run.
 _MIN_WEIGHT = 1e-5
+# Late finds get this many generations, even if the earlier ones have taken all that there are.
+_LATE_GENERATIONS = 6
 # After this many, the components that have a place are good enough to jump with.
 _CROWDED_GENERATIONS = 2
 
@@ -89,7 +91,8 @@ class Refiner:
         # If a generation fails, the draws must make up for it.
         rule, self._has_tails = StoppingRule(self._problem, num_draws), True
         with optional(self._problem, "a generation of refining", finds_modes=False):
-            while rule.num_generations < self.max_generations:
+            most = max(self.max_generations - self._num_judged + 1, _LATE_GENERATIONS)
+            while rule.num_generations < most:
                 self._problem.show_progress("refining", rule.num_generations / self.max_generations)
                 last, walks = self._check, rule.num_generations > 0 or not self._check.is_good
                 self._advance(*self._improved(rule.num_generations), walks)

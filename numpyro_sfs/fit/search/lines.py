@@ -79,11 +79,10 @@ def summits(heights: np.ndarray) -> np.ndarray:
     from scipy.signal import find_peaks
 
     finite = np.isfinite(heights)
-    if not finite.any():
-        return np.zeros(0, int)
-    levels = -_DEEP * np.log1p((heights[finite].max() - heights[finite]) / _DEEP)
+    depths = np.where(finite, heights[finite].max(initial=-np.inf) - heights, np.finfo(float).max)
+    levels = -_DEEP * np.log1p(depths / _DEEP)
     found = find_peaks(np.pad(levels, 1, constant_values=-np.inf), prominence=_FEATURE)[0] - 1
-    return np.flatnonzero(finite)[found[np.argsort(-levels[found])]]
+    return found[np.argsort(-levels[found])][: finite.sum()]
 
 
 class Profile(NamedTuple):
@@ -131,7 +130,7 @@ def _are_uneven(places: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> n
     first, last = slopes[:, :-1] * lengths, slopes[:, 1:] * lengths
     features = _FEATURE * (1 + (values.max(axis=1, keepdims=True) - values) / _DEEP)
     left, right = (np.maximum.accumulate(values[:, ::way], axis=1)[:, ::way] for way in (1, -1))
-    dips = np.minimum(left, right) - values > features
+    dips = np.minimum(left, right) - values > np.where(np.isfinite(values), features, 0)
     is_convex = np.maximum(rises - first, last - rises) > features[:, 1:] + features[:, :-1]
     low, high = np.sort([first / rises, last / rises], axis=0)
     is_odd = is_convex & ((low < 0) | (high > _STEEPEST) | (high < _FLATTEST))

@@ -33,6 +33,11 @@ _SAME_PLACE = 4.0
 _SLOPE_RADIUS, _SLOPE_MISMATCH = 6.0, 0.1
 
 
+def max_peaks(dimension: int) -> float:
+    """Far more than a reference can take."""
+    return 1.5 * max_components(dimension)
+
+
 def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
     """Which optima lie under a peak, and their squared distances in its sds."""
     radii = (peak.gaussian.whiten(optima.positions) ** 2).sum(axis=1)
@@ -83,7 +88,7 @@ class Peaks:
     @property
     def has_room(self) -> bool:
         """Whether there are not yet far more peaks than a reference can take."""
-        return len(self.heavy()) < 1.5 * max_components(self._dimension)
+        return len(self.heavy()) < max_peaks(self._dimension)
 
     @property
     def efficiency(self) -> float:

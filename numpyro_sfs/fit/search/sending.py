@@ -11,6 +11,7 @@ from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.rounding import restart_if_rough
 from numpyro_sfs.fit.search.candidates import Region
 from numpyro_sfs.fit.search.known import Known
+from numpyro_sfs.fit.search.peaks import max_peaks
 from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Mission, Party
 from numpyro_sfs.fit.search.starts import Starts
 from numpyro_sfs.fit.search.table import ModeTable
@@ -91,6 +92,9 @@ class Search:
     def _next(self, left: dict[Party, int], known: Known, regions: list[Region]) -> Party | None:
         able = [party for party, times in left.items() if times and self._may_send(party)]
         if self.table.problem.budget.is_overdrawn or not self.table.peaks.has_room:
+            return None
+        # More finds would get no place either.
+        if known.mixture.size + len(self.table.late) > max_peaks(self.table.problem.dimension):
             return None
         wanted = self.table.sources_in_doubt(regions, known)
         wanted += [self.recipe.first[0].name] if self.is_too_short(known) else []
