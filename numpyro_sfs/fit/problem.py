@@ -59,6 +59,7 @@ class Budget:
     evaluations: int = 0  # so far
     cap: float = math.inf  # the user's limit: a stage ends soon after it
     allowance: float = math.inf  # what the fit is worth, by the model's price
+    exempt: int = 0  # evaluations that the allowance does not count
     has_refused: bool = False  # some work was left out for the sake of the cap
 
     @property
@@ -69,7 +70,7 @@ class Budget:
     @property
     def is_overdrawn(self) -> bool:
         """Whether only what the answer depends on is still worth its evaluations."""
-        return self.is_spent or self.evaluations >= _OVERDRAFT * self.allowance
+        return self.is_spent or self.evaluations - self.exempt >= _OVERDRAFT * self.allowance
 
     def grants(self, evaluations: float) -> bool:
         """Whether the cap has room for this many more. A refusal is remembered, to be warned of."""

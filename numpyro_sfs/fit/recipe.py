@@ -207,10 +207,9 @@ def _for_spikes(problem: Problem, sizes: _Sizes) -> tuple[Party, ...]:
 
 def _scans(sizes: _Sizes) -> tuple[Party, Party]:
     """The first starts from a known mode, so it takes two of the others to vouch for one."""
-    first = Party("scan", scan.from_the_heaviest_mode, sizes.scanned, max_hits=1)
-    return first, Party(
-        "scan", scan.from_elsewhere, sizes.scanned, 2, when=ModeTable.has_lucky_scan
-    )
+    party = Party("scan", scan.from_elsewhere, sizes.scanned, is_extra=True)
+    first = party._replace(scout=scan.from_the_heaviest_mode, max_hits=1)
+    return first, party._replace(times=2, when=ModeTable.has_lucky_scan)
 
 
 def _standard(problem: Problem, sizes: _Sizes) -> Recipe:

@@ -28,6 +28,8 @@ _SPARE_SHARE, _SPARE_POINTS = 1 / 8, 2048
 _ASCENTS_PER_LINE = 12
 # Ascents with all the lines' places drawn anew, for modes that no one line leads to.
 _JOINT_ASCENTS = 64
+# A scan of fewer points than this, as a slow model gets, has fewer ascents too, down to this share.
+_FULL_SIZE, _FEWEST_SHARE = 16_000, 1 / 4
 # Combinations of the lines' finds that are drawn: more than a mixture has room for. Their odds are
 # taken to this power, since a height is only a rough guide to a mass.
 _COMBINATIONS, _FLATTENING = 256, 0.6
@@ -90,7 +92,7 @@ class _Scan:
 
     def __init__(self, mission: Mission, mode: Gaussian, grids: list[_Grid]) -> None:
         self._problem, self._rng, self._mode, self._grids = *mission[:2], mode, grids
-        d = len(mode.mean)
+        d, self._effort = len(mode.mean), np.clip(mission.size / _FULL_SIZE, _FEWEST_SHARE, 1)
         self._directions = np.array([grid.line.direction for grid in grids])
         self._duals = np.array([grid.line.dual for grid in grids])
         self._units = _SAME * np.array([grid.line.sd for grid in grids])
@@ -127,20 +129,20 @@ class _Scan:
         self.ends, self.heights = ends[rows], heights[rows]
         return found.positions, found.values
 
-    def anywhere(self, count: int) -> np.ndarray:
-        """The mode, with its place on each line drawn from the prior."""
+    def anywhere(self) -> np.ndarray:
+        """Copies of the mode, with its place on each line drawn from the prior."""
+        count = int(self._effort * _JOINT_ASCENTS)
         places = np.array([x.line.quantiles(self._rng.random(count)) for x in self._grids]).T
         return self._mode.mean + (places - self._duals @ self._mode.mean) @ self._directions
 
     def from_(self, origin: np.ndarray) -> None:
         """Scan every line through a point, and try the finds of several lines together."""
         starts, owners, top = [origin[None]], [-1], self._top
+        count = int(self._effort * _ASCENTS_PER_LINE)
         for i, (line, size, has_steps) in enumerate(self._grids):
             places = line.grid(self._rng, origin, size)
             shape = profile(self._problem, self._mode, line, origin, places)
-            best = np.union1d(
-                *(summits(x)[:_ASCENTS_PER_LINE] for x in (shape.values, shape.hopes))
-            )
+            best = np.union1d(*(summits(x)[:count] for x in (shape.values, shape.hopes)))
             starts, owners = [*starts, line.moved(origin, places[best])], owners + [i] * len(best)
             if has_steps and shape.values.max() > self._top:
                 self.sds = np.where(line.dual != 0, shape.width, self.sds)
@@ -208,7 +210,7 @@ def _scan(mission: Mission, keeps_the_mode: bool) -> Optima | None:
     scan = _Scan(mission, mode, grids)
     if keeps_the_mode:
         scan.from_(mode.mean)
-    scan.climb(scan.anywhere(_JOINT_ASCENTS))
+    scan.climb(scan.anywhere())
     while (origin := scan.next_origin()) is not None:
         scan.from_(origin)
         if problem.evaluations > limit or problem.budget.is_overdrawn:

@@ -51,3 +51,4 @@ class Party(NamedTuple):
     # counts only if it finds mass that the fit lacks, and vouches for nothing else.
     uses_fit: bool = False
     max_hits: int = FEW_HITS  # that one scout counts as, in any one mode
+    is_extra: bool = False  # it keeps to a size of its own, and takes none of the others' allowance

@@ -73,7 +73,10 @@ class Search:
     def first_round(self) -> None:
         """Send the scouts that every run gets."""
         for party in self.recipe.first:
+            budget = self.table.problem.budget
+            before = budget.evaluations
             self._send_in_full(party)
+            budget.exempt += party.is_extra * (budget.evaluations - before)
             self.check_rounding()
 
     def is_too_short(self, known: Known) -> bool:
