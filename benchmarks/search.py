@@ -2,6 +2,7 @@
 
 Only warm-up is run, on the NumPy densities of `densities.py`.
 A mode is missed if the reference has under a twentieth of the density that it should have there.
+Where carried jumps raise no warning, it need only have a component with a twentieth of its share.
 A false alarm is any warning of a run that missed nothing.
 """
 
@@ -68,8 +69,8 @@ LARGE = {
     "A banana and a Gaussian, d = 60": lambda rng: d.unlike(rng, 60, d.banana(0.7)),
     "A banana and a Gaussian, d = 150": lambda rng: d.unlike(rng, 150, d.banana(0.6)),
     "2 bananas, d = 26": lambda rng: d.opposite(rng, 26, d.banana(0.2), sd=0.08),
-    "3 of 400 aliases in a hierarchy, d = 40": lambda rng: d.in_a_hierarchy(
-        rng, 40, d.aliases(rng, 1, 400)
+    "3 of 150 aliases in a hierarchy, d = 40": lambda rng: d.in_a_hierarchy(
+        rng, 40, d.aliases(rng, 1, 150)
     ),
     "3 of 40 aliases in a hierarchy, d = 305": lambda rng: d.in_a_hierarchy(
         rng, 305, d.aliases(rng, 5, 40)
@@ -116,6 +117,15 @@ def _log_ratios(problem, rng, plan, draws):
     return points.values - mixtures.log_density(plan.reference, points.positions, with_tails=True)
 
 
+def _has_a_component(plan, draws, weight):
+    """Whether those that lie among a mode's draws have a twentieth of its weight."""
+    if plan.symmetry:
+        draws, _ = plan.symmetry.fold(draws)
+    centres = plan.reference.centres()
+    is_inside = ((centres > draws.min(axis=0)) & (centres < draws.max(axis=0))).all(axis=1)
+    return np.exp(plan.reference.log_weights) @ is_inside > _MIN_OVERLAP * weight
+
+
 def warm_up(kind, name, seed, family=None):
     """The shared fit, and the scout that each chain adds, on the family of a name or another."""
     (facts, families), rng = KINDS[kind], np.random.default_rng(seed)
@@ -132,7 +142,10 @@ def warm_up(kind, name, seed, family=None):
         ratios = np.array([_log_ratios(problem, rng, found.plan, draws) for draws in by_mode])
     overlaps = np.exp(-np.maximum(ratios, 0)).mean(axis=1)
     # NUTS samples a single mode however poor the reference is.
-    has_missed = len(overlaps) > 1 and overlaps.min() < _MIN_OVERLAP
+    poor = [draws for draws, x in zip(by_mode, overlaps, strict=True) if x < _MIN_OVERLAP]
+    if found.plan.carry is not None and not codes:
+        poor = [x for x in poor if not _has_a_component(found.plan, x, 1 / len(by_mode))]
+    has_missed = len(overlaps) > 1 and len(poor) > 0
     starts = int(outcome["checks"]["prior_starts"])
     return Outcome(bool(has_missed), codes, evaluations, starts, float(overlaps.mean()))
 

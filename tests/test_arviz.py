@@ -55,7 +55,8 @@ def test_the_table_of_modes(mcmc):
     found = modes(mcmc)
     np.testing.assert_array_equal(found.labels, draws(mcmc, "x") < 0)
     assert found.structure == ("one sign in x can nearly be flipped: 2 modes of unequal weight",)
-    _, header, first, second = (line.split() for line in str(found).splitlines())
+    _, header, first, second, reach = (line.split() for line in str(found).splitlines())
+    assert reach == found.reach.split() and "basin" in reach
     assert header == ["mode", "weight", "se", "rate", "x", "scouts", "chains"]
     assert float(first[1]) == pytest.approx(found.weights[0], abs=1e-3) and first[-1] == "0,1"
     assert float(second[4]) == pytest.approx(np.median(draws(mcmc, "x")[found.labels == 1]), 1e-3)

@@ -35,7 +35,7 @@ def test_chains_share_one_fit(method, fits):
     assert is_right(mcmc)
     assert not np.array_equal(*draws(mcmc, "x")) and len(fits) == 1
     found = modes(mcmc)
-    assert found.num_scouts == 12 and np.all(found.scouts >= 8)
+    assert found.num_scouts == 13 and np.all(found.scouts >= 8)
 
 
 def test_sample_compiles_its_draws_once_and_makes_those_of_mcmc(caplog):
@@ -49,7 +49,7 @@ def test_sample_compiles_its_draws_once_and_makes_those_of_mcmc(caplog):
 
 def test_vmap_as_the_chain_method():
     mcmc = run(folded, Y, num_chains=2, chain_method=jax.vmap)
-    assert is_right(mcmc) and modes(mcmc).num_scouts == 2 * 12
+    assert is_right(mcmc) and modes(mcmc).num_scouts == 2 * 13
 
 
 def test_many_options_at_once():

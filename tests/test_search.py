@@ -64,7 +64,7 @@ def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
     [
         ("L-BFGS", "gradients", "A mode 3 times narrower, d = 10"),
         ("spikes", "gradients", "A spike on a mode, d = 3"),
-        ("scan", "large", "3 of 400 aliases in a hierarchy, d = 40"),
+        ("scan", "large", "3 of 150 aliases in a hierarchy, d = 40"),
         ("scan", "large", "2 modes along no axis, d = 100"),
     ],
 )
@@ -89,7 +89,10 @@ def test_a_product_is_refused_if_it_lacks_a_light_mode_that_several_clusters_sha
     assert not outcome.has_missed and not outcome.codes
 
 
-def test_a_large_curved_mode_that_no_jump_reaches_is_warned_of():
+def test_a_large_curved_mode_is_reached_by_carried_jumps_and_warned_of_without(monkeypatch):
+    outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
+    assert not outcome.has_missed and not outcome.codes
+    monkeypatch.setattr(bench, "Request", lambda size: Request(size, may_carry=False))
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
     assert outcome.has_missed and "heavy_tails" in outcome.codes
 

@@ -92,9 +92,10 @@ def _first_mixture(
     return search.recipe.refiner(problem, rng, candidates, search.table.walkers, valid)
 
 
-def _rough_draws(search: Search, rng: np.random.Generator, refined: Refined, size: int) -> Points:
-    # Along a line with many peaks, most chains are on low ones.
-    if (chains := search.table.settled_chains()) is not None and not search.table.scans.rounds:
+def _rough_draws(
+    chains: Points | None, rng: np.random.Generator, refined: Refined, size: int
+) -> Points:
+    if chains is not None:
         return chains.take(rng.integers(chains.size, size=size))
     # A few points can carry all the weight of a poor mixture.
     pool = refined.pool.truncated()
@@ -109,7 +110,8 @@ def _fit_one_copy(
     Also returns the search of the whole, which is a new one if a later scout broke the symmetry.
     """
     whole = search.table.problem
-    folded = fold_if_symmetric(whole, rng, _rough_draws(search, rng, refined, NUM_SURVEYED))
+    rough = _rough_draws(search.table.settled_chains(), rng, refined, NUM_SURVEYED)
+    folded = fold_if_symmetric(whole, rng, rough)
     if folded is None:
         return None, search
     of_one = search.read_in(folded)
@@ -148,7 +150,9 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
         return copy
     with optional(problem, "the product", finds_modes=False):
         if looks() and recipe.may_factorize(search.table):
-            rough = _rough_draws(search, aside, refiner.result(), NUM_ROUGH_DRAWS)
+            # Along a line with many peaks, most chains are on low ones.
+            chains = None if search.table.scans.reports else search.table.settled_chains()
+            rough = _rough_draws(chains, aside, refiner.result(), NUM_ROUGH_DRAWS)
             product = fit_product(search.table, aside, refiner.result(), rough, request)
     if product is not None and product.plan.forecast.jump_rate > _GOOD_PRODUCT_JUMP_RATE:
         return product
