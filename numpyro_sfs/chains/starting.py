@@ -191,10 +191,8 @@ class Starter:
         sweeps = request.tempering or tempering.unasked_sweeps(ladder, target.cost)
         if not sweeps:
             return None
-        stream, ladder = (
-            rng.integers(2**32, size=2, dtype=np.uint32),
-            ladder._replace(num_sweeps=sweeps),
-        )
+        stream = rng.integers(2**32, size=2, dtype=np.uint32)
+        ladder = ladder._replace(num_sweeps=sweeps)
         tuned = tempering.tune(target.density, outcome, ladder, stream, request.num_warmup, show)
         return tuned if request.tempering or tempering.is_worthwhile(tuned) else None
 

@@ -13,12 +13,12 @@ from numpyro_sfs.fit.carrying import plan_carrying
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.defensive import defended
 from numpyro_sfs.fit.numerics.moves import GAP_RANGE
-from numpyro_sfs.fit.numerics.weights import normalized, resample
+from numpyro_sfs.fit.numerics.weights import MAX_LOG_RATIO, normalized, resample
 from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.product.coverage import grainy_choices
 from numpyro_sfs.fit.product.fitting import Choices
 from numpyro_sfs.fit.recipe import Recipe
-from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE, MAX_LOG_RATIO
+from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE
 from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.rounding import share_at_the_bounds

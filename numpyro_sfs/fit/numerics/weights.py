@@ -9,6 +9,8 @@ import numpy as np
 HOTTEST = math.exp(-90.0)
 # This many bisections of its logarithm give an inverse temperature to within a per cent.
 _BISECTIONS = 14
+# Ratios are capped at this many nats: far past hopeless, and short of overflow.
+MAX_LOG_RATIO = 100.0
 
 
 def normalized(log_weights: np.ndarray) -> np.ndarray:

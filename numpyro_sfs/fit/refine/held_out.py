@@ -7,6 +7,7 @@ import numpy as np
 from numpyro_sfs.fit.numerics import bridge, mixtures
 from numpyro_sfs.fit.numerics.importance import Weighted
 from numpyro_sfs.fit.numerics.overlap import TINY
+from numpyro_sfs.fit.numerics.weights import MAX_LOG_RATIO
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.mixture.reference import Reference, log_sum
@@ -22,8 +23,6 @@ _OUTLIER_NATS, _OUTLIER_SHARE = 3.0, 0.005
 _GOOD_INEFFICIENCY = 1.5
 # The forecast of jumps judges the components that hold this share of the mass.
 JUDGED_SHARE = 0.02
-# Ratios are capped at this many nats: far past hopeless, and short of overflow.
-MAX_LOG_RATIO = 100.0
 
 
 class Generation:

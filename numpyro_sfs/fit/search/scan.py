@@ -8,6 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.fit.problem import Points, Problem
@@ -54,6 +55,10 @@ class _Grid(NamedTuple):
     has_steps: bool
 
 
+def _points_for(shape: Profile) -> int:
+    return _POINTS_PER_PEAK * len(summits(shape.values))
+
+
 def _resolved(mission: Mission, mode: Gaussian, lines: list[Line]) -> list[_Grid]:
     """The lines that have several peaks or steps, each with a grid that shows them."""
     problem, rng, _, budget, _, _ = mission
@@ -67,9 +72,7 @@ def _resolved(mission: Mission, mode: Gaussian, lines: list[Line]) -> list[_Grid
     most, grids = budget // max(len(seen), 1), []
     for line, shape in seen:
         size, fewest = _SECOND_POINTS, min(int(_SPARE_SHARE * most), _SPARE_POINTS)
-        while size < min(
-            wanted := max(_POINTS_PER_PEAK * len(summits(shape.values)), fewest), most
-        ):
+        while size < most and size < (wanted := max(_points_for(shape), fewest)):
             size = min(max(wanted, 2 * size), most)
             shape = look(line, size)
         line = line._replace(sd=float(np.fmin(line.sd, shape.width)))
@@ -107,7 +110,7 @@ class _Scan:
     def are_among(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """For each point and each other one, whether they are the same on every line."""
         places, known = (x @ self._duals.T / self._units for x in (points, others))
-        return (np.abs(places[:, None] - known) < 1).all(axis=2)
+        return cdist(places, known, "chebyshev") < 1
 
     def _distinct(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
         order = np.argsort(-heights)[: np.isfinite(heights).sum()]
@@ -116,7 +119,6 @@ class _Scan:
 
     def climb(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Ascend, and keep the ends. Also returns them, with their heights."""
-
         count = itertools.count()
 
         def is_over(points: Points) -> np.ndarray:
@@ -189,9 +191,7 @@ class _Scan:
 
 def _restart_if_stepped(problem: Problem, grids: list[_Grid]) -> None:
     """Until steps are known, they stop every ascent and every trajectory that meets them."""
-    is_stepped = np.array([x.has_steps for x in grids]) @ np.array(
-        [x.line.dual != 0 for x in grids]
-    )
+    is_stepped = np.any([grid.has_steps * grid.line.dual for grid in grids], axis=0)
     # Where most coordinates seem to have steps, the density is only rough.
     if problem.is_stepped is None and 0 < 2 * is_stepped.sum() <= problem.dimension:
         problem.is_stepped = is_stepped

@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.numerics.overlap import regions_at
-from numpyro_sfs.fit.numerics.weights import normalized
+from numpyro_sfs.fit.numerics.weights import MAX_LOG_RATIO, normalized
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import chain_clusters, populations
 from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate, Region, negligible_log_mass
@@ -30,9 +30,6 @@ _HITS_OF_A_POPULATION = 2
 # If more than this share of the ascents each end on a low optimum of their own, in heights this
 # many nats apart, then more such optima are still unseen.
 _LONE_SHARE, _SAME_HEIGHT = 0.1, 0.05
-# Shares of the mass are capped at this many nats, short of overflow.
-_MAX_LOG_SHARE = 100.0
-
 # Gradients at this many draws show a peak's stiffest directions.
 _LEADER_DRAWS = 128
 
@@ -101,8 +98,7 @@ class ModeTable:
         count = 1 if self._is_large else entry.party.abreast
         # In few, a Laplace fit can tell by itself whether it lies on a ridge or in a neck.
         report = entry.report if self._is_large else entry.report._replace(scanned=None)
-        given = entry.rng, report, entry.owners, count
-        found = self.peaks.collect(self.problem, *given)
+        found = self.peaks.collect(self.problem, entry.rng, report, entry.owners, count)
         return _from(entry, found)
 
     def add(
@@ -248,7 +244,7 @@ class ModeTable:
 
     def sources_in_doubt(self, regions: list[Region], known: Known) -> list[str]:
         """The kinds of scout whose lucky finds are worth confirming, for the heaviest first."""
-        shares = (np.exp(min(x.log_mass - known.log_z, _MAX_LOG_SHARE)) for x in self.late)
+        shares = (np.exp(min(x.log_mass - known.log_z, MAX_LOG_RATIO)) for x in self.late)
         regions = regions + [Region(s, [x]) for s, x in zip(shares, self.late, strict=True)]
         if self.rare_share(regions) < NOTABLE_SHARE:
             return []
