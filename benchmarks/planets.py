@@ -82,7 +82,7 @@ def by_sfs(data, seed, options):
     return np.asarray(mcmc.get_samples()["period"]), None, evidence.value, evidence.se, note
 
 
-def by_dynesty(data, seed):
+def by_dynesty(data, seed, live):
     import dynesty
 
     def from_the_cube(u):
@@ -96,7 +96,7 @@ def by_dynesty(data, seed):
         variances = errors**2 + x[11] ** 2
         return -(misses**2 / variances + np.log(2 * np.pi * variances)).sum() / 2
 
-    options = {"periodic": [6, 7, 8, 9], "rstate": np.random.default_rng(seed)}
+    options = {"nlive": live, "periodic": [6, 7, 8, 9], "rstate": np.random.default_rng(seed)}
     sampler = dynesty.NestedSampler(log_likelihood, from_the_cube, 12, **options)
     sampler.run_nested(print_progress=False)
     found = sampler.results
@@ -109,6 +109,7 @@ def main():
     parser.add_argument("samplers", nargs="+", choices=[*SETTINGS, "dynesty"])
     parser.add_argument("--data")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--live", type=int, default=500, help="dynesty's live points")
     options = parser.parse_args()
     data = load(options.data)
     print("| Sampler | Seed | Seconds | Both | 21 days | 42 days | Neither | log Z | Says |")
@@ -117,7 +118,9 @@ def main():
         for seed in options.seeds:
             start = time.perf_counter()
             found = (
-                by_sfs(data, seed, SETTINGS[name]) if name in SETTINGS else by_dynesty(data, seed)
+                by_sfs(data, seed, SETTINGS[name])
+                if name in SETTINGS
+                else by_dynesty(data, seed, options.live)
             )
             (periods, weights, log_z, error, note), seconds = found, time.perf_counter() - start
             is_near = (np.abs(np.log(periods[..., None] / _PERIODS)) < _WINDOWS).any(axis=1)
