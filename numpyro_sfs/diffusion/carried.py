@@ -93,10 +93,8 @@ def carry(
 
     def attempt(_: Array, last: Corrected) -> Corrected:
         stream, uniforms = noise.uniforms(last.stream, (d + 6,))
-        (for_region, for_old, for_new, for_size, for_axis, for_test), point = (
-            uniforms[:6],
-            last.point,
-        )
+        for_region, for_old, for_new, for_size, for_axis, for_test = uniforms[:6]
+        point = last.point
         normals, region = noise.to_normal(uniforms[6:]), plan.regions[point.draw_label(for_region)]
         old = noise.to_category(weights * (plan.regions == region), for_old)
         new = noise.to_category(weights, for_new)
@@ -105,13 +103,11 @@ def carry(
         stride, num_steps = 0.0, jnp.where(stays, -1, plan.num_steps)
         if is_stepped is not None:
             is_chosen = jnp.arange(d) == noise.to_category(1.0 * is_stepped, for_axis)
-            stride = stays * is_chosen * STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** for_size
+            stride = stays * is_chosen * noise.to_log_uniform(STRIDES, for_size)
             num_steps = jnp.maximum(num_steps, 0)
         frames, first = reference.component(jnp.stack([old, new])), normals * is_free
-        places, size = (
-            jnp.stack([place, place + stride * normals]),
-            plan.step_size * (0.5 + for_size / 2),
-        )
+        places = jnp.stack([place, place + stride * normals])
+        size = plan.step_size * (0.5 + for_size / 2)
         position, value, momentum = _flow(density, frames, places, first, is_free, size, num_steps)
         end = Point(position, value, reference.log_terms(position[None])[:, 0], point.copy)
         # A large log density would take the precision of the other terms.

@@ -56,6 +56,11 @@ def to_normal(uniform: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
+def to_log_uniform(ends: tuple[float, float], uniform: Any) -> Any:
+    """Numbers between two ends, even in their logarithm. The fit uses this on NumPy arrays too."""
+    return ends[0] * (ends[1] / ends[0]) ** uniform
+
+
 def to_category(weights: Array, uniform: Array) -> Array:
     """Indices along the last axis of `weights`, with probability proportional to them."""
     size = weights.shape[-1]

@@ -116,10 +116,6 @@ class Sums(NamedTuple):
     slopes: Array  # the sizes of the gradient
 
 
-def _between(ends: tuple[float, float], uniform: Array) -> Array:
-    return ends[0] * (ends[1] / ends[0]) ** uniform
-
-
 def _accepted(
     ladder: Ladder, old: Replicas, positions: Array, values: Array, log_odds: Array, uniforms: Array
 ) -> tuple[Replicas, Array]:
@@ -143,7 +139,7 @@ def _copied(ladder: Ladder, positions: Array, shared: Array, own: Array) -> tupl
     is_repeat = jnp.tril(axes[:, None] == axes, -1).any(axis=1)
     is_used = ((np.arange(_MAX_COPIED) < _MAX_COPIED * shared[-1]) & ~is_repeat)[:, None]
     points, old = ladder.archive[axes], positions.T[axes]
-    widths = ladder.widths[axes] * _between(_BLURS, own[:, :1])
+    widths = ladder.widths[axes] * noise.to_log_uniform(_BLURS, own[:, :1])
     source = slice(None), np.arange(rungs), (own[:, 1] * size).astype(int)
     # Cauchy's kernel needs no exponential, and always leaves a way back.
     new = points[source] + widths[source] * jnp.tan(math.pi * (own[:, 2:].T - 0.5))
@@ -165,7 +161,7 @@ def _shifted(ladder: Ladder, positions: Array, shared: Array, own: Array) -> tup
     d, rungs, size = ladder.archive.shape
     is_moved = (shared[:d] < d ** -shared[-1]) | (shared[:d] == shared[:d].min())
     first, second = (ladder.archive[:, np.arange(rungs), (x * size).astype(int)] for x in own.T[:2])
-    factors = jnp.minimum(_between(_SHRINKINGS, own[:, 2:3]), 1)
+    factors = jnp.minimum(noise.to_log_uniform(_SHRINKINGS, own[:, 2:3]), 1)
     return positions + factors * is_moved * (first - second).T, jnp.zeros(rungs, positions.dtype)
 
 
@@ -189,7 +185,7 @@ def _trajectory(
 ) -> tuple[Replicas, Array, Array]:
     """HMC on every rung. Also returns who moved, and the sizes of the gradients at the start."""
     t, first = ladder.inverse_temperatures[:, None], noise.to_normal(uniforms[:, 2:])
-    steps = ladder.step_sizes * _between(_STEP_FACTORS, uniforms[:, :1])
+    steps = ladder.step_sizes * noise.to_log_uniform(_STEP_FACTORS, uniforms[:, :1])
 
     def leap(i: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
         positions, momenta, _, slopes = last

@@ -17,7 +17,7 @@ class Request(NamedTuple):
     looks_for_structure: bool = True
     may_prefetch: bool = True  # not under a transformation, where a state's shape is set beforehand
     max_calls_in_draws: float = math.inf
-    may_carry: bool = True  # likewise
+    may_carry: bool = True  # not under a transformation either
     tempering: int | None = None  # sweeps in a draw
 
     @property

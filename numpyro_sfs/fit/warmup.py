@@ -75,8 +75,9 @@ def _planned(
 def _finished(search: Search, rng: np.random.Generator, refiner: Refiner, request: Request) -> Fit:
     """Search on from a mixture that has been refined, take in what that finds, and plan."""
     with optional(search.table.problem, "searching on"):
-        search.go_on(refiner.result().known(), refiner.result().regions())
-        lost = search.table.lost_peaks(refiner.result().known()) * search.table.peaks.has_room
+        known = refiner.result().known()
+        search.go_on(known, refiner.result().regions())
+        lost = search.table.lost_peaks(known) if search.table.peaks.has_room else []
         if missing := list(dict.fromkeys(search.table.late + lost)):
             refiner.add(missing)
             refiner.refine(request.num_draws)

@@ -9,6 +9,7 @@ import numpy as np
 
 from numpyro_sfs.diffusion.carried import STRIDES
 from numpyro_sfs.diffusion.corrector import MEAN_STEP_FRACTION, step_fraction
+from numpyro_sfs.diffusion.noise import to_log_uniform
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.mixture.reference import Reference, log_sum
@@ -109,7 +110,7 @@ def across_steps(
     axes, rows = np.flatnonzero(problem.is_stepped), np.arange(points.size)
     for _ in range(_STEPPED_MOVES):
         chosen, positions = rng.choice(axes, points.size), points.positions.copy()
-        strides = sds[chosen] * STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** rng.random(points.size)
+        strides = sds[chosen] * to_log_uniform(STRIDES, rng.random(points.size))
         positions[rows, chosen] += strides * rng.standard_normal(points.size)
         proposed = problem.at(positions)
         gain = density.values(proposed) - density.values(points)

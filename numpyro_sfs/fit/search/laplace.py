@@ -56,11 +56,7 @@ def laplace_fit(
     d = problem.dimension
     resolution = 8 * problem.epsilon * np.abs(position) + np.finfo(np.float32).tiny
     # No gradient will tell the width of a coordinate that has steps.
-    widths = (
-        _FIRST_WIDTH
-        if problem.is_stepped is None
-        else np.where(problem.is_stepped, 1, _FIRST_WIDTH)
-    )
+    widths = np.where(problem.is_smooth, _FIRST_WIDTH, 1)
     gaussian = Gaussian(position, diagonal_scale(np.fmax(widths * sds, resolution)))
     size = max(_MIN_DRAWS, 2 * d) if d <= MAX_DENSE_DIMENSION else _LOW_RANK_DRAWS
     for refits in range(1, _MAX_REFITS + 1):
