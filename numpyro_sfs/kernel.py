@@ -20,7 +20,7 @@ from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.model import arguments
-from numpyro_sfs.model.compiling import is_traced
+from numpyro_sfs.model.compiling import has_tracer, is_traced
 from numpyro_sfs.model.program import full_precision
 from numpyro_sfs.model.target import Target, from_model, from_potential
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
@@ -127,6 +127,7 @@ class SFS(MCMCKernel):
         self._has_warned = False
         self._is_restored = False  # with the calls of an earlier run
         self._fitted_data: bytes | None = None
+        self._sums_out: bool | None = None  # the discrete sites, when the data were last known
         self._latest: _Run | None = None
         self._started: _Run | None = None
         self._looked_for_failures: _Run | None = None
@@ -174,14 +175,19 @@ class SFS(MCMCKernel):
         settings = self._settings
         ledger = Ledger(self._account) if self._scheme.remembers_calls else None
 
+        # Data that are being traced cannot show again what the chains' state was made for.
+        sums_out = self._sums_out if has_tracer((args, kwargs)) else None
+
         def traced_with(use_gradient: bool | None) -> Target:
             options = settings.beta, use_gradient, settings.max_memory_mb, ledger
             if self._potential_fn is not None:
                 return from_potential(self._potential_fn, example, *options)
             assert self._model is not None
-            return from_model(arguments.bound(self._model, args, kwargs), *options)
+            return from_model(arguments.bound(self._model, args, kwargs), *options, sums_out)
 
         target = traced_with(settings.use_gradient)
+        settings.refuse_integers(list(target.sites.integers))
+        self._sums_out = not target.sites.integers
         if settings.max_calls and target.density.is_costly and settings.use_gradient is not False:
             if settings.use_gradient:
                 raise ValueError(
@@ -294,6 +300,7 @@ class SFS(MCMCKernel):
         return {
             "format_version": FORMAT_VERSION,
             "fitted_data": self._fitted_data,
+            "sums_out": self._sums_out,
             "calls": (self._account.calls, self._account.refused),
             "arguments": dataclasses.asdict(self._settings)
             | {
@@ -309,12 +316,13 @@ class SFS(MCMCKernel):
         SFS.__init__(self, **stored["arguments"])
         self._fitted_data = stored["fitted_data"]
         self._account.calls, self._account.refused = stored.get("calls", (0, 0))
-        self._is_restored = True
+        self._sums_out, self._is_restored = stored.get("sums_out", True), True
 
 
 def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:
     """The posterior that a kernel samples, given the model's arguments and one of its draws."""
-    return kernel._run(args, kwargs, example).target
+    target = kernel._run(args, kwargs, example).target
+    return target if all(x in example for x in target.sites.integers) else target.summed_regardless
 
 
 def _same_objects(first: tuple, second: tuple) -> bool:

@@ -14,18 +14,20 @@ from numpyro_sfs.diffusion.noise import is_typed_key
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 # Format 1 did not store the particles. Unless the kernel says otherwise, there were this many.
 _FORMAT_1_PARTICLES = 16
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # Format 3 may also hold a symmetry, a product or prefetched points, and format 4 the tuning of NUTS
-# and bounds, and format 6 carried jumps, steps and a ladder, which an older run simply has none of.
+# and bounds, format 6 carried jumps, steps and a ladder, and format 7 the tables of whole numbers,
+# which an older run simply has none of.
 _ADDED_CHECKS = {
     3: ("breaks_symmetry", "cut_short"),
     4: ("short_search", "failed_stage"),
     5: ("regime", "left_out"),
     6: ("prior_starts", "scanned_points", "num_sweeps", "lineages"),
+    7: (),
 }
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.draw import draw_of
+from numpyro_sfs.diffusion.integers.draw import INTEGERS, integer_draw
 from numpyro_sfs.diffusion.tempered_draw import tempered_draw
 from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.model.target import Target
 from numpyro_sfs.state import FORMAT_VERSION, GuidedState
 
 
@@ -39,16 +40,17 @@ def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
 
 def advance(
     state: GuidedState,
-    density: Density,
-    layout: Layout,
+    target: Target,
     num_particles: int | None,
     may_work: Array | bool = True,
 ) -> GuidedState:
     """One draw, with as much work as warm-up chose, and as many particles unless the user did."""
-    plan = jax.tree.map(jnp.asarray, state.adapt_state)
+    plan, density, layout = jax.tree.map(jnp.asarray, state.adapt_state), target.density, target.layout
     stream, position = noise.stream_of(state.rng_key), layout.flatten(state.z)
     place = position, -state.potential_energy, state.i
-    if "ladder" in plan:
+    if INTEGERS in plan:
+        drawn = integer_draw(stream, target.space, plan, *place)
+    elif "ladder" in plan:
         drawn = tempered_draw(stream, density, plan, num_particles, *place)
     else:
         drawn = draw_of(plan, num_particles)(stream, density, *place, may_work)

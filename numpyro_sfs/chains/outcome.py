@@ -25,6 +25,12 @@ from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
 _PREFETCHED_DRAWS = 50
 
 
+def with_the_models_types(tree: Any, dtype: Any) -> Any:
+    """As arrays whose floats and integers are as wide as `dtype`."""
+    types = {"b": bool, "i": f"int{np.finfo(dtype).bits}", "u": np.uint32, "f": dtype}
+    return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind]), tree)
+
+
 def _padded(reference: Reference, size: int) -> Reference:
     spare = np.arange(size) >= reference.size
     repeated = reference.subset(np.where(spare, 0, np.arange(size)))
@@ -50,8 +56,7 @@ def outcome_of(
     if size is not None and is_large(reference.means.shape[1]):
         identity = Warp(*(np.stack([part] * size) for part in Warp.none(reference.means.shape[1])))
         reference = reference._replace(warps=(reference.warps or identity).padded(MAX_DRIVERS))
-    integer, unused = np.dtype(f"int{np.finfo(dtype).bits}"), (0, reference.size - len(fit.masses))
-    schedule = fit.plan.schedule
+    schedule, unused = fit.plan.schedule, (0, reference.size - len(fit.masses))
     if size is None and schedule.num_moves == 0:
         schedule = schedule._replace(num_gradients=False)
     plan = schedule._asdict() | {
@@ -115,8 +120,7 @@ def outcome_of(
         "plan": plan,
         "checks": checks,
     }
-    types = {"b": bool, "i": integer, "u": np.uint32, "f": dtype}
-    return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind]), outcome)
+    return with_the_models_types(outcome, dtype)
 
 
 def failed_outcome(dimension: int, num_particles: int, dtype: Any, size: int) -> dict[str, Any]:

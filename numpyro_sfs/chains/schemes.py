@@ -39,7 +39,7 @@ class GuidedScheme:
 
     def advance(self, state: GuidedState, target: Target) -> GuidedState:
         """The next state."""
-        given = state, target.density, target.layout, self._num_particles
+        given = state, target, self._num_particles
         if target.meter is None:
             return guided.advance(*given)
         draw = draw_of(jax.tree.map(jnp.asarray, state.adapt_state), self._num_particles)

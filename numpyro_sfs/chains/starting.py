@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -11,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_sfs.chains import tempering
+from numpyro_sfs.chains import integers, tempering
 from numpyro_sfs.chains.outcome import failed_outcome, outcome_of
 from numpyro_sfs.chains.resuming import saving
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.costly.meter import metered
 from numpyro_sfs.diffusion import noise
+from numpyro_sfs.fit.integers.warmup import IntegerFit
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.plan import within_calls
 from numpyro_sfs.fit.problem import Evaluate, Problem, ShowProgress
@@ -63,7 +65,7 @@ class Starter:
 
     def __init__(self, target: Target, init_strategy: Callable | None, account: Account) -> None:
         self._target, self._init_strategy, self._account = target, init_strategy, account
-        self._fits: dict[Request, tuple[Fit, np.ndarray]] = {}
+        self._fits: dict[Request, tuple[Any, np.ndarray]] = {}
         self._ladders: dict[Request, tempering.Tuned | None] = {}
         self._lock = threading.Lock()
 
@@ -145,13 +147,16 @@ class Starter:
 
     def _fit_for(
         self, first: Chain, request: Request, evaluate: Evaluate, show: ShowProgress
-    ) -> tuple[Fit, np.ndarray]:
+    ) -> tuple[Fit | IntegerFit, np.ndarray]:
         stream, request = _host_stream(first.key), self._within_the_cap(request, evaluate)
         guess, prior_draws = self._guess(first), self._prior_draws(stream)
         problem = self._problem(evaluate, prior_draws, guess)
         try:
             with self._showing_calls(problem, show):
-                found = fit(problem, _generator(stream, _FIT), request)
+                rng = _generator(stream, _FIT)
+                if self._target.sites.integers:
+                    return integers.fit_on_host(self._target, problem, rng, request), prior_draws
+                found = fit(problem, rng, request)
         except NoMassError:
             raise ValueError(NO_MASS) from None
         if self._target.meter is not None:
@@ -167,7 +172,10 @@ class Starter:
                 self._fits[request] = self._fit_for(first, request, evaluate, show)
             shared, prior_draws = self._fits[request]
             problem = self._problem(evaluate, prior_draws, guess)
-            own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)
+            rng = _generator(_host_stream(chain.key), _OWN_SCOUT)
+            if isinstance(shared, IntegerFit):
+                return integers.outcome_from(shared, problem, rng, request)
+            own = start_chain(problem, rng, shared)
             outcome = outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
             if request not in self._ladders:
                 tuned, unasked = None, optional(problem, "tempering", finds_modes=False)
@@ -199,6 +207,15 @@ class Starter:
     def traced(self, chain: Chain, request: Request) -> dict[str, Any]:
         """The outcome of a chain that fits alone, inside a compiled program."""
         target, d, dtype = self._target, self._target.layout.dimension, jnp.result_type(float)
+        stream, count = noise.stream_of(chain.key), chunks.num_prior_draws(d)
+        prior_draws = jnp.full((count, d), jnp.nan)
+        if target.draw_prior is not None:
+            streams = jax.random.bits(noise.key_of(~stream), (count, 2), np.uint32)
+            prior_draws = chunks.draw_priors(target.draw_prior, streams)
+        inputs = stream, prior_draws, self._guess(chain)
+        if target.sites.integers:
+            rng_of = functools.partial(_generator, purpose=_FIT)
+            return integers.traced_outcome(target, self._facts, inputs, request, rng_of)
         request = request._replace(
             num_particles=request.num_particles or _TRACED_PARTICLES,
             may_prefetch=False,
@@ -233,15 +250,9 @@ class Starter:
                 return with_a_ladder(outcome, alone, prior_draws, _generator(stream, _LADDER))
             return failure
 
-        stream, count = noise.stream_of(chain.key), chunks.num_prior_draws(d)
-        prior_draws = jnp.full((count, d), jnp.nan)
-        if target.draw_prior is not None:
-            streams = jax.random.bits(noise.key_of(~stream), (count, 2), np.uint32)
-            prior_draws = chunks.draw_priors(target.draw_prior, streams)
         densities = (
             [target.density, target.rounding] if may_cancel(target.density) else [target.density]
         )
-        inputs = stream, prior_draws, self._guess(chain)
         outcome = run_on_host(job, densities, d, inputs, failure)
         if not request.tempering:
             return outcome

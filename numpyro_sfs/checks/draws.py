@@ -1,5 +1,6 @@
 """Check the kept draws: each chain again, and the chains against each other."""
 
+import math
 import warnings
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 from scipy.special import ndtri, xlogy
 
-from numpyro_sfs.checks import budget, failures, lineages, mixing, paths, warmup
+from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
 from numpyro_sfs.diffusion.draw import draw_of
@@ -40,7 +41,7 @@ _SEARCH_HARDER = "Raise `num_warmup`, or pass `tempering=10` and raise that, unt
 
 def _normal_scores(positions: np.ndarray) -> np.ndarray:
     """Ranks mapped to normal quantiles, so that heavy tails do not upset the diagnostics."""
-    flat = positions.reshape(-1, positions.shape[-1])
+    flat = positions.reshape(math.prod(positions.shape[:-1]), positions.shape[-1])
     return ndtri(stats.rankdata(flat, axis=0) / (len(flat) + 1)).reshape(positions.shape)
 
 
@@ -96,10 +97,12 @@ def _has_several_modes(labels: np.ndarray) -> bool:
 def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray) -> list[Finding]:
     scores = _normal_scores(positions)
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
-    found = mixing.judge_movement(float(lags.max()))
+    found = mixing.judge_movement(float(lags.max(initial=0)))
     # NUTS can cross between shallow modes by itself, which the count of changes below would show.
     needs_jumps = _has_several_modes(labels) and not {"tuning", "ladder"} & run.adapt_state.keys()
-    if run.warmup_checks["relies_on_jumps"][chain] or needs_jumps:
+    if run.target.sites.integers:
+        pass  # a chain rightly stands still where one value has most of the mass
+    elif run.warmup_checks["relies_on_jumps"][chain] or needs_jumps:
         found += judge_jumps(run, chain)
     elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
         message = (
@@ -158,7 +161,7 @@ def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
     """
     error, total = 0.0, run.positions.shape[0] * run.positions.shape[1]
     for site in run.target.site_shapes:
-        if site.indices.size:
+        if site.indices.size and site.name not in run.target.sites.integers:
             unconstrained = run.positions[..., site.indices.ravel()]
             forms = unconstrained, sites.get(site.name, unconstrained)
             error = max(error, min(map(_slow_sd_error, forms)))
@@ -174,7 +177,7 @@ def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
 def _judge_rhat(positions: np.ndarray) -> list[Finding]:
     scores = _normal_scores(positions)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = float(np.max([split_gelman_rubin(x) for x in (scores, np.abs(scores))]))
+        rhat = float(np.max([split_gelman_rubin(x) for x in (scores, np.abs(scores))], initial=1))
     # The second term is what chance gives a short run.
     if rhat <= _MAX_RHAT + 10 / positions.shape[1]:
         return []
@@ -187,6 +190,8 @@ def _judge_rhat(positions: np.ndarray) -> list[Finding]:
 
 def _judge_data(run: Run) -> list[Finding]:
     """`MCMC` reuses its compiled loop when an array was changed in place, or a global was."""
+    if run.target.is_misread:
+        return [warmup.WRONG_SUM]
     recorded = -run.fields["potential_energy"][:, -_RECHECKED_DRAWS:].astype(float).ravel()
     again = run.log_density(np.concatenate(run.positions[:, -_RECHECKED_DRAWS:]))
     if run.target.meter is not None and run.target.meter.refused:
@@ -201,6 +206,8 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
     run, (chains, draws) = whole.folded(), labels.shape
     # Copies would hide how a chain moves within one, and folding how it moves between them.
     positions = np.dstack([run.positions, whole.positions]) if run.is_folded else run.positions
+    if run.target.sites.integers:
+        positions = positions[..., ~run.target.space.is_whole]
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
     def of_one(chain: int) -> list[Finding]:
@@ -221,6 +228,8 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
         found += _judge_modes(labels)
     if draws >= MIN_DRAWS and run.is_euler:
         found += paths.judge_modes(run.fields["log_weight"].ravel(), labels.ravel())
+    if draws >= MIN_DRAWS and run.target.sites.integers:
+        found += integers.judge(run)
     if draws >= MIN_DRAWS:
         found += _judge_rhat(positions)
     return found

@@ -44,6 +44,6 @@ def judge_bridge(run: Run, error: float) -> list[Finding]:
     chains, num_draws = run.positions.shape[:2]
     if num_draws < draws.MIN_DRAWS:
         return []
-    needs_none = run.is_euler or "rungs" in run.fields
+    needs_none = run.is_euler or "rungs" in run.fields or run.target.sites.integers
     jumps = [] if needs_none else merge(draws.judge_jumps(run, chain) for chain in range(chains))
     return jumps + judge_error(error)

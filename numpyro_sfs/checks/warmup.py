@@ -31,6 +31,11 @@ CHANGED_MODEL = Finding(
     "The model's data changed in place, or it is not deterministic. `MCMC` reuses its compiled "
     "loop, so the draws may be for the old data. Run a new `MCMC` with a new kernel.",
 )
+WRONG_SUM = Finding(
+    "wrong_sum",
+    "This stored run summed out discrete sites in a way that is wrong for its model, so its draws "
+    "and its evidence are of another posterior. Run the model again, which now samples the sites.",
+)
 _COARSE_FLOATS = Finding(
     "coarse_floats",
     "Rounding distorts the posterior: it is about as narrow as the spacing of floating-point "

@@ -1,6 +1,6 @@
 """Run host code under `jit`, `vmap` or `pmap`, by turning it inside out.
 
-A compiled loop evaluates a chunk, hands the values to a callback, and gets the next chunk back.
+A compiled loop answers a request, hands the answer to a callback, and gets the next request back.
 The host code waits in a thread between calls. No JAX runs in a callback, where it could deadlock.
 """
 
@@ -20,19 +20,25 @@ from jax import lax
 
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.noise import is_typed_key
-from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.model.chunks import chunk_shape, evaluate_chunk, in_chunks
 
-Job = Callable[[list[Evaluate], Any], Any]
+Job = Callable[[list[Callable], Any], Any]
+_DONE = -1
+
+
+class Service(NamedTuple):
+    """A function that a job may call, and arguments of the shapes and types that it takes."""
+
+    function: Callable
+    example: tuple
 
 
 class _Request(NamedTuple):
-    """A chunk for the compiled loop to evaluate. A count of zero means that the job is done."""
+    """A call for the compiled loop to make."""
 
     lane: Any
-    points: Any
-    count: Any
-    function: Any  # the number of the density
+    service: Any  # its number
+    arguments: list[tuple]  # for every service, of which the others' are only examples
 
 
 class _Abandoned(BaseException):
@@ -42,35 +48,32 @@ class _Abandoned(BaseException):
 class _Lane:
     """One job, which runs only while the callback that woke it waits."""
 
-    def __init__(self, job: Job, inputs: Any, shape: tuple[int, int], num_functions: int) -> None:
+    def __init__(self, job: Job, inputs: Any, num_services: int) -> None:
         self.result: Any = None
         self._requests: queue.SimpleQueue = queue.SimpleQueue()
         self._answers: queue.SimpleQueue = queue.SimpleQueue()
-        functions = [
-            in_chunks(functools.partial(self._ask, i), shape) for i in range(num_functions)
-        ]
-        arguments = job, functions, inputs
+        arguments = job, [functools.partial(self._ask, i) for i in range(num_services)], inputs
         threading.Thread(target=self._work, args=arguments, name="sfs-fit", daemon=True).start()
 
-    def _work(self, job: Job, functions: list[Evaluate], inputs: Any) -> None:
+    def _work(self, job: Job, functions: list[Callable], inputs: Any) -> None:
         try:
             self.result = job(functions, inputs)
             self._requests.put(None)
         except BaseException as error:
             self._requests.put(error)
 
-    def _ask(self, function: int, chunk: np.ndarray, count: np.ndarray) -> tuple:
-        self._requests.put((chunk, count, function))
-        if (answer := self._answers.get()) is None:
+    def _ask(self, service: int, *arguments: Any) -> Any:
+        self._requests.put((service, arguments))
+        if (answers := self._answers.get()) is None:
             raise _Abandoned
-        return answer
+        return answers[service]
 
-    def answer(self, values_and_scores: tuple | None) -> None:
+    def answer(self, answers: list | None) -> None:
         """Wake the job, or with `None` end it."""
-        self._answers.put(values_and_scores)
+        self._answers.put(answers)
 
     def next_request(self) -> tuple | None:
-        """Wait for the job's next chunk, or for its end. Raises what the job raised."""
+        """Wait for the job's next call, or for its end. Raises what the job raised."""
         request = self._requests.get()
         if isinstance(request, BaseException):
             raise request
@@ -85,8 +88,8 @@ def _abandon(lanes: dict[int, _Lane]) -> None:
 class _Exchange:
     """The host's side of one compiled loop: a lane for each member of a batch, or each device."""
 
-    def __init__(self, job: Job, shape: tuple[int, int], dtype: Any, num_functions: int) -> None:
-        self._job, self._blank, self._num_functions = job, np.zeros(shape, dtype), num_functions
+    def __init__(self, job: Job, examples: list[tuple]) -> None:
+        self._job, self._examples = job, examples
         self._lanes: dict[int, _Lane] = {}
         self._numbers = itertools.count()
         # If the model itself raises, the loop just stops calling.
@@ -102,48 +105,69 @@ class _Exchange:
 
     def _request_of(self, number: int) -> _Request:
         with self._ending_all_on_error():
-            points, count, function = self._lanes[number].next_request() or (self._blank, 0, 0)
-        return _Request(np.int32(number), points, np.int32(count), np.int32(function))
+            service, own = self._lanes[number].next_request() or (_DONE, ())
+        arguments = [own if i == service else x for i, x in enumerate(self._examples)]
+        return _Request(np.int32(number), np.int32(service), arguments)
 
     def open(self, inputs: Any, _: Any) -> _Request:
         number = next(self._numbers)
         inputs = jax.tree.map(np.array, inputs)
-        self._lanes[number] = _Lane(self._job, inputs, self._blank.shape, self._num_functions)
+        self._lanes[number] = _Lane(self._job, inputs, len(self._examples))
         return self._request_of(number)
 
-    def step(self, number: Any, count: Any, values: Any, scores: Any) -> _Request:
+    def step(self, number: Any, service: Any, answers: list) -> _Request:
         # Under `vmap`, a lane that has finished is called until all have.
-        if np.asarray(count) == 0:
-            return _Request(np.asarray(number), self._blank, np.int32(0), np.int32(0))
+        if np.asarray(service) == _DONE:
+            return _Request(np.asarray(number), np.int32(_DONE), self._examples)
         number = int(np.asarray(number))
-        self._lanes[number].answer((np.array(values), np.array(scores)))
+        self._lanes[number].answer(jax.tree.map(np.array, answers))
         return self._request_of(number)
 
     def close(self, number: Any) -> Any:
         return self._lanes.pop(int(np.asarray(number))).result
 
 
-def run_on_host(job: Job, densities: list[Density], dimension: int, inputs: Any, like: Any) -> Any:
-    """`job(functions, inputs)` on NumPy arrays. Its result has the shapes and types of `like`."""
-    shape, dtype = chunk_shape(densities[0], dimension), jnp.result_type(float)
-    exchange = _Exchange(job, shape, dtype, len(densities))
-    number = jax.ShapeDtypeStruct((), np.int32)
-    request_like = _Request(number, jax.ShapeDtypeStruct(shape, dtype), number, number)
+def serve_a_job(job: Job, services: list[Service], data: Any, inputs: Any, like: Any) -> Any:
+    """`job(functions, inputs)` on NumPy arrays. Its result has the shapes and types of `like`.
+
+    `data` holds all the traced arrays that the services read.
+    """
+    examples = [service.example for service in services]
+    exchange, request_like = _Exchange(job, examples), _Request(np.int32(0), np.int32(0), examples)
 
     def call(function: Callable, result_like: Any, *arguments: Any) -> Any:
         return jax.pure_callback(function, result_like, *arguments, vmap_method="sequential")
 
-    def serve(request: _Request) -> _Request:
+    def answer(request: _Request, number: int) -> Any:
+        function, arguments = jax.jit(services[number].function), request.arguments[number]
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+        turns = (request.service == number).astype(int)
         # Unlike a branch, a loop of no turns is skipped under `vmap` too.
-        found = evaluate_chunk(
-            densities[0], request.points, request.count * (request.function == 0)
-        )
-        for i, density in enumerate(densities[1:], 1):
-            other = evaluate_chunk(density, request.points, request.count * (request.function == i))
-            found = jax.tree.map(functools.partial(jnp.where, request.function == i), other, found)
-        return call(exchange.step, request_like, request.lane, request.count, *found)
+        return lax.fori_loop(0, turns, lambda *_: function(*arguments), blank)
+
+    def serve(request: _Request) -> _Request:
+        answers = [answer(request, number) for number in range(len(services))]
+        return call(exchange.step, request_like, request.lane, request.service, answers)
 
     # Lanes with one key and different data must not share a job, so opening depends on the data.
-    data = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(densities) if not is_typed_key(leaf)]
-    first = call(exchange.open, request_like, inputs, data)
-    return call(exchange.close, like, lax.while_loop(lambda r: r.count > 0, serve, first).lane)
+    samples = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(data) if not is_typed_key(leaf)]
+    first = call(exchange.open, request_like, inputs, samples)
+    last = lax.while_loop(lambda request: request.service != _DONE, serve, first)
+    return call(exchange.close, like, last.lane)
+
+
+def evaluating(density: Density, shape: tuple[int, int]) -> Service:
+    """A density on chunks of this shape, for `in_chunks`."""
+    example = np.zeros(shape, jnp.result_type(float)), np.zeros((), np.int32)
+    return Service(functools.partial(evaluate_chunk, density), example)
+
+
+def run_on_host(job: Job, densities: list[Density], dimension: int, inputs: Any, like: Any) -> Any:
+    """The same for a job whose functions are densities, at any number of points."""
+    shape = chunk_shape(densities[0], dimension)
+
+    def on_points(functions: list[Callable], given: Any) -> Any:
+        return job([in_chunks(function, shape) for function in functions], given)
+
+    services = [evaluating(density, shape) for density in densities]
+    return serve_a_job(on_points, services, densities, inputs, like)

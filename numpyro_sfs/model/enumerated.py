@@ -1,15 +1,44 @@
-"""The discrete sites that the density sums out, for whatever depends on their values."""
+"""The discrete sites that the density sums out, and draws of them for whatever needs their values."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 from jax import Array, lax
 from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
+from numpyro.primitives import Messenger
 
-from numpyro_sfs.model.sites import Sites, deterministic_at, seeded, trace_at
+from numpyro_sfs.model.sites import Site, Sites, deterministic_at, is_latent, layers, seeded
+
+
+class FromZero(Messenger):
+    """NumPyro enumerates 0, 1, 2, ..., so it is shown every `DiscreteUniform` as starting there."""
+
+    def process_message(self, msg: Site) -> None:
+        if not is_latent(msg):
+            return
+        *wrappers, prior = layers(msg["fn"])
+        is_plain = all(isinstance(layer, dist.ExpandedDistribution) for layer in wrappers)
+        if is_plain and isinstance(prior, dist.DiscreteUniform):
+            msg["unshifted"] = msg["fn"], prior.low
+            width = np.subtract(prior.high, prior.low)
+            msg["fn"] = dist.DiscreteUniform(0, width).expand(msg["fn"].batch_shape)
+
+    def postprocess_message(self, msg: Site) -> None:
+        if "unshifted" in msg:
+            msg["fn"], low = msg.pop("unshifted")
+            msg["value"] = msg["value"] + low
+
+
+def summed(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
+    """The model, with each discrete site at all its values along an axis of its own."""
+    from numpyro.contrib.funsor import config_enumerate, enum
+
+    return enum(config_enumerate(FromZero(model)), -sites.plate_nesting - 1)
 
 
 def with_discrete_sites(model: Callable[[], Any], sites: Sites, key: Array) -> Callable[[], Any]:
@@ -17,17 +46,8 @@ def with_discrete_sites(model: Callable[[], Any], sites: Sites, key: Array) -> C
     from numpyro.contrib.funsor import config_enumerate, infer_discrete
 
     first_dim = -sites.plate_nesting - 1
-    return infer_discrete(config_enumerate(model), first_available_dim=first_dim, rng_key=key)
-
-
-def _discrete_shapes(model: Callable[[], Any], sites: Sites) -> dict[str, Any]:
-    """The shapes that the discrete sites have outside an enumeration."""
-
-    def values() -> dict[str, Array]:
-        trace = trace_at(seeded(model), 0.0)
-        return {name: trace[name]["value"] for name in sites.discrete}
-
-    return jax.eval_shape(values)
+    marked = config_enumerate(FromZero(model))
+    return infer_discrete(marked, first_available_dim=first_dim, rng_key=key)
 
 
 def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, Any]) -> list[str]:
@@ -36,7 +56,7 @@ def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, An
     def replay(discrete: dict[str, Any], continuous: dict[str, Any]) -> dict[str, Any]:
         return deterministic_at(seeded(model), continuous | discrete)
 
-    discrete = _discrete_shapes(model, sites)
+    discrete = {name: np.zeros(site.shape, int) for name, site in sites.discrete.items()}
     closed, outputs = jax.make_jaxpr(replay, return_shape=True)(discrete, latent)
 
     def is_dependent(name: str) -> bool:
@@ -48,17 +68,17 @@ def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, An
     return [name for name in sorted(outputs) if is_dependent(name)]
 
 
-def given_discrete_draws(
+def discrete_draws(
     model: Callable[[], Any], sites: Sites, latent: dict[str, Any], position: Array
-) -> dict[str, Any]:
-    """The deterministic sites, at a draw of the discrete ones given the continuous ones."""
+) -> dict[str, Array]:
+    """A draw of the discrete sites given the continuous ones, which one position always gets."""
     # `MCMC` gives no key here. The last bits of a position are noise, and so make one.
     words = lax.bitcast_convert_type(position.astype(jnp.float32), jnp.uint32)
     key = jax.random.key((words * (2 * jnp.arange(len(words), dtype=jnp.uint32) + 1)).sum())
-    conditional = with_discrete_sites(handlers.substitute(seeded(model), data=latent), sites, key)
-    trace = handlers.trace(conditional).get_trace()
-    drawn = {
-        name: jnp.reshape(trace[name]["value"], plain.shape).astype(plain.dtype)
-        for name, plain in _discrete_shapes(model, sites).items()
+    # Only from within the model are the values seen as it sees them.
+    recorder = handlers.trace(handlers.substitute(seeded(model), data=latent))
+    with_discrete_sites(recorder, sites, key)()
+    return {
+        name: jnp.reshape(recorder.trace[name]["value"], site.shape).astype(int)
+        for name, site in sites.discrete.items()
     }
-    return deterministic_at(seeded(model), latent | drawn)

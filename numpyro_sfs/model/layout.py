@@ -33,6 +33,10 @@ class Layout:
         """The pytree with each array's shape in its place."""
         return jax.tree.unflatten(self.structure, self.shapes)
 
+    def indices(self) -> Any:
+        """The pytree with each entry's place in the flat vector."""
+        return self.unflatten(np.arange(self.dimension))
+
     def flatten(self, tree: Any) -> Array:
         """One vector of the default float type."""
         return jnp.concatenate([jnp.ravel(jnp.asarray(x, float)) for x in jax.tree.leaves(tree)])

@@ -67,7 +67,8 @@ def added_terms(model: Callable[[], Any], sites: Sites, values: dict[str, Array]
     return total
 
 
-def _unmasked(site: Site) -> Any:
+def unmasked(site: Site) -> Any:
+    """The site's distribution without its masks."""
     wrappers = dist.MaskedDistribution | dist.ExpandedDistribution
     inner = next(layer for layer in layers(site["fn"]) if not isinstance(layer, wrappers))
     return inner.expand(site["fn"].batch_shape)
@@ -85,6 +86,6 @@ def predictive_placeholders(
         key = jax.random.key(lax.bitcast_convert_type(noise, jnp.int32))
         # Not every distribution can draw, and one that depends on a summed-out site has no shape.
         with contextlib.suppress(Exception):
-            draw = _unmasked(trace[name]).sample(key).reshape(latent.shape)
+            draw = unmasked(trace[name]).sample(key).reshape(latent.shape)
             filled[name] = jnp.where(_by_row(unused, latent), draw, latent)
     return filled

@@ -1,7 +1,7 @@
 """What the sites of a model are, and which of them we refuse."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,10 +23,21 @@ Site = dict[str, Any]
 Trace = dict[str, Site]
 
 
+class DiscreteSite(NamedTuple):
+    """A latent site of whole numbers. A bound that depends on another site counts as infinite."""
+
+    shape: tuple[int, ...]
+    low: Any
+    high: Any
+    is_enumerable: bool
+    is_imputed: bool  # the latent half of a site with an `obs_mask`
+
+
 class Sites(NamedTuple):
     """Facts about a model that do not depend on the values of its sites."""
 
-    discrete: tuple[str, ...] = ()
+    discrete: Mapping[str, DiscreteSite] = {}  # those that are summed out
+    integers: Mapping[str, DiscreteSite] = {}  # those that are sampled
     circular: tuple[str, ...] = ()  # angles on (-π, π)
     unwrapped: tuple[str, ...] = ()  # angles that `CircularReparam` spread over the whole line
     imputed: tuple[str, ...] = ()  # the latent halves of sites with an `obs_mask`
@@ -75,8 +86,13 @@ def is_latent(site: Site) -> bool:
 
 
 def is_continuous(site: Site) -> bool:
-    """Whether this is a latent site that is sampled, and not summed out."""
+    """Whether this is a latent site of real numbers."""
     return is_latent(site) and not site["fn"].support.is_discrete
+
+
+def is_discrete(site: Site) -> bool:
+    """Whether this is a latent site of whole numbers."""
+    return is_latent(site) and site["fn"].support.is_discrete
 
 
 def layers(distribution: Any) -> Iterator[Any]:
@@ -132,14 +148,24 @@ def _refuse_unsupported(name: str, site: Site) -> None:
             f"The latent site '{name}' is a point mass, which has no density. "
             "Record it with `numpyro.deterministic` instead."
         )
-    if site["fn"].support.is_discrete and not (
-        site["fn"].has_enumerate_support and site["infer"].get("enumerate") in (None, "parallel")
-    ):
-        raise ValueError(
-            f"The latent site '{name}' is discrete and cannot be enumerated, and SFS samples only "
-            "continuous sites. Give it a finite support and `infer={'enumerate': 'parallel'}`, "
-            "sum it out by hand, or observe it."
+
+
+def _discrete(trace: Trace, name: str) -> DiscreteSite:
+    site, support = trace[name], _support(trace[name])
+    shape, (low, high) = jnp.shape(site["value"]), (-np.inf, np.inf)
+    if support is constraints.boolean:
+        low, high = 0, 1
+    elif isinstance(support, constraints.multinomial):
+        low = 0
+    else:
+        bounds = getattr(support, "lower_bound", low), getattr(support, "upper_bound", high)
+        low, high = (
+            unknown if has_tracer(x) else np.asarray(x, float)
+            for x, unknown in zip(bounds, (low, high), strict=True)
         )
+    may_sum = site["infer"].get("enumerate") in (None, "parallel")
+    is_imputed = _is_made_by(trace, name, "_unobserved", "_observed")
+    return DiscreteSite(shape, low, high, site["fn"].has_enumerate_support and may_sum, is_imputed)
 
 
 def _axis_names(site: Site) -> list[str]:
@@ -165,12 +191,13 @@ def _describe(trace: Trace) -> Sites:
     for name, site in trace.items():
         _refuse_unsupported(name, site)
     continuous = {name: site for name, site in trace.items() if is_continuous(site)}
-    if not any(jnp.size(site["value"]) for site in continuous.values()):
+    discrete = {name: _discrete(trace, name) for name, site in trace.items() if is_discrete(site)}
+    if not any(jnp.size(site["value"]) for site in trace.values() if is_latent(site)):
         raise ValueError(
-            "The model has no continuous latent site, so there is nothing to sample. "
+            "The model has no latent site, so there is nothing to sample. "
             "Add a `numpyro.sample` statement without `obs`."
         )
-    flat = [name for name, site in continuous.items() if has_layer(site, dist.ImproperUniform)]
+    flat = [name for name in continuous | discrete if has_layer(trace[name], dist.ImproperUniform)]
     masked = [name for name, site in continuous.items() if has_layer(site, dist.MaskedDistribution)]
     unwrapped = tuple(name for name in flat if _is_made_by(trace, name, "_unwrapped", "_factor"))
     imputed = tuple(name for name in masked if _is_made_by(trace, name, "_unobserved", "_observed"))
@@ -178,7 +205,8 @@ def _describe(trace: Trace) -> Sites:
     dims = [frame.dim for site in samples for frame in site["cond_indep_stack"]]
     observed = [site for site in samples if site["is_observed"] and not has_tracer(site["value"])]
     return Sites(
-        tuple(name for name, site in trace.items() if is_latent(site) and name not in continuous),
+        discrete,
+        {},
         tuple(name for name, site in continuous.items() if _support(site) is constraints.circular),
         unwrapped,
         imputed,
@@ -204,12 +232,21 @@ def trace_with(model: Callable[[], Any], strategy: Callable[[Site], Any]) -> Tra
     return handlers.trace(handlers.substitute(model, substitute_fn=strategy)).get_trace()
 
 
+def least_value(site: Site) -> Array:
+    """A value in a discrete site's support."""
+    zeros = jnp.zeros(site["kwargs"]["sample_shape"] + site["fn"].shape(), int)
+    return jnp.asarray(site["fn"].support.feasible_like(zeros), int)
+
+
 def trace_at(model: Callable[[], Any], coordinate: Array | float) -> Trace:
     """Run the model with every unconstrained coordinate at one value."""
 
     def constant(site: Site) -> Array | None:
-        if not is_continuous(site) or site["value"] is not None:
+        if not is_latent(site) or site["value"] is not None:
             return None
+        if is_discrete(site):
+            # Through the coordinate, so that what depends on the site is not taken for a constant.
+            return least_value(site) + jnp.asarray(0 * coordinate, int)
         return bijection(site)(jnp.full(unconstrained_shape(site), coordinate))
 
     return trace_with(model, constant)
@@ -221,15 +258,16 @@ def deterministic_at(model: Callable[[], Any], latent: dict[str, Any]) -> dict[s
     return {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
 
 
-def unconstrained_values(trace: Trace) -> dict[str, Array]:
-    """The continuous latent sites in unconstrained coordinates; NaN where a draw underflowed."""
+def unconstrained_values(trace: Trace, integers: Collection[str] = ()) -> dict[str, Array]:
+    """The continuous sites, unconstrained and NaN where a draw underflowed; and the `integers`."""
 
     def unconstrain(site: Site) -> Array:
         value = jnp.asarray(site["value"], float)
         underflowed = (value > 0) & (value < 2 * jnp.finfo(value.dtype).tiny)
         return bijection(site).inv(jnp.where(underflowed, jnp.nan, value))
 
-    return {name: unconstrain(site) for name, site in trace.items() if is_continuous(site)}
+    whole = {name: jnp.asarray(trace[name]["value"], float) for name in integers}
+    return whole | {name: unconstrain(x) for name, x in trace.items() if is_continuous(x)}
 
 
 def inspect(model: Callable[[], Any]) -> tuple[Sites, Layout, dict[str, Any]]:

@@ -30,8 +30,13 @@ def _draw(site: Site, stream: noise.Stream, flat_sd: float) -> Array | None:
         if jnp.shape(value) == sample_shape + site["fn"].shape():
             return value
     if not sites.is_continuous(site):
-        return site["fn"].enumerate_support(expand=True)[0]
+        return sites.least_value(site)
     return sites.bijection(site)(flat_sd * jax.random.normal(key, sites.unconstrained_shape(site)))
+
+
+def _values_in(trace: sites.Trace, layout: Layout) -> dict[str, Array]:
+    integers = [name for name in layout.tree_of_shapes() if sites.is_discrete(trace[name])]
+    return sites.unconstrained_values(trace, integers)
 
 
 def prior_program(
@@ -41,7 +46,7 @@ def prior_program(
 
     def draw(stream: noise.Stream) -> Array:
         trace = sites.trace_with(sites.seeded(model), lambda site: _draw(site, stream, flat_sd))
-        return layout.flatten(sites.unconstrained_values(trace))
+        return layout.flatten(_values_in(trace, layout))
 
     return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32), ledger=ledger)[0]
 
@@ -57,7 +62,7 @@ def guess(
     if strategy is not None:
 
         def start(key: Array) -> dict[str, Array]:
-            return sites.unconstrained_values(sites.trace_with(handlers.seed(model, key), strategy))
+            return _values_in(sites.trace_with(handlers.seed(model, key), strategy), layout)
 
         values = trace_program(start, key)[0].run(key)
     for name, value in (init_params or {}).items():

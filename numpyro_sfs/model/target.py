@@ -1,8 +1,9 @@
 """A model with its data, or a potential function, as a flat density with a way to start."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import jax
@@ -15,20 +16,25 @@ from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.diffusion.integers.space import Space
 from numpyro_sfs.fit.search.starts import flat_sd
 from numpyro_sfs.interaction.caller import warn_caller
-from numpyro_sfs.model import cancellation, enumerated, price, proper, starts
+from numpyro_sfs.model import cancellation, enumerated, integers, price, proper, starts
+from numpyro_sfs.model.culprits import blame_a_discrete_site
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
-from numpyro_sfs.model.program import Program, trace_program
+from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
 from numpyro_sfs.model.simplex import ExactSimplices
 from numpyro_sfs.model.sites import Sites, deterministic_at, inspect, seeded, with_default_key
+from numpyro_sfs.model.summing import is_a_true_sum
 from numpyro_sfs.structure.shapes import SiteShape
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
 MAX_DIMENSION = 5000
 # What a callback does cannot be seen. This is about a millisecond's work.
 _CALLBACK_COST = 2e7
+# A sum whose tables take more bytes than this at one point is slower than sampling, if it fits.
+_MAX_SUM_BYTES = 2**30
 
 
 def _checked(layout: Layout) -> Layout:
@@ -53,13 +59,35 @@ class Target:
     marginal_model: Callable[[], Any] | None = None  # and with its discrete sites enumerated
     ledger: Ledger | None = None
     has_exact_simplices: bool = False  # see `simplex.py`
+    is_misread: bool = False  # its enumeration is not the sum over its discrete sites
 
     @functools.cached_property
     def with_numpyros_simplices(self) -> "Target":
         """The target as checkpoints of format 1 knew it."""
         if self.model is None or not self.has_exact_simplices:
             return self
-        return from_model(self.model, self.beta, False, self.max_memory_mb, self.ledger, False)
+        options = self.beta, False, self.max_memory_mb, self.ledger
+        return from_model(self.model, *options, not self.sites.integers, exact_simplices=False)
+
+    @functools.cached_property
+    def summed_regardless(self) -> "Target":
+        """The target of a stored run that summed out what would now be sampled."""
+        assert self.model is not None
+        summed = from_model(self.model, self.beta, None, self.max_memory_mb, self.ledger, True)
+        return dataclasses.replace(summed, is_misread=not is_a_true_sum(self.model, summed.sites, self.ledger))
+
+    @functools.cached_property
+    def space(self) -> Space:
+        """For a model whose discrete sites are sampled."""
+        assert self.model is not None
+        parts = self.model, self.sites, self.has_exact_simplices
+
+        def terms(point: Array) -> Array:
+            return jnp.concatenate(integers.log_terms(*parts, self.layout.unflatten(point)))
+
+        vector = jax.ShapeDtypeStruct((self.layout.dimension,), jnp.result_type(float))
+        runs = tuple((x.indices.size, x.name in self.sites.integers) for x in self.site_shapes)
+        return Space(self.density, trace_program(terms, vector, ledger=self.ledger)[0], runs)
 
     def constrain_as_numpyro(self, values: Any) -> Any:
         """The sites as checkpoints of format 1 hold them, with the grids of an enumeration."""
@@ -124,7 +152,8 @@ class Target:
         others = {name: value for name, value in found.items() if name not in names}
         try:
             position = self.layout.flatten(values)
-            drawn = enumerated.given_discrete_draws(self.model, self.sites, latent, position)
+            discrete = enumerated.discrete_draws(self.model, self.sites, latent, position)
+            drawn = deterministic_at(seeded(self.model), latent | discrete)
         except Exception as error:  # funsor can sum over more models than it can draw from
             warn_caller(
                 f"The deterministic sites {names} are left out. They depend on discrete sites, "
@@ -140,14 +169,14 @@ class Target:
             # Replaying the model is right even where one site's support depends on another's value.
             # It is not enumerated, since an enumerated `scan` leaves out its first step.
             model = seeded(self.model) if self.sites.discrete else with_default_key(self.model)
+            model, whole, values = integers.with_integers(model, self.sites, values)
             exact = ExactSimplices(model, values, weighs=False)
             recorder = handlers.trace(exact if self.has_exact_simplices else model)
             found = constrain_fn(recorder, (), {}, values, return_deterministic=True)
             if self.sites.discrete and found.keys() - values.keys():
                 found = self._given_the_posterior(found, values)
-            return found | proper.predictive_placeholders(
-                seeded(self.model), self.sites, recorder.trace, values
-            )
+            given = seeded(self.model), self.sites, recorder.trace, values
+            return found | whole | proper.predictive_placeholders(*given)
 
         vector = jax.ShapeDtypeStruct((self.layout.dimension,), jnp.result_type(float))
         return trace_program(
@@ -158,11 +187,18 @@ class Target:
         """The model's latent and deterministic sites, from unconstrained values."""
         return values if self.model is None else self._constrain.run(values)
 
+    def latent_sites(self, position: Array) -> dict[str, Array]:
+        """Their values, with a draw of those that are summed out."""
+        assert self.model is not None
+        values = self.layout.unflatten(position)
+        latent = {name: x for name, x in self.constrain(values).items() if name in values}
+        if not self.sites.discrete:
+            return latent
+        return latent | enumerated.discrete_draws(self.model, self.sites, latent, position)
+
     def constrain_many(self, positions: np.ndarray) -> Any:
         """The same for the rows of a matrix, under the memory cap."""
-        values = jax.tree.map(
-            lambda i: positions[:, i], self.layout.unflatten(np.arange(self.layout.dimension))
-        )
+        values = jax.tree.map(lambda i: positions[:, i], self.layout.indices())
         if self.model is None:
             return values
         return self._constrain.map(self.max_memory_mb, values)
@@ -170,15 +206,15 @@ class Target:
     @functools.cached_property
     def site_shapes(self) -> tuple[SiteShape, ...]:
         """Where each site lies in the flat vector."""
-        indices = named_sites(self.layout.unflatten(np.arange(self.layout.dimension)))
+        indices = named_sites(self.layout.indices())
         return tuple(
             SiteShape(name, own, name in self.sites.simplices, name in self.sites.intervals)
             for name, own in indices.items()
         )
 
-    def coordinates_of(self, names: tuple[str, ...]) -> np.ndarray:
+    def coordinates_of(self, names: Iterable[str]) -> np.ndarray:
         """The indices of these sites in the flat vector."""
-        indices = self.layout.unflatten(np.arange(self.layout.dimension))
+        indices = self.layout.indices()
         return np.array([i for name in names for i in indices[name].flat], int)
 
     def guess(self, key: Array, init_params: Any, init_strategy: Callable | None) -> Any:
@@ -189,18 +225,12 @@ class Target:
 
 
 def _enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
-    try:
-        from numpyro.contrib.funsor import config_enumerate, enum
-    except ImportError as error:
-        raise ImportError(
-            f"Summing out the discrete sites {sites.discrete} needs funsor: `pip install funsor`."
-        ) from error
     # NumPyro's own set-up refuses a model whose plates would make the sum wrong.
     trace_program(
         lambda key: initialize_model(key, model, validate_grad=False).param_info.z,
         jax.eval_shape(lambda: jax.random.key(0)),
     )
-    return enum(config_enumerate(model), -sites.plate_nesting - 1)
+    return enumerated.summed(model, sites)
 
 
 def _on_vectors(log_density: Callable[[Any], Array], layout: Layout) -> Callable[[Array], Array]:
@@ -215,25 +245,16 @@ def _on_vectors(log_density: Callable[[Any], Array], layout: Layout) -> Callable
     return flat
 
 
-def from_model(
-    model: Callable[[], Any],
-    beta: float,
-    use_gradient: bool | None,
-    max_memory_mb: float,
-    ledger: Ledger | None = None,
-    exact_simplices: bool = True,
+def _target_of(
+    model: Callable[[], Any], sites: Sites, layout: Layout, options: tuple, exact_simplices: bool
 ) -> Target:
-    """The posterior of a model whose arguments are bound."""
-    sites, layout, params = inspect(model)
-    # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
-    model = handlers.substitute(model, data=params) if params else model
-    dimension, exact_simplices = (
-        _checked(layout).dimension,
-        exact_simplices and bool(sites.simplices),
-    )
+    beta, use_gradient, max_memory_mb, ledger = options
+    dimension = _checked(layout).dimension
     marginal_model = with_default_key(_enumerated(model, sites) if sites.discrete else model)
 
-    def log_density(values: dict[str, Array]) -> Array:
+    def log_density(values: dict[str, Array]) -> Any:
+        if sites.integers:
+            return sum(x.sum() for x in integers.log_terms(model, sites, exact_simplices, values))
         exact = ExactSimplices(marginal_model, values, weighs=True)
         mapped = exact if exact_simplices else marginal_model
         energy = potential_energy(mapped, (), {}, values, bool(sites.discrete))
@@ -244,9 +265,44 @@ def from_model(
     )
     if exact_simplices and density.is_costly:
         # A checkpoint knows a call by the bits of its arguments, so these must stay NumPyro's.
-        return from_model(model, beta, use_gradient, max_memory_mb, ledger, False)
+        return _target_of(model, sites, layout, options, False)
     parts = sites, model, marginal_model, ledger, exact_simplices
     return Target(layout, density, beta, max_memory_mb, *parts)
+
+
+def from_model(
+    model: Callable[[], Any],
+    beta: float,
+    use_gradient: bool | None,
+    max_memory_mb: float,
+    ledger: Ledger | None = None,
+    sums_out: bool | None = None,
+    exact_simplices: bool = True,
+) -> Target:
+    """The posterior of a model whose arguments are bound.
+
+    By default its discrete sites are summed out if that is right for all of them, and else sampled.
+    """
+    try:
+        sites, layout, params = inspect(model)
+    except Exception as error:
+        blame_a_discrete_site(model, error)
+        raise
+    # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
+    model = handlers.substitute(model, data=params) if params else model
+    rest = (beta, use_gradient, max_memory_mb, ledger), exact_simplices and bool(sites.simplices)
+    if sums_out or not sites.discrete:
+        return _target_of(model, sites, layout, *rest)
+    if sums_out is None and all(site.is_enumerable for site in sites.discrete.values()):
+        # Enumerating can fail in any way. A fault of the model's own will show again below.
+        with contextlib.suppress(Exception):
+            target = _target_of(model, sites, layout, *rest)
+            size = bytes_per_call(cast(Program, target.density.function).code.jaxpr)
+            if size <= _MAX_SUM_BYTES and is_a_true_sum(model, sites, ledger):
+                return target
+    shapes = layout.tree_of_shapes() | {name: x.shape for name, x in sites.discrete.items()}
+    layout = Layout.of({name: jax.ShapeDtypeStruct(x, int) for name, x in shapes.items()})
+    return _target_of(model, sites._replace(discrete={}, integers=sites.discrete), layout, *rest)
 
 
 def from_potential(

@@ -15,7 +15,7 @@ from numpyro_sfs.fit.regimes import describe
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.evidence import Evidence
-from numpyro_sfs.results.grouping import Grouping
+from numpyro_sfs.results.grouping import Grouping, grouping_of
 from numpyro_sfs.results.modes import Modes, summarize
 from numpyro_sfs.results.names import renamed, renaming_in
 from numpyro_sfs.results.observations import Observations, hash_of, observations_of
@@ -30,7 +30,7 @@ FOLDED_GROUP = "folded_posterior"
 # Under these doubts annealing is still far better than the recorded estimate. They are raised too.
 _NO_BAR_TO_ANNEALING = {"few_jumps", "heavy_tails", "rare_modes", "short_search"}
 # Under these it is better too, but its error knows nothing of them, so the recorded one is kept.
-_DOUBTS_OF_MIXING = {"chains_disagree", "few_mode_changes", "modes_disagree"}
+_DOUBTS_OF_MIXING = {"chains_disagree", "few_mode_changes", "modes_disagree", "slow_integers"}
 
 
 def _to_json(found: list[Finding]) -> str:
@@ -121,7 +121,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         return _latest[mcmc][1]
     run = read(mcmc)
     with np.errstate(all="ignore"):
-        grouping = Grouping(run)
+        grouping = grouping_of(run)
     labels: np.ndarray = grouping.regions
     by_chain = evidence.by_chain(run)
     sites = named_sites(mcmc.get_samples(group_by_chain=True))

@@ -1,7 +1,9 @@
 """The log evidence: from quantities that the draws recorded or, where those fall short, anew."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import expit, logsumexp
 
@@ -9,12 +11,20 @@ from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
 from numpyro_sfs.diffusion.draw import PREFETCHED
 from numpyro_sfs.fit.evidence import annealed_evidence, best_start
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.diffusion.integers.draw import sweeper_of
+from numpyro_sfs.diffusion.integers.sweeps import Sweeper
+from numpyro_sfs.diffusion.integers.walks import anneal
+from numpyro_sfs.fit.integers import evidence as among_tables
+from numpyro_sfs.model.compiling import compile_for_batches
+from numpyro_sfs.model.program import full_precision
+from numpyro_sfs.results.record import Run, of_chain
 
 # At this standard error, the log evidence is within 0.05 all but once in a thousand runs.
 _GOAL = 0.015
 # Annealing may take a few times the evaluations of the dearest draws.
 _EVALUATIONS_PER_DRAW = 500
+# Among whole numbers it may take this many sweeps for each draw, or this many times the draws' own.
+_SWEEPS_PER_DRAW, _EFFORT_BESIDE_THE_DRAWS = 40, 3
 # Terms of a bridge whose mean is below this rest on a few of the draws.
 _MIN_OVERLAP = 0.01
 
@@ -74,11 +84,13 @@ def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
     if run.is_euler:
         return _with_errors(*_mean_weight(run.fields["log_weight"]))
     by_jumps = _with_errors(*_bridge(run))
+    # Where the reference meets no draw, its terms are all alike, and its error is no guide.
+    meets = expit(-run.fields["log_ratio"].astype(float)).mean() > _MIN_OVERLAP
+    if run.target.sites.integers and not meets:
+        return by_jumps[0], np.maximum(by_jumps[1], 1)
     if "rungs" not in run.fields:
         return by_jumps
     by_rungs = _with_errors(*_up_the_ladder(run))
-    # Where the reference meets no draw, its terms are all alike, and its error is no guide.
-    meets = expit(-run.fields["log_ratio"].astype(float)).mean() > _MIN_OVERLAP
     is_better = meets and combine(run, *by_jumps).se < combine(run, *by_rungs).se
     return by_jumps if is_better else by_rungs
 
@@ -103,14 +115,37 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     # Annealing would take a hundred times the calls of a costly or a capped model's draws.
     if PREFETCHED in run.adapt_state or run.target.meter is not None:
         return False
+    if run.target.sites.integers:
+        return found.se > _GOAL and not run.target.density.is_costly
     is_sound = run.warmup_checks["relies_on_jumps"].all() or "rungs" in run.fields
     return found.se > 1.5 * _GOAL or not is_sound
+
+
+@compile_for_batches
+def _anneal(sweeper: Sweeper, *rest: Any) -> Any:
+    with full_precision():
+        return anneal(sweeper, *rest)
+
+
+def _among_integers(run: Run, rng: np.random.Generator, draws: np.ndarray) -> tuple[float, float]:
+    plan = of_chain(run.adapt_state, 0)
+    sweeper = jax.device_put(sweeper_of(run.target.space, plan))
+
+    def work_of(starts: np.ndarray, num_steps: int, is_backward: bool) -> np.ndarray:
+        streams = rng.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
+        return np.asarray(_anneal(sweeper, streams, starts, num_steps, is_backward))
+
+    each = max(_EFFORT_BESIDE_THE_DRAWS * plan["num_sweeps"] * plan["num_moves"], _SWEEPS_PER_DRAW)
+    with np.errstate(all="ignore"):
+        return among_tables.annealed_evidence(work_of, draws, _GOAL, each * len(draws))
 
 
 def by_annealing(run: Run) -> Evidence:
     """An estimate that takes evaluations of its own. The draws fix its random numbers."""
     draws, problem = np.concatenate(run.positions), run.folded().problem()
     rng = np.random.default_rng(np.frombuffer(draws[-1].tobytes(), np.uint8))
+    if run.target.sites.integers:
+        return _evidence(run, *_among_integers(run, rng, draws))
     budget = _EVALUATIONS_PER_DRAW * len(draws)
     with np.errstate(all="ignore"):
         start = best_start(problem, rng, run.references[0], draws.astype(float))

@@ -10,6 +10,7 @@ from numpyro_sfs.results.copies import describe, exact_columns, listed, separate
 from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
 from numpyro_sfs.results.scouts import count_scouts
+from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
 from numpyro_sfs.structure.find_angles import find_angles
 from numpyro_sfs.structure.look import NUM_SURVEYED, look
 from numpyro_sfs.structure.shapes import names_at
@@ -137,3 +138,30 @@ class Grouping:
             return regions, regions
         folded = self._consistent_run(), self.distinct, self.consistent(visitors), self.angles
         return regions, label_visitors(*folded)
+
+
+class IntegerGrouping(Grouping):
+    """Between whole numbers there is no density to probe, so only the draws show the modes."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.symmetry, self._exact = run, Symmetry(), np.zeros(0, bool)
+        self.angles, self.words = np.zeros(0, int), []
+        labels = by_weight(cut_at_valleys(self._spread_out(run.positions))[0])
+        self.labels = self.distinct = self.regions = labels.reshape(run.positions.shape[:2])
+
+    def _spread_out(self, positions: np.ndarray) -> np.ndarray:
+        return spread_out(np.concatenate(positions), self._run.target.space.is_whole)
+
+    def scouts(self, labels: np.ndarray) -> tuple[np.ndarray, int]:
+        """None are counted."""
+        return np.zeros(labels.max() + 1, int), 0
+
+    def label(self, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cuts divide all of space, so every visitor is in some mode."""
+        own, theirs = cut_at_valleys(*map(self._spread_out, (self._run.positions, visitors)))
+        return (_looked_up(own[:, None], self.labels, theirs[:, None]),) * 2
+
+
+def grouping_of(run: Run) -> Grouping:
+    """The kind that suits the run."""
+    return (IntegerGrouping if run.target.sites.integers else Grouping)(run)

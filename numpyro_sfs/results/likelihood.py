@@ -5,23 +5,18 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.model.enumerated import with_discrete_sites
-from numpyro_sfs.model.program import trace_program
+from numpyro_sfs.model.integers import ObservedInJax
 from numpyro_sfs.model.sites import has_layer, seeded
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.results.record import Run
 
 
-def _pointwise(target: Target, position: Array, stream: noise.Stream) -> dict[str, Array]:
+def _pointwise(target: Target, position: Array) -> dict[str, Array]:
     assert target.model is not None
     values = target.layout.unflatten(position)
-    latent = {name: x for name, x in target.constrain(values).items() if name in values}
-    model = handlers.substitute(seeded(target.model), data=latent)
-    if target.sites.discrete:
-        # Given them, the rows are independent.
-        model = with_discrete_sites(model, target.sites, noise.key_of(stream))
-    trace = handlers.trace(model).get_trace()
+    # Given the discrete sites too, the rows are independent.
+    model = handlers.substitute(seeded(target.model), data=target.latent_sites(position))
+    trace = handlers.trace(ObservedInJax(model)).get_trace()
     observed = {
         name: site
         for name, site in trace.items()
@@ -35,11 +30,4 @@ def _pointwise(target: Target, position: Array, stream: noise.Stream) -> dict[st
 
 def log_likelihoods(run: Run) -> dict[str, np.ndarray]:
     """For each observed site, an array of shape (chain, draw, ...)."""
-    chains, draws, d = run.positions.shape
-    streams = np.random.default_rng(0).integers(2**32, size=(chains * draws, 2), dtype=np.uint32)
-    inputs = run.positions.reshape(-1, d), streams
-    program, _ = trace_program(
-        lambda *x: _pointwise(run.target, *x), inputs[0][0], inputs[1][0], ledger=run.target.ledger
-    )
-    found = program.map(run.target.max_memory_mb, *inputs)
-    return {name: np.asarray(x).reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}
+    return run.mapped(lambda position: _pointwise(run.target, position))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.model.chunks import evaluator_of
+from numpyro_sfs.model.program import trace_program
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.structure.symmetry import Symmetry
 
@@ -91,6 +93,15 @@ class Run:
             low, high = np.moveaxis(self.adapt_state["bounds"], 1, 0)
             whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)
         return FoldedProblem.of(whole, self.symmetry, np.inf) if self.is_folded else whole
+
+    def mapped(
+        self, function: Callable[[Any], dict], positions: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """A function that runs the model, at every draw or at other such positions."""
+        positions = self.positions if positions is None else positions
+        program, _ = trace_program(function, positions[0, 0], ledger=self.target.ledger)
+        found = program.map(self.target.max_memory_mb, np.concatenate(positions))
+        return jax.tree.map(lambda x: np.reshape(np.asarray(x), positions.shape[:2] + x.shape[1:]), found)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """At any number of points."""

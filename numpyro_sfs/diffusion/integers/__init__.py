@@ -1,0 +1,1 @@
+"""The moves of a chain whose position holds whole numbers."""

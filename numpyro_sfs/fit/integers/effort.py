@@ -1,0 +1,58 @@
+"""How much work a sweep and a draw get."""
+
+import math
+
+import numpy as np
+
+from numpyro_sfs.diffusion.integers.local import Plate
+from numpyro_sfs.diffusion.integers.sweeps import Effort
+from numpyro_sfs.fit.problem import CHEAP, Problem
+
+# A sweep tries each doubtful whole coordinate that is in no plate about twice, within this range.
+_TRIES = 4, 32
+# The length of a trajectory in the metric's units, a quarter of a period; and its most steps.
+_TRAJECTORY_LENGTH, _MAX_STEPS = 2.2, 32
+# Without gradients a sweep has this many steps of a random walk for each coordinate, up to so many.
+_WALK_STEPS, _MAX_WALK_STEPS = 2, 32
+# Beside the model a move takes this long, and this much more for each coordinate.
+_MOVE_COST, _COORDINATE_COST = 2 * CHEAP, 0.01 * CHEAP
+# A draw may take this long, which is half a minute in a usual run, or else this many sweeps.
+_DRAW_WORK, _ALWAYS_AFFORDED = 8000 * CHEAP, 4
+# Sweeps are added until successive draws have this correlation.
+_GOOD_LAG = 0.15
+# A whole coordinate with a smaller sd is too seldom away from its usual value to be judged.
+MIN_JUDGED_SD = 0.1
+
+
+def effort_for(
+    problem: Problem, whole: np.ndarray, plates: list[Plate], step_size: float
+) -> Effort:
+    """From draws of the whole coordinates."""
+    is_alone = ~np.any([plate.members for plate in plates], axis=0)
+    tries = int(np.clip(2 * (np.minimum(2 * whole.std(axis=0), 1) * is_alone).sum(), *_TRIES))
+    m = problem.dimension - whole.shape[1]
+    if not problem.has_gradient:
+        return Effort(tries, min(_WALK_STEPS * m, _MAX_WALK_STEPS), 1, len(plates))
+    steps = min(math.ceil(_TRAJECTORY_LENGTH / step_size), _MAX_STEPS)
+    return Effort(tries, min(m, 1), steps, len(plates))
+
+
+def most_sweeps(problem: Problem, effort: Effort) -> int:
+    """Those that a draw can afford."""
+    each = problem.cost + _MOVE_COST + _COORDINATE_COST * problem.dimension
+    return max(int(_DRAW_WORK / (each * effort.evaluations())), _ALWAYS_AFFORDED)
+
+
+def slowest_lag(paths: np.ndarray, is_whole: np.ndarray) -> float:
+    """The correlation of successive stops, or that which would explain the walkers' differences."""
+    paths = paths[..., paths.std(axis=(0, 1)) > MIN_JUDGED_SD * is_whole]
+    (walkers, stops, _), variances = paths.shape, paths.var(axis=(0, 1))
+    lags = 1 - (np.diff(paths, axis=1) ** 2).mean(axis=(0, 1)) / (2 * variances)
+    # Less two standard errors, since the largest of many is taken.
+    times = stops * paths.mean(axis=1).var(axis=0) / variances / (1 + 2 * (2 / walkers) ** 0.5)
+    return float(np.clip(np.max([lags, (times - 1) / (times + 1)], initial=0), 0.01, 0.999))
+
+
+def sweeps_wanted(lag: float, spacing: int) -> int:
+    """In a draw, if so many leave this correlation."""
+    return math.ceil(spacing * math.log(_GOOD_LAG) / math.log(lag))

@@ -1,0 +1,100 @@
+"""The walkers of warm-up, and what they last saw."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from numpyro_sfs.diffusion.integers.local import Plate
+from numpyro_sfs.diffusion.integers.sweeps import Effort
+from numpyro_sfs.diffusion.integers.walks import NUM_STOPS, Crowd, Pace, Walked
+from numpyro_sfs.fit.integers.effort import effort_for
+from numpyro_sfs.fit.integers.tabulate import FIRST_STEP, Grid, tabulate
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.mixture.tables import Tables
+
+# Each number of components is compiled for, so there are few such numbers.
+SIZES = 1, 8, 32
+# How fast step sizes adapt while they may be far off, and once they are about right.
+_FAST, _SLOW = 1.0, 0.2
+
+
+class Engine(NamedTuple):
+    """What is compiled for the fit, as NumPy functions."""
+
+    walk: Callable[[Tables, Plate | None, Effort, Crowd, Pace], Walked]
+    terms: Callable[[np.ndarray], np.ndarray]
+    sizes: tuple[int, ...] = SIZES
+
+
+def stacked(parts: list[Any], size: int) -> Any:
+    """Padded with the first."""
+    return jax.tree.map(lambda *x: np.stack(x), *parts, *parts[:1] * (size - len(parts)))
+
+
+def mixture_of(components: list[Tables], weights: np.ndarray, size: int) -> Tables:
+    """With unused components up to `size`."""
+    log_weights = np.log(np.pad(weights / weights.sum(), (0, size - len(weights))))
+    return stacked(components, size)._replace(log_weight=log_weights)
+
+
+class Walkers:
+    """They move as a chain does, all at once."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        engine: Engine,
+        grid: Grid,
+        starts: np.ndarray,
+    ) -> None:
+        self._problem, self._rng, self._engine, self._grid = problem, rng, engine, grid
+        self.paths = starts[:, None]  # (walker, stop, d)
+        self.labels, self.values = np.zeros((2, len(starts), 1), int)
+        self.plates: list[Plate] = []
+        self.step_sizes = np.array([FIRST_STEP])  # for each component
+        self.log_ratios = np.zeros((2, 1))  # at fresh draws of the tables, and at the walkers
+
+    @property
+    def effort(self) -> Effort:
+        """That which suits what they saw."""
+        whole = np.concatenate(self.paths)[:, self._grid.is_whole]
+        usual = float(np.median(self.step_sizes[self.labels]))
+        return effort_for(self._problem, whole, self.plates, usual)
+
+    def keep(self, walkers: np.ndarray, labels: np.ndarray) -> None:
+        """Go on with these, in these components. Some may be named twice."""
+        self.paths, self.values = self.paths[walkers], self.values[walkers]
+        self.labels = np.broadcast_to(labels[:, None], self.values.shape)
+        self.step_sizes = np.full(labels.max() + 1, np.median(self.step_sizes))
+
+    def tables_of(self, is_inside: np.ndarray) -> Tables:
+        """A component for some of the (walker, stop) points."""
+        positions, scores = self.paths[is_inside], np.full_like(self.paths[is_inside], np.nan)
+        if self._problem.has_gradient and not self._grid.is_whole.all():
+            scores = self._problem.at(positions).scores
+        return tabulate(self._grid, self._rng, positions, scores, np.nonzero(is_inside)[0])
+
+    def walk(
+        self, components: list[Tables], num_sweeps: int, weights: np.ndarray | None = None
+    ) -> None:
+        """With no `weights` they are pinned, and each tunes its step anew."""
+        count, is_pinned = len(self.paths), weights is None
+        size = next(size for size in self._engine.sizes if size >= len(components))
+        tables = mixture_of(components, np.ones(len(components)) if weights is None else weights, size)
+        sizes = np.resize(FIRST_STEP if is_pinned else self.step_sizes, size)
+        streams = self._rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+        crowd = Crowd(streams, self.paths[:, -1], self.labels[:, -1], np.tile(sizes, (count, 1)))
+        plates = stacked(self.plates, 2 * len(self._grid.colours)) if self.plates else None
+        pace = Pace(num_sweeps, is_pinned, _FAST if is_pinned else _SLOW)
+        walked = self._engine.walk(tables, plates, self.effort, crowd, pace)
+        self.paths, self.values = walked.positions.astype(float), walked.values.astype(float)
+        self.labels = walked.labels
+        self.log_ratios = np.stack([walked.fresh_log_ratios, walked.log_ratios]).reshape(2, -1)
+        late, sizes = np.arange(NUM_STOPS) >= NUM_STOPS // 2, sizes[: len(components)].copy()
+        for label in np.unique(self.labels[:, late]):
+            sizes[label] = np.median(walked.step_sizes[(self.labels == label) & late, label])
+        # Past this a step of any size is accepted, because the density is flat.
+        self.step_sizes = sizes.clip(1e-20, 100)

@@ -1,0 +1,78 @@
+"""Group draws by the valleys in their histograms, where no density can be evaluated between them.
+
+That is so among whole numbers, and for some of a model's sites without the others.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_sfs.mixture.reference import MIN_DEPTH
+
+# The density is read off from the width of this many draws in a row, and of ever twice as many. So
+# fewer draws than this are never a mode.
+_FEWEST = 12
+# A valley must be deeper than `MIN_DEPTH` by this many standard errors: many places are tried.
+_STANDARD_ERRORS = 4.5
+# Modes along no axis show along these many main axes of the draws.
+_NUM_AXES = 3
+# Each cut looks at all the columns again.
+_MAX_CUTS = 127
+
+
+class Valley(NamedTuple):
+    """The lowest place between two peaks of one column."""
+
+    excess: float  # nats by which it is deeper than it has to be
+    place: float
+
+
+def deepest_valley(values: np.ndarray, depth: float = MIN_DEPTH) -> Valley:
+    """Its excess is positive if it is real. A draw that was repeated counts once."""
+    ordered, best, size = np.unique(values), Valley(0.0, np.nan), _FEWEST
+    while 3 * size <= len(ordered):
+        heights = -np.log(ordered[size:] - ordered[:-size])
+        before, after = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+        depths = np.minimum(before, after) - heights
+        excess = depths.max() - depth - _STANDARD_ERRORS * np.sqrt(2 / size)
+        if excess > best.excess:
+            window = ordered[depths.argmax() :][: size + 1]
+            best = Valley(excess, window[np.diff(window).argmax() :][:2].mean())
+        size *= 2
+    return best
+
+
+def _with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if draws.shape[1] == 1:
+        return draws, visitors
+    centre, unit = draws.mean(axis=0), draws.std(axis=0) + 1e-30
+    scaled = (draws - centre) / unit
+    axes = np.random.default_rng(0).standard_normal((len(unit), min(len(unit), _NUM_AXES)))
+    for _ in range(8):
+        axes = np.linalg.qr(scaled.T @ (scaled @ axes))[0]
+    return np.c_[draws, scaled @ axes], np.c_[visitors, (visitors - centre) / unit @ axes]
+
+
+def spread_out(draws: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
+    """Whole numbers, each anywhere in its cell: two that are neighbours have no valley between."""
+    return draws + is_whole * (np.random.default_rng(0).random(draws.shape) - 0.5)
+
+
+def cut_at_valleys(
+    draws: np.ndarray, visitors: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """An arbitrary number for the group of each row, and for that of each of the visitors."""
+    visitors = draws[:0] if visitors is None else visitors
+    labels, theirs, left = np.zeros(len(draws), int), np.zeros(len(visitors), int), [0]
+    while left and labels.max() < _MAX_CUTS:
+        label = left.pop(0)
+        rows, guests = np.flatnonzero(labels == label), np.flatnonzero(theirs == label)
+        own, other = _with_main_axes(draws[rows], visitors[guests])
+        valleys = [deepest_valley(column) for column in own.T]
+        column = int(np.argmax([valley.excess for valley in valleys]))
+        if valleys[column].excess > 0:
+            new, place = labels.max() + 1, valleys[column].place
+            labels[rows[own[:, column] > place]] = new
+            theirs[guests[other[:, column] > place]] = new
+            left += [label, new]
+    return labels, theirs
