@@ -24,7 +24,7 @@ from numpyro_sfs.results.modes import most_telling, scalar_columns, shares_of
 from numpyro_sfs.results.names import as_among, renaming, renaming_in
 from numpyro_sfs.results.run import read
 
-__all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths"]
+__all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths", "plot_probabilities"]
 
 _COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 # Six markers against seven colours: the first 42 modes all look different.
@@ -36,6 +36,7 @@ _PATH_STEPS = 200
 _MAX_STYLES = len(_COLORS) * len(_MARKERS)
 # A marginal's height beside that of a panel, and its bins.
 _MARGINAL_HEIGHT, _BINS = 0.35, 60
+_JITTER = 0.3
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -48,7 +49,7 @@ def _columns(result: Any) -> dict[str, np.ndarray]:
     if hasattr(result, "posterior"):
         sites = {name: x.values for name, x in result.posterior.data_vars.items()}
     else:
-        sites = named_sites(result.get_samples(group_by_chain=True))
+        sites = named_sites(result.get_samples(group_by_chain=True)) | analyze(result).discrete
     return scalar_columns(sites, leading_axes=2)
 
 
@@ -109,6 +110,21 @@ def _legend(ax: Axes, height: float = 1) -> None:
             handle.set_alpha(1)
 
 
+def _bins_for(values: np.ndarray, count: int = _BINS) -> list[float]:
+    """Whole numbers get bins that each hold as many of them."""
+    if values.dtype.kind not in "iu":
+        return np.histogram_bin_edges(values, count).tolist()
+    width = int(np.ptp(values)) // count + 1
+    return (np.arange(values.min(), values.max() + width + 1, width) - 0.5).tolist()
+
+
+def _jittered(values: np.ndarray, seed: int) -> np.ndarray:
+    """Equal whole numbers would hide each other, and with that their probability."""
+    if values.dtype.kind not in "iu":
+        return values
+    return values + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, values.shape)
+
+
 def _marginal(ax: Axes, values: np.ndarray, groups: list[np.ndarray], is_above: bool) -> None:
     """A histogram above or beside a panel, stacked by mode."""
     if is_above:
@@ -117,7 +133,7 @@ def _marginal(ax: Axes, values: np.ndarray, groups: list[np.ndarray], is_above: 
         inset = ax.inset_axes((1.03, 0, _MARGINAL_HEIGHT, 1), sharey=ax)
     inset.hist(
         [values[inside] for inside in groups],
-        _BINS,
+        _bins_for(values),
         stacked=True,
         histtype="stepfilled",
         orientation="vertical" if is_above else "horizontal",
@@ -150,7 +166,7 @@ def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any
         if column > row:
             ax.set_axis_off()
             continue
-        x, y = columns[names[column]], columns[names[row + 1]]
+        x, y = (_jittered(columns[names[i]], i) for i in (column, row + 1))
         for mode, inside in enumerate(groups):
             label = f"mode {mode} ({inside.mean():.1%})"
             ax.scatter(x[inside], y[inside], s=8, alpha=0.5, lw=0, label=label, **_style(mode))
@@ -161,7 +177,7 @@ def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any
                 )
         ax.set(xlabel=_label(names[column]), ylabel=_label(names[row + 1]))
         if row == column and not is_single:
-            _marginal(ax, x, groups, is_above=True)
+            _marginal(ax, columns[names[column]], groups, is_above=True)
             # Below the first row a marginal has an empty cell, and needs no room made for it.
             ax.child_axes[-1].set_in_layout(row == 0)
     _marginal(grid[-1, -1], columns[names[-1]], groups, is_above=False)
@@ -189,11 +205,53 @@ def plot_mode_weights(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_probabilities(result: Any, var_name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The posterior of a discrete site, as bars that are stacked by mode.
+
+    Args:
+        result: A finished `MCMC`, or the container that `sample` returned.
+        var_name: A site or an element; by default the first discrete site. A site of indicators
+            gets a bar for each, with the probability that it is one. Of any other site with several
+            elements, name one, such as `"count[0]"`.
+        ax: Where to draw.
+    """
+    analysis, columns = analyze(result), _columns(result)
+    if var_name is None and not analysis.discrete:
+        raise ValueError("This run has no draws of a discrete site. See `all_discrete`.")
+    names = _choose(result, var_name or next(iter(analysis.discrete)), 1)
+    draws, labels = (
+        np.stack([columns[name].ravel() for name in names]),
+        analysis.modes.labels.ravel(),
+    )
+    if draws.dtype.kind not in "iub" or (len(names) > 1 and not np.isin(draws, (0, 1)).all()):
+        raise ValueError(
+            f"This plot shows whole numbers: one element, or a site of indicators. Name one of "
+            f"{list(analysis.discrete)}, or an element such as {names[0]!r}."
+        )
+    ax, is_single = _grid(ax, 1, 1, (6.5, 3.4))[0, 0], len(names) == 1
+    assert ax is not None
+    places = np.unique(draws) if is_single else np.arange(len(names))
+    events, bottom = draws == (places[:, None] if is_single else 1), np.zeros(len(places))
+    labels = np.minimum(labels, _MAX_STYLES)
+    for mode in range(labels.max() + 1):
+        heights = (events & (labels == mode)).mean(axis=1)
+        ax.bar(places, heights, bottom=bottom, color=_style(mode)["color"], label=f"mode {mode}")
+        bottom = bottom + heights
+    ax.set(xlabel=_label(names[0] if is_single else f"element of {_sites_in(names)[0]}"))
+    ax.set(ylabel="probability" if is_single else "probability of 1")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if 0 < labels.max() < _MAX_LEGEND:
+        _legend(ax)
+    return ax
+
+
 def plot_comparison(
     comparison: Comparison, var_names: Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """SFS's draws over NUTS's: histograms of one parameter, or a scatter of two."""
-    names = _choose(comparison.sfs, var_names, 2)
+    if comparison.nuts is None:
+        raise ValueError(f"There is no other run to show. {comparison.verdict}")
+    names, peer = _choose(comparison.sfs, var_names, 2), comparison.peer
     if len(names) > 2:
         raise ValueError(f"This plot shows one or two scalars; got {names}. Name single elements.")
     ax = _grid(ax, 1, 1, (5.5, 4.2))[0, 0]
@@ -203,12 +261,12 @@ def plot_comparison(
         for side in (comparison.sfs, comparison.nuts)
     )
     if len(names) == 1:
-        bins = np.histogram_bin_edges(np.concatenate(ours + theirs), 120).tolist()
-        ax.hist(theirs[0], bins, density=True, color=_COLORS[1], alpha=0.7, label="NUTS")
+        bins = _bins_for(np.concatenate(ours + theirs), 2 * _BINS)
+        ax.hist(theirs[0], bins, density=True, color=_COLORS[1], alpha=0.7, label=peer)
         ax.hist(ours[0], bins, density=True, color=_COLORS[0], histtype="step", lw=1.5, label="SFS")
         ax.legend(fontsize="small")
     else:
-        ax.scatter(theirs[0], theirs[1], 45, color=_COLORS[1], marker="s", lw=0, label="NUTS")
+        ax.scatter(theirs[0], theirs[1], 45, color=_COLORS[1], marker="s", lw=0, label=peer)
         ax.scatter(ours[0], ours[1], 4, color=_COLORS[0], alpha=0.5, lw=0, label="SFS")
         _legend(ax)
     ax.set(xlabel=_label(names[0]), ylabel=_label(names[1]) if len(names) == 2 else "density")

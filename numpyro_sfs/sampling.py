@@ -29,6 +29,9 @@ from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.spread import spread_chains, to_host
 from numpyro_sfs.state import GuidedState
 
+# Keywords of `to_inference_data` that came after a model could already use their names.
+_FOR_THE_CONTAINER = ("all_discrete",)
+
 
 def bind(
     model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], more: dict[str, Any] | None
@@ -216,14 +219,14 @@ def sample(
         dims: As for `to_inference_data`.
         sfs_options: Arguments of `SFS`, such as `{"init_strategy": init_to_median}`.
         model_kwargs: Keyword arguments of the model whose names are taken here.
-        **kwargs: The model's other keyword arguments, and two of ours. `max_calls` is as for
-            `SFS`. `checkpoint` is a path at which the run is saved as it goes, and from which it
-            goes on if it was stopped. If the model takes such a keyword, it is the model's, and
-            ours goes in `sfs_options`.
+        **kwargs: The model's other keyword arguments, and some of ours. `max_calls` is as for
+            `SFS`, and `all_discrete` as for `to_inference_data`. `checkpoint` is a path at which
+            the run is saved as it goes, and from which it goes on if it was stopped. If the model
+            takes such a keyword, it is the model's, and ours goes in `sfs_options`.
     """
     progress_bar = progress_bar and someone_is_watching()
     options = dict(sfs_options or {})
-    for name in kwargs.keys() & {"checkpoint", "max_calls"}:
+    for name in kwargs.keys() & {"checkpoint", "max_calls", *_FOR_THE_CONTAINER}:
         # A model's own argument wins, so that programs which use these names keep working.
         if not _takes(model, name):
             options[name] = kwargs.pop(name)
@@ -233,6 +236,7 @@ def sample(
                 "it in `sfs_options` if it is the sampler's, or in `model_kwargs` if the model's."
             )
     path = options.pop("checkpoint", None)
+    asked = {name: options.pop(name) for name in _FOR_THE_CONTAINER if name in options}
     kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, options)
     sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     with (
@@ -240,7 +244,9 @@ def sample(
         contextlib.nullcontext() if path is None else kernel.saving_to(path, seed=seed, **sizes),
     ):
         mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
-        result = to_inference_data(mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims)
+        result = to_inference_data(
+            mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims, **asked
+        )
         # A call that failed this late has been warned of, and the draws must not be lost over it.
         kernel.account.error = None
     return result

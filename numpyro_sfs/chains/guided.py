@@ -45,7 +45,11 @@ def advance(
     may_work: Array | bool = True,
 ) -> GuidedState:
     """One draw, with as much work as warm-up chose, and as many particles unless the user did."""
-    plan, density, layout = jax.tree.map(jnp.asarray, state.adapt_state), target.density, target.layout
+    plan, density, layout = (
+        jax.tree.map(jnp.asarray, state.adapt_state),
+        target.density,
+        target.layout,
+    )
     stream, position = noise.stream_of(state.rng_key), layout.flatten(state.z)
     place = position, -state.potential_energy, state.i
     if INTEGERS in plan:

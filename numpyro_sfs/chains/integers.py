@@ -70,7 +70,9 @@ def _engine(walk: Callable, terms: Callable, dtype: Any, blank: Plate | None = N
 
 
 def _grid(target: Target) -> Grid:
-    return Grid.of(target.site_shapes, target.space.is_whole, ranges_of(target.sites, target.layout))
+    return Grid.of(
+        target.site_shapes, target.space.is_whole, ranges_of(target.sites, target.layout)
+    )
 
 
 def fit_on_host(
@@ -78,8 +80,8 @@ def fit_on_host(
 ) -> IntegerFit:
     """The fit that all the chains share."""
     space = jax.device_put(target.space)
-    functions = (functools.partial(function, space) for function in (_walk, _terms))
-    engine = _engine(*functions, dtype=problem.prior_draws.dtype)
+    walk, terms = (functools.partial(function, space) for function in (_walk, _terms))
+    engine = _engine(walk, terms, problem.prior_draws.dtype)
     return fit_integers(problem, rng, engine, _grid(target), request.num_warmup)
 
 
@@ -104,7 +106,9 @@ def outcome_from(
         found.forecast,
         relies_on_jumps=found.forecast.jump_rate < MIN_JUMP_RATE,
     )
-    whole = Fit(plan, found.draws, np.ones(1), [set()], 0, found.coverage, has_gradient=problem.has_gradient)
+    whole = Fit(
+        plan, found.draws, np.ones(1), [set()], 0, found.coverage, has_gradient=problem.has_gradient
+    )
     own = ChainStart(reference, found.log_z, 0.0, found.draws.take(rng.integers(found.draws.size)))
     dtype = problem.prior_draws.dtype
     outcome = outcome_of(whole, own, request.num_warmup, dtype)
@@ -126,7 +130,9 @@ def _failed_fit(grid: Grid) -> IntegerFit:
     points[:, grid.is_whole] = np.clip(0, grid.low, grid.end - 1)
     tables = tabulate(grid, np.random.default_rng(0), points, nowhere, None)
     draws, forecast = Points(nowhere, np.full(2, -np.inf), nowhere), Forecast(1.0, 0.0, 0.0, 0.0)
-    return IntegerFit([tables], np.ones(1), [], Effort(1, 1, 1, 0), 1, 1, 0.0, draws, forecast, Coverage())
+    return IntegerFit(
+        [tables], np.ones(1), [], Effort(1, 1, 1, 0), 1, 1, 0.0, draws, forecast, Coverage()
+    )
 
 
 def traced_outcome(
@@ -147,9 +153,14 @@ def traced_outcome(
 
     def job(functions: list[Callable], given: tuple) -> dict[str, Any]:
         (stream, prior_draws, guess), (walk, terms, evaluate, rounding) = given, functions
-        problem = Problem(chunks.in_chunks(evaluate, shape), prior_draws, guess.astype(float), *facts)
+        problem = Problem(
+            chunks.in_chunks(evaluate, shape), prior_draws, guess.astype(float), *facts
+        )
         problem.cancellation = chunks.in_chunks(rounding, shape)
-        engine, rng = _engine(walk, terms, dtype, blank)._replace(sizes=(_TRACED_SIZE,)), rng_of(stream)
+        engine, rng = (
+            _engine(walk, terms, dtype, blank)._replace(sizes=(_TRACED_SIZE,)),
+            rng_of(stream),
+        )
         with np.errstate(all="ignore"):
             try:
                 found = fit_integers(problem, rng, engine, grid, request.num_warmup)

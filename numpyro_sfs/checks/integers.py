@@ -17,9 +17,13 @@ _CHUNK = 256
 
 def judge(run: Run) -> list[Finding]:
     """Chains that stay at different values count as slow too."""
-    sites = {x.name: x.indices for x in run.target.site_shapes if x.name in run.target.sites.integers}
+    sites = {
+        x.name: x.indices for x in run.target.site_shapes if x.name in run.target.sites.integers
+    }
     sds = run.positions.std(axis=(0, 1), dtype=float)
-    places = {name: int(i) for name, i in scalar_columns(sites, 0).items() if sds[i] > MIN_JUDGED_SD}
+    places = {
+        name: int(i) for name, i in scalar_columns(sites, 0).items() if sds[i] > MIN_JUDGED_SD
+    }
     if not places:
         return []
     parts = np.array_split(list(places.values()), len(places) // _CHUNK + 1)

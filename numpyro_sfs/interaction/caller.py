@@ -1,7 +1,9 @@
 """Warnings that point at the user's own code."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
 
 
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
@@ -13,3 +15,12 @@ def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def optional_part(what: str) -> Iterator[None]:
+    """Whatever fails in here, the draws are sound and must not be lost over it."""
+    try:
+        yield
+    except Exception as error:
+        warn_caller(f"The draws are returned without {what}, because of {error!r}")

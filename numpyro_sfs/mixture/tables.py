@@ -38,6 +38,8 @@ class Tables(NamedTuple):
     strides: Any  # (n,): one more than the longest step
     focus: Any  # (n,): the cumulative chances of being the one that steps
     partners: Any  # (n, a few): those that it is most correlated with
+    whole_ridge: Any  # (n,) and (m,): one sd along the main axis of all the coordinates
+    real_ridge: Any
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Tables":

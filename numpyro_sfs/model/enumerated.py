@@ -1,4 +1,4 @@
-"""The discrete sites that the density sums out, and draws of them for whatever needs their values."""
+"""The discrete sites that the density sums out, and draws of them."""
 
 from collections.abc import Callable
 from typing import Any

@@ -22,7 +22,9 @@ class ObservedInJax(Messenger):
     """NumPyro checks a NumPy observation with NumPy, which fails if its bound is a latent count."""
 
     def process_message(self, msg: Site) -> None:
-        if msg["type"] == "sample" and isinstance(msg["value"], np.ndarray | np.generic | int | float):
+        if msg["type"] == "sample" and isinstance(
+            msg["value"], np.ndarray | np.generic | int | float
+        ):
             msg["value"] = jnp.asarray(msg["value"])
 
 

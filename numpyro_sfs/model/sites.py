@@ -152,7 +152,9 @@ def _refuse_unsupported(name: str, site: Site) -> None:
 
 def _discrete(trace: Trace, name: str) -> DiscreteSite:
     site, support = trace[name], _support(trace[name])
-    shape, (low, high) = jnp.shape(site["value"]), (-np.inf, np.inf)
+    low: Any = -np.inf
+    high: Any = np.inf
+    shape = jnp.shape(site["value"])
     if support is constraints.boolean:
         low, high = 0, 1
     elif isinstance(support, constraints.multinomial):

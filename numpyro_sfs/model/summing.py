@@ -21,7 +21,7 @@ from numpyro_sfs.diffusion import noise
 from numpyro_sfs.model import sites as model_sites
 from numpyro_sfs.model.compiling import has_tracer, with_this_threads_settings
 from numpyro_sfs.model.enumerated import FromZero, summed
-from numpyro_sfs.model.program import Program, trace_program
+from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
 from numpyro_sfs.model.sites import Site, Sites, Trace, seeded
 
 # Assignments that are tried. Two coupled indicators are alike in all of them once in 65,000 models.
@@ -29,6 +29,8 @@ _NUM_TRIED = 16
 # The two totals are of the order of one, and differ by rounding: this much, and this much times the
 # root of the number of entries.
 _ROUNDING, _ROUNDING_OF_AN_ENTRY = 2e-5, 3e-7
+# A sum whose tables take more bytes than this at one point is slower than sampling, if it fits.
+_MAX_BYTES = 2**30
 # What stands for an impossible entry once the entries are compressed, and for no weight at all.
 _IMPOSSIBLE, _NO_WEIGHT = -7.0, -1e30
 # NumPyro's prefix for the first steps of an enumerated `scan`, which it makes one by one.
@@ -130,9 +132,11 @@ def _with_stand_ins(program: Program) -> Program:
 
 
 def is_a_true_sum(model: Callable[[], Any], sites: Sites, ledger: Ledger | None) -> bool:
-    """Raises if the model cannot be enumerated at all."""
+    """And one that can be afforded. Raises if the model cannot be enumerated at all."""
     streams = np.random.default_rng(0).integers(2**32, size=(_NUM_TRIED, 2), dtype=np.uint32)
     program, _ = trace_program(lambda x: _excess(model, sites, x), streams[0], ledger=ledger)
+    if bytes_per_call(program.code.jaxpr) > _MAX_BYTES:
+        return False
 
     def agrees() -> bool:
         known = _with_stand_ins(program)

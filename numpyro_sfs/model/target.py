@@ -23,7 +23,7 @@ from numpyro_sfs.model import cancellation, enumerated, integers, price, proper,
 from numpyro_sfs.model.culprits import blame_a_discrete_site
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
-from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
+from numpyro_sfs.model.program import Program, trace_program
 from numpyro_sfs.model.simplex import ExactSimplices
 from numpyro_sfs.model.sites import Sites, deterministic_at, inspect, seeded, with_default_key
 from numpyro_sfs.model.summing import is_a_true_sum
@@ -33,8 +33,6 @@ from numpyro_sfs.structure.shapes import SiteShape
 MAX_DIMENSION = 5000
 # What a callback does cannot be seen. This is about a millisecond's work.
 _CALLBACK_COST = 2e7
-# A sum whose tables take more bytes than this at one point is slower than sampling, if it fits.
-_MAX_SUM_BYTES = 2**30
 
 
 def _checked(layout: Layout) -> Layout:
@@ -74,7 +72,9 @@ class Target:
         """The target of a stored run that summed out what would now be sampled."""
         assert self.model is not None
         summed = from_model(self.model, self.beta, None, self.max_memory_mb, self.ledger, True)
-        return dataclasses.replace(summed, is_misread=not is_a_true_sum(self.model, summed.sites, self.ledger))
+        return dataclasses.replace(
+            summed, is_misread=not is_a_true_sum(self.model, summed.sites, self.ledger)
+        )
 
     @functools.cached_property
     def space(self) -> Space:
@@ -296,10 +296,8 @@ def from_model(
     if sums_out is None and all(site.is_enumerable for site in sites.discrete.values()):
         # Enumerating can fail in any way. A fault of the model's own will show again below.
         with contextlib.suppress(Exception):
-            target = _target_of(model, sites, layout, *rest)
-            size = bytes_per_call(cast(Program, target.density.function).code.jaxpr)
-            if size <= _MAX_SUM_BYTES and is_a_true_sum(model, sites, ledger):
-                return target
+            if is_a_true_sum(model, sites, ledger):
+                return _target_of(model, sites, layout, *rest)
     shapes = layout.tree_of_shapes() | {name: x.shape for name, x in sites.discrete.items()}
     layout = Layout.of({name: jax.ShapeDtypeStruct(x, int) for name, x in shapes.items()})
     return _target_of(model, sites._replace(discrete={}, integers=sites.discrete), layout, *rest)

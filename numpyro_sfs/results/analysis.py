@@ -12,8 +12,10 @@ from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.evidence import judge_agreement, judge_bridge, judge_error
 from numpyro_sfs.checks.findings import Finding, warn
 from numpyro_sfs.fit.regimes import describe
+from numpyro_sfs.interaction.caller import optional_part
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.results import evidence
+from numpyro_sfs.results.discrete import summed_draws
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.grouping import Grouping, grouping_of
 from numpyro_sfs.results.modes import Modes, summarize
@@ -62,6 +64,7 @@ class Analysis:
     observations: Observations
     folded_sites: dict[str, np.ndarray]  # empty if there is nothing to fold
     num_calls: int | None  # of the model's callbacks, if it has any
+    discrete: dict[str, np.ndarray]  # the sampled sites of whole numbers, and the small summed ones
     grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
 
@@ -93,6 +96,7 @@ class Analysis:
             observations=json.dumps(self.observations),
             num_scouts=self.modes.num_scouts,
             latent_sites=json.dumps(list(self.modes.locations)),
+            discrete_sites=json.dumps(list(self.discrete)),
         )
         if self.num_calls is not None:
             container.sample_stats.attrs["num_calls"] = self.num_calls
@@ -108,11 +112,14 @@ _improvable: dict[int, Analysis] = {}
 
 
 def _with_structure(
-    found: Modes, words: list[str], labels: Any, folded: dict[str, np.ndarray], scouts: Any
+    found: Modes, words: list[str], discrete: Any, labels: Any, folded: dict, scouts: Any
 ) -> Modes:
     """The last three arguments are those of the distinct modes, if anything is folded."""
-    latent = {name: folded[name] for name in found.locations if folded}
-    distinct = summarize(np.asarray(labels), latent, scouts, found.num_scouts) if folded else None
+    latent, whole = (
+        {name: folded[name] for name in x if name in folded} for x in (found.locations, discrete)
+    )
+    given = np.asarray(labels), latent, scouts, found.num_scouts, whole
+    distinct = summarize(*given) if folded else None
     return dataclasses.replace(found, structure=tuple(words), _distinct=distinct)
 
 
@@ -133,23 +140,32 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         jumps = run.warmup_checks["relies_on_jumps"].all()
         found += judge_agreement(*by_chain) if jumps else draws.judge_tails(run, sites)
     raised = {finding.code for finding in found}
-    summary, folded = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels)), {}
+    discrete, folded = (
+        {name: sites[name] for name in run.target.sites.integers if name in sites},
+        {},
+    )
+    with optional_part("the discrete sites that were summed out"):
+        discrete |= summed_draws(run, is_small=True)
+    summary = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels), discrete)
     regime, left_out = (int(run.warmup_checks[name][0]) for name in ("regime", "left_out"))
     summary = dataclasses.replace(
         summary, search=describe(regime, left_out), reach=describe_reach(run)
     )
     if grouping.has_copies or len(grouping.angles):
         folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
+        if discrete:
+            folded |= summed_draws(run, True, grouping.consistent(run.positions))
     scouts, _ = grouping.scouts(grouping.distinct)
     may_anneal = raised <= _NO_BAR_TO_ANNEALING | _DOUBTS_OF_MIXING
     analysis = Analysis(
-        _with_structure(summary, grouping.words, grouping.distinct, folded, scouts),
+        _with_structure(summary, grouping.words, discrete, grouping.distinct, folded, scouts),
         found,
         recorded,
         [finding for finding in judge_bridge(run, recorded.se) if finding.code not in raised],
         observations_of(mcmc, run.target.sites),
         folded,
         _calls_of(run),
+        discrete,
         grouping,
         run if may_anneal and evidence.deserves_annealing(run, recorded) else None,
     )
@@ -169,7 +185,7 @@ def _attributes(container: Any) -> dict[str, Any]:
     # those up to 4 did not say which search ran, nor those up to 5 how far it reached.
     lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
     return (
-        dict.fromkeys(lists, "[]")
+        dict.fromkeys((*lists, "discrete_sites"), "[]")
         | {"num_scouts": 0, "search": "", "reach": ""}
         | dict(statistics.attrs)
     )
@@ -185,18 +201,21 @@ def _of_container(container: Any) -> Analysis:
     found = _from_json(stored["sfs_warnings"])
     if "log_evidence" not in stored:
         raise ValueError(f"This run has no modes and no evidence. {found[0].message}")
-    latent = renamed(dict.fromkeys(json.loads(stored["latent_sites"])), renaming_in(container))
-    sites = {
-        name: container.posterior[name].values for name in latent if name in container.posterior
-    }
+
+    def listed_in(attribute: str) -> dict[str, np.ndarray]:
+        names = renamed(dict.fromkeys(json.loads(stored[attribute])), renaming_in(container))
+        return {x: container.posterior[x].values for x in names if x in container.posterior}
+
+    sites, discrete = listed_in("latent_sites"), listed_in("discrete_sites")
     labels = np.asarray(container.sample_stats["mode"].values)
-    summary = summarize(labels, sites, json.loads(stored["mode_scouts"]), int(stored["num_scouts"]))
+    counts = json.loads(stored["mode_scouts"]), int(stored["num_scouts"])
+    summary = summarize(labels, sites, *counts, discrete)
     folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))
     summary = dataclasses.replace(summary, search=str(stored["search"]), reach=str(stored["reach"]))
     words, scouts = json.loads(stored["structure"]), json.loads(stored["distinct_scouts"])
     distinct = container.sample_stats.get("distinct_mode")
     return Analysis(
-        _with_structure(summary, words, distinct, folded, scouts),
+        _with_structure(summary, words, discrete, distinct, folded, scouts),
         found,
         Evidence(
             float(stored["log_evidence"]),
@@ -207,6 +226,7 @@ def _of_container(container: Any) -> Analysis:
         Observations(*json.loads(stored["observations"]) or (hash_of(observed.values()), [])),
         folded,
         int(stored["num_calls"]) if "num_calls" in stored else None,
+        discrete,
     )
 
 

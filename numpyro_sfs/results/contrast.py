@@ -25,6 +25,7 @@ class Side(NamedTuple):
     mcmc: MCMC
     seconds: float
     folded: dict[str, np.ndarray] | None = None  # its sites, if they have copies
+    name: str = ""
 
     def columns(self) -> dict[str, np.ndarray]:
         """Each latent scalar, of shape (chain, draw)."""
@@ -127,4 +128,4 @@ def side_by_side(
         rows.append([f"differs: {name}", *cells])
     if len(differing) > _MAX_ROWS:
         rows.append([f"and {len(differing) - _MAX_ROWS} more differ", "", ""])
-    return Table(["", "SFS", "NUTS"], rows)
+    return Table(["", *(side.name for side in sides)], rows)

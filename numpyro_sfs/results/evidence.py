@@ -10,10 +10,10 @@ from scipy.special import expit, logsumexp
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
 from numpyro_sfs.diffusion.draw import PREFETCHED
-from numpyro_sfs.fit.evidence import annealed_evidence, best_start
 from numpyro_sfs.diffusion.integers.draw import sweeper_of
 from numpyro_sfs.diffusion.integers.sweeps import Sweeper
 from numpyro_sfs.diffusion.integers.walks import anneal
+from numpyro_sfs.fit.evidence import annealed_evidence, best_start
 from numpyro_sfs.fit.integers import evidence as among_tables
 from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.model.program import full_precision

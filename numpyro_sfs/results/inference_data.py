@@ -4,7 +4,6 @@ import contextlib
 import copy
 import json
 import types
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ import pandas as pd
 from numpyro.infer import MCMC
 
 from numpyro_sfs.checks.findings import Finding, warn
-from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.interaction.caller import optional_part
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.sites import Sites
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, finding_attributes
+from numpyro_sfs.results.discrete import summed_draws
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz, set_group
 from numpyro_sfs.results.likelihood import log_likelihoods
 from numpyro_sfs.results.names import renamed, renaming, renaming_in
@@ -58,8 +58,17 @@ def _draws_of(mcmc: MCMC) -> dict[str, np.ndarray]:
     return named_sites(mcmc.get_samples(group_by_chain=True))
 
 
-def _add_folded(container: Any, analysis: Analysis) -> None:
-    if folded := renamed(analysis.folded_sites, renaming_in(container)):
+def _add_summed(container: Any, draws: dict, coords: dict | None, dims: Any) -> None:
+    names = renaming_in(container)
+    axes = {site: [names.get(axis, axis) for axis in own] for site, own in dims.items()}
+    added = _dataset(renamed(draws, names), renamed(axes, names), renamed(coords or {}, names))
+    for name, values in added.data_vars.items():
+        known = [axis for axis in values.dims if axis in container.posterior.coords]
+        container.posterior[name] = values.drop_vars(known)
+
+
+def _add_folded(container: Any, analysis: Analysis, more: dict[str, np.ndarray]) -> None:
+    if folded := renamed(analysis.folded_sites | more, renaming_in(container)):
         posterior = groups_of(container)["posterior"]
         arrays = {name: folded[name] for name in posterior if name in folded}
         set_group(container, FOLDED_GROUP, posterior[list(arrays)].copy(data=arrays))
@@ -98,15 +107,6 @@ def _of_draws(mcmc: MCMC, names: dict[str, str], coords: dict, dims: dict) -> An
     return container_from(groups)
 
 
-@contextlib.contextmanager
-def _optional(what: str) -> Iterator[None]:
-    """Whatever fails in here, the draws are sound and must not be lost over it."""
-    try:
-        yield
-    except Exception as error:
-        warn_caller(f"The draws are returned without {what}, because of {error!r}")
-
-
 def _converted(
     mcmc: MCMC, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
 ) -> Any:
@@ -140,9 +140,9 @@ def _usual_groups(
     mcmc: MCMC, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
 ) -> Any:
     if coords or dims:
-        with _optional("labels, as `coords` and `dims` do not fit or ArviZ failed"):
+        with optional_part("labels, as `coords` and `dims` do not fit or ArviZ failed"):
             return _converted(mcmc, sites, names, coords, dims)
-    with _optional("`observed_data` and the names of their plates"):
+    with optional_part("`observed_data` and the names of their plates"):
         return _converted(mcmc, sites, names, None, None)
     return _of_draws(mcmc, names, {}, {})
 
@@ -154,7 +154,7 @@ def container_of(
 
     If none can, the result has only `posterior`, a dictionary of (chain, draw, ...) arrays.
     """
-    with _optional("ArviZ's container, as a dictionary in `.posterior`"):
+    with optional_part("ArviZ's container, as a dictionary in `.posterior`"):
         axes = [
             axis for own in (*sites.axis_names.values(), *(dims or {}).values()) for axis in own
         ]
@@ -167,11 +167,25 @@ def container_of(
     return types.SimpleNamespace(posterior=mcmc.get_samples(group_by_chain=True))
 
 
-def _add_analysis(container: Any, mcmc: MCMC) -> list[Finding]:
+def _add_discrete(container: Any, mcmc: MCMC, all_of_them: bool, coords: Any, dims: Any) -> dict:
+    """Returns the folded draws of the large sites, if those were asked for."""
+    run, analysis, folded = read(mcmc), analyze(mcmc), {}
+    with optional_part("the discrete sites that were summed out"):
+        draws = {
+            name: x for name, x in analysis.discrete.items() if name in run.target.sites.discrete
+        }
+        draws |= summed_draws(run, is_small=False) if all_of_them else {}
+        _add_summed(container, draws, coords, run.target.sites.axis_names if dims is None else dims)
+        if all_of_them and analysis.folded_sites and analysis.grouping is not None:
+            folded = summed_draws(run, False, analysis.grouping.consistent(run.positions))
+    return folded
+
+
+def _add_analysis(container: Any, mcmc: MCMC, *for_the_discrete: Any) -> list[Finding]:
     try:
         analysis = analyze(mcmc)
         add_mode_labels(container, analysis.modes.labels)
-        _add_folded(container, analysis)
+        _add_folded(container, analysis, _add_discrete(container, mcmc, *for_the_discrete))
         analysis.store_in(container)
     except Exception as error:
         message = (
@@ -191,6 +205,7 @@ def to_inference_data(
     log_likelihood: bool = True,
     coords: dict[str, Any] | None = None,
     dims: dict[str, list[str]] | None = None,
+    all_discrete: bool = False,
 ) -> Any:
     """A finished run in ArviZ's container.
 
@@ -206,10 +221,12 @@ def to_inference_data(
             draws × rows numbers of memory.
         coords: Labels along each named dimension.
         dims: The dimensions of each site. By default, the names of its plates.
+        all_discrete: Draw every discrete site that was summed out, even one for each row of the
+            data. By default `posterior` gets those with at most 16 elements.
     """
     check_finished(mcmc)
     sites = Sites()
-    with _optional("`observed_data`"):
+    with optional_part("`observed_data`"):
         sites = read(mcmc).target.sites
     container = container_of(mcmc, sites, coords, dims)
     if hasattr(container, "sample_stats"):
@@ -217,7 +234,7 @@ def to_inference_data(
         energies = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["potential_energy"])
         _set_statistic(container, "lp", -energies)
         if log_likelihood and mcmc.sampler.model is not None:
-            with _optional("the log likelihood"):
+            with optional_part("the log likelihood"):
                 _add_log_likelihood(container, read(mcmc))
-    warn(_add_analysis(container, mcmc))
+    warn(_add_analysis(container, mcmc, all_discrete, coords, dims))
     return container

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
+from numpyro_sfs.results.discrete import events_of
 from numpyro_sfs.results.record import indicators
 from numpyro_sfs.results.table import Table, as_html
 
 # More coordinates would not fit on a line; those that tell the modes apart best are shown.
 _MAX_COLUMNS = 6
 # More rows would not fit on a screen.
-_MAX_ROWS = 50
+_MAX_ROWS, _MAX_EVENTS = 50, 12
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +41,8 @@ class Modes:
     """Which kind of search ran, and what it left out, in words; empty if that was not recorded."""
     reach: str = ""
     """How small a basin the search would have found, and if tempering sufficed, in words."""
+    probabilities: dict[str, np.ndarray] | None = None
+    """Within each mode, those of the discrete sites' likely values, such as `"P(on[2] = 1)"`."""
 
     @property
     def distinct(self) -> "Modes":
@@ -67,7 +70,21 @@ class Modes:
             parts.append(f"({len(lighter):,} more modes hold {lighter.sum():.3f})")
         if hidden := len(columns) - len(names):
             parts.append(f"({hidden} more coordinates in `.locations`)")
-        return parts
+        return parts + self._table_of_probabilities()
+
+    def _table_of_probabilities(self) -> list[Table | str]:
+        if not (events := self.probabilities):
+            return []
+        shown = sorted(events, key=lambda name: -np.nanmax(events[name]))[:_MAX_EVENTS]
+        count = min(len(self.weights), _MAX_COLUMNS) * (len(self.weights) > 1)
+        rows = [
+            [name, *(f"{x:.3f}" for x in (np.nansum(self.weights * shares), *shares[:count]))]
+            for name, shares in events.items()
+            if name in shown
+        ]
+        table = Table(["", "overall", *(f"mode {mode}" for mode in range(count))], rows)
+        hidden = len(events) - len(rows)
+        return [table, *[f"({hidden} more in `.probabilities`)"] * bool(hidden)]
 
     def _parts(self) -> list[Table | str]:
         sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
@@ -114,9 +131,13 @@ def _median(draws: np.ndarray) -> np.ndarray:
 
 
 def summarize(
-    labels: np.ndarray, sites: dict[str, np.ndarray], scouts: Any, num_scouts: int
+    labels: np.ndarray,
+    sites: dict[str, np.ndarray],
+    scouts: Any,
+    num_scouts: int,
+    discrete: dict[str, np.ndarray],
 ) -> Modes:
-    """The modes that `labels` assigns the draws of `sites` to."""
+    """The modes that `labels` assigns the draws of `sites`, and of the `discrete` ones, to."""
     weights, within = shares_of(labels, labels.max() + 1)
     by_chain = np.stack([np.bincount(own, minlength=len(weights)) / len(own) for own in labels])
     locations = {
@@ -125,4 +146,10 @@ def summarize(
     }
     errors = np.maximum(within, error_between(by_chain))
     counted = np.array(scouts, int)[: len(weights)] if num_scouts else None
-    return Modes(weights, errors, labels, by_chain, locations, counted, num_scouts)
+    with np.errstate(invalid="ignore"):
+        probabilities = {
+            name: np.bincount(labels.ravel(), is_so.ravel()) / np.bincount(labels.ravel())
+            for name, is_so in events_of(scalar_columns(discrete, leading_axes=2)).items()
+        }
+    found = weights, errors, labels, by_chain, locations, counted, num_scouts
+    return Modes(*found, probabilities=probabilities or None)

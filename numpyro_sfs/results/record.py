@@ -101,7 +101,9 @@ class Run:
         positions = self.positions if positions is None else positions
         program, _ = trace_program(function, positions[0, 0], ledger=self.target.ledger)
         found = program.map(self.target.max_memory_mb, np.concatenate(positions))
-        return jax.tree.map(lambda x: np.reshape(np.asarray(x), positions.shape[:2] + x.shape[1:]), found)
+        return jax.tree.map(
+            lambda x: np.reshape(np.asarray(x), positions.shape[:2] + x.shape[1:]), found
+        )
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """At any number of points."""

@@ -9,6 +9,7 @@ import pandas as pd
 from numpyro_sfs.checks.findings import warn
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze
+from numpyro_sfs.results.discrete import events_of
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.modes import scalar_columns
@@ -116,7 +117,8 @@ def summarize_modes(result: Any, var_names: str | list[str] | None = None) -> pd
     """A table with a row for each parameter in each distinct mode, however light.
 
     Its columns are the mode's weight and number of draws, and the parameter's mean, standard
-    deviation and quantiles among those draws, once they are folded.
+    deviation and quantiles among those draws, once they are folded. A discrete site also has rows
+    such as `P(terms = 3)`, whose mean is that probability.
 
     Args:
         result: As for `log_evidence`.
@@ -129,6 +131,8 @@ def summarize_modes(result: Any, var_names: str | list[str] | None = None) -> pd
     if unknown := [name for name in names if name not in sites]:
         raise ValueError(f"There is no site {unknown[0]!r}. Use some of {list(sites)}.")
     columns = scalar_columns({name: sites[name] for name in names}, leading_axes=2)
+    discrete = {name: sites[name] for name in names if name in analysis.discrete}
+    columns |= events_of(scalar_columns(discrete, leading_axes=2))
     found = analysis.modes.distinct
     draws = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, dtype=float)
     by_mode = draws.groupby(found.labels.ravel())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.fit.numerics.axes import main_axes
 from numpyro_sfs.mixture.reference import MIN_DEPTH
 
 # The density is read off from the width of this many draws in a row, and of ever twice as many. So
@@ -47,9 +48,7 @@ def _with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray
         return draws, visitors
     centre, unit = draws.mean(axis=0), draws.std(axis=0) + 1e-30
     scaled = (draws - centre) / unit
-    axes = np.random.default_rng(0).standard_normal((len(unit), min(len(unit), _NUM_AXES)))
-    for _ in range(8):
-        axes = np.linalg.qr(scaled.T @ (scaled @ axes))[0]
+    axes = main_axes(np.random.default_rng(0), scaled, _NUM_AXES)
     return np.c_[draws, scaled @ axes], np.c_[visitors, (visitors - centre) / unit @ axes]
 
 

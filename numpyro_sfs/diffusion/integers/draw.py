@@ -27,7 +27,10 @@ def sweeper_of(space: Space, plan: dict[str, Any]) -> Sweeper:
     plates = Plate(**stored["plates"]) if "plates" in stored else None
     point = jax.ShapeDtypeStruct(space.is_whole.shape, jnp.result_type(float))
     # A state may go on with data of another length, whose entries it does not know.
-    if plates is not None and plates.owners.shape[1:] != jax.eval_shape(space.terms.__call__, point).shape:
+    if (
+        plates is not None
+        and plates.owners.shape[1:] != jax.eval_shape(space.terms.__call__, point).shape
+    ):
         plates = None
     return Sweeper(space, Tables.from_dict(stored["tables"]), plates, Effort(**stored["effort"]))
 
@@ -45,19 +48,24 @@ def integer_draw(
         # `MCMC` compiles with XLA's defaults, which can be five times slower on a small batch.
         space = dataclasses.replace(space, density=dataclasses.replace(space.density, batch_size=1))
     sweeper, works = sweeper_of(space, plan), is_working(iteration, plan["num_warmup"])
-    num_jumps, num_sweeps, num_particles = plan["num_sweeps"], plan["num_moves"], len(plan["particles"])
+    num_jumps, num_sweeps, num_particles = (
+        plan["num_sweeps"],
+        plan["num_moves"],
+        len(plan["particles"]),
+    )
     log_offer = plan["log_z"] + jnp.log(num_jumps * num_particles)
 
     def advance(_: Array, last: tuple[Walker, Array, Array, Array]) -> tuple:
-        walker, jumps, bridge, _ = last
+        walker, jumps, bridge, shares = last
         walker, jumped = sweeper.jump(walker, num_particles)
         bridge += jax.nn.sigmoid(jumped.fresh_log_ratios - log_offer).sum()
-        return sweeper.sweep(walker, num_sweeps), jumps + jumped.has_moved, bridge, jumped.log_ratio
+        shares += jax.nn.sigmoid(jnp.array([1, -1]) * (jumped.log_ratio - log_offer))
+        return sweeper.sweep(walker, num_sweeps), jumps + jumped.has_moved, bridge, shares
 
     walker, zero = sweeper.walker_at(stream, position), jnp.zeros(())
     walker = walker._replace(place=walker.place._replace(log_target=log_target))
-    walker, jumps, bridge, log_ratio = lax.fori_loop(
-        0, works * num_jumps, advance, (walker, zero, zero, zero)
+    walker, jumps, bridge, shares = lax.fori_loop(
+        0, works * num_jumps, advance, (walker, zero, zero, jnp.zeros(2))
     )
     return Drawn(
         walker.stream,
@@ -66,6 +74,7 @@ def integer_draw(
         jumps / num_jumps,
         walker.divergent_share > _DIVERGENT_SHARE * num_jumps * num_sweeps,
         works * num_jumps * (num_particles + 2 + num_sweeps * sweeper.effort.evaluations()),
-        {"log_ratio": log_ratio - log_offer, "bridge": bridge},
+        # The one ratio that gives the bridge the mean of the jumps' own terms.
+        {"log_ratio": jnp.log(shares[0]) - jnp.log(shares[1]), "bridge": bridge},
         {},
     )

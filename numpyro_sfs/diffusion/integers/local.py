@@ -17,6 +17,10 @@ from numpyro_sfs.mixture.tables import Tables
 
 # The real coordinates follow their drivers in this share of the tries. The rest need no good fit.
 _CARRYING_SHARE = 0.85
+# These shares of the tries renew some coordinates, and slide all along the ridge. The rest step.
+_RENEWING_SHARE, _SLIDING_SHARE = 0.45, 0.2
+# A slide is between so many sds long.
+_SLIDES = 0.2, 2.0
 # Of the steps, this share takes another coordinate along; and of those, this share the same way.
 _PAIRED_SHARE, _SAME_WAY_SHARE = 0.6, 0.25
 # An element of a plate takes a better value with this chance. Were it one, the chance of refusing
@@ -77,9 +81,9 @@ class LocalMoves:
         moved = jnp.where(is_small, low + (whole + steps - low) % (high - low), whole + steps)
         return jnp.where((moved >= low) & (moved < high), moved, jnp.nan)
 
-    def _step_of_a_pair(self, whole: Array, uniforms: Array) -> Array:
+    def _steps_of_a_pair(self, uniforms: Array) -> Array:
         """One coordinate steps, perhaps with another: two correlated indicators then swap."""
-        tables, n = self.tables, len(whole)
+        tables, n = self.tables, len(self.tables.strides)
         for_first, for_kind, for_second, for_length, for_sign, for_way = uniforms
         first = jnp.minimum((for_first > tables.focus).sum(), n - 1)
         # The entries of one event, whose sum may be fixed, are neighbours.
@@ -89,7 +93,13 @@ class LocalMoves:
         way = jnp.where(for_way < _SAME_WAY_SHARE, 1, -1) * (for_kind < _PAIRED_SHARE)
         signs = jnp.where(jnp.arange(n) == first, 1, way * (jnp.arange(n) == second))
         length = jnp.floor(tables.strides[first] ** for_length) * jnp.sign(for_sign - 0.5)
-        return self._stepped(whole, signs * length)
+        return signs * length
+
+    def _slide(self, uniforms: Array) -> tuple[Array, Array]:
+        """Steps along the ridge, such as that of many counts with their rate, for both kinds."""
+        ridge, length = self.tables.whole_ridge, noise.to_log_uniform(_SLIDES, uniforms[0])
+        steps = jnp.round(length * jnp.sign(uniforms[1] - 0.5) * ridge)
+        return steps, self.tables.real_ridge * (steps @ ridge) / (ridge @ ridge + 1e-20)
 
     def _carried(self, old: Place, whole: Array, carries: Array) -> tuple[Array, Array]:
         """Real coordinates with the old residual, and the log of the map's Jacobian."""
@@ -99,17 +109,20 @@ class LocalMoves:
         return real, jnp.where(moves, jnp.log(new_sd / sd), 0).sum()
 
     def of_a_few(self, stream: noise.Stream, old: Place) -> tuple[noise.Stream, Place]:
-        """Renew a random share of the whole coordinates from their tables, or step one or two."""
+        """Renew a random share of the whole coordinates from their tables, or step some or all."""
         n = len(old.whole)
         stream, uniforms = noise.uniforms(stream, (3 * n + 10,))
         (for_kind, for_share, for_carrying, for_test), for_pair = uniforms[:4], uniforms[4:10]
-        for_each, renews = uniforms[10:].reshape(3, n), for_kind < 0.5
+        for_each, renews = uniforms[10:].reshape(3, n), for_kind < _RENEWING_SHARE
         # Most rare indicators come out as they were, so one evaluation can renew hundreds.
         is_renewed = for_each[2] < noise.to_log_uniform((1 / n, 2), for_share)
         renewed = jnp.where(is_renewed, self.tables.draw_whole(for_each), old.whole)
-        whole = jnp.where(renews, renewed, self._step_of_a_pair(old.whole, for_pair))
+        slides, (steps, shift) = for_kind > 1 - _SLIDING_SHARE, self._slide(for_pair)
+        steps = jnp.where(slides, steps, self._steps_of_a_pair(for_pair))
+        whole = jnp.where(renews, renewed, self._stepped(old.whole, steps))
         back = (self.tables.log_chances_of(old.whole) - self.tables.log_chances_of(whole)).sum()
-        real, log_jacobian = self._carried(old, whole, for_carrying < _CARRYING_SHARE)
+        real, log_jacobian = self._carried(old, whole, ~slides & (for_carrying < _CARRYING_SHARE))
+        real = jnp.where(slides, real + shift, real)
         new = Place(whole, real, self.space.value(whole, real))
         gain = self._gain(new, old) + jnp.where(renews, back, 0) + log_jacobian
         return stream, new.or_else(accepts(for_test, gain), old)
@@ -163,7 +176,11 @@ class LocalMoves:
 
         Also returns its chance of being accepted, and whether it diverged.
         """
-        density, metric, (_, sd) = self.space.density, self.tables.metric, self.tables.spread(old.whole)
+        density, metric, (_, sd) = (
+            self.space.density,
+            self.tables.metric,
+            self.tables.spread(old.whole),
+        )
         stream, uniforms = noise.uniforms(stream, (len(old.real) + 2,))
         momentum = noise.to_normal(uniforms[2:])
         step = step_size * noise.to_log_uniform(_STEP_SHARES, uniforms[0])

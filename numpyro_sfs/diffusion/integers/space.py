@@ -1,7 +1,6 @@
 """A density on vectors of which some coordinates are whole numbers."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ class Space:
     """The density, as a whole and entry by entry, and where its two kinds of coordinate lie."""
 
     density: Density
-    terms: Callable[[Array], Array]  # of one point; they add up to the log density
+    terms: Any  # a callable pytree, whose results at one point add up to the log density
     # For each site, its size and whether it is discrete.
     runs: tuple[tuple[int, bool], ...] = dataclasses.field(metadata={"static": True})
 

@@ -167,6 +167,9 @@ class Sweeper:
         kept = (tables.size > 1) * accepts(for_pick[0], ratios[1] - ratios[0]).astype(int)
         choice = pick(jnp.append(ratios[kept], ratios[2:]), for_pick[1:], True)
         chosen = jnp.where(choice > 0, choice + 1, kept)
-        place, label = Place(wholes[chosen], reals[chosen], values[chosen]), label_at(terms[:, chosen], for_label)
+        place, label = (
+            Place(wholes[chosen], reals[chosen], values[chosen]),
+            label_at(terms[:, chosen], for_label),
+        )
         jumped = Jumped(choice > 0, ratios[chosen], ratios[2:])
         return walker._replace(stream=stream, place=place, label=label), jumped

@@ -90,7 +90,9 @@ def anneal(
 
     def alone(own: tuple[Array, Array]) -> Array:
         stream, uniforms = noise.uniforms(own[0], (2 * len(own[1]) + 2,))
-        position = jnp.where(is_backward, own[1], sweeper.space.join(*sweeper.fresh(uniforms[1:])[:2]))
+        position = jnp.where(
+            is_backward, own[1], sweeper.space.join(*sweeper.fresh(uniforms[1:])[:2])
+        )
         terms = tables.log_terms(*sweeper.space.split(position))
         label = noise.to_category(jnp.exp(terms - terms.max()), uniforms[0])
         walker = _evaluated(sweeper, sweeper.walker_at(stream, position, label))

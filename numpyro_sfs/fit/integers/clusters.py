@@ -25,7 +25,10 @@ def _one_side(paths: np.ndarray) -> np.ndarray | None:
     for column in np.flatnonzero((gaps > 0).any(axis=0)):
         place = gaps[:, column].argmax()
         parts = np.split(paths[order[:, column], :, column], [place + 1])
-        if (clarity := gaps[place, column] / (min(x.std() for x in parts) + max(x.std() for x in parts) / 2 + 1e-30)) > best:
+        if (
+            clarity := gaps[place, column]
+            / (min(x.std() for x in parts) + max(x.std() for x in parts) / 2 + 1e-30)
+        ) > best:
             best, side = clarity, np.isin(np.arange(len(paths)), order[: place + 1, column])
     return side
 

@@ -9,7 +9,7 @@ from numpyro_sfs.diffusion.integers.sweeps import Effort
 from numpyro_sfs.fit.problem import CHEAP, Problem
 
 # A sweep tries each doubtful whole coordinate that is in no plate about twice, within this range.
-_TRIES = 4, 32
+_TRIES = 6, 32
 # The length of a trajectory in the metric's units, a quarter of a period; and its most steps.
 _TRAJECTORY_LENGTH, _MAX_STEPS = 2.2, 32
 # Without gradients a sweep has this many steps of a random walk for each coordinate, up to so many.
@@ -18,6 +18,8 @@ _WALK_STEPS, _MAX_WALK_STEPS = 2, 32
 _MOVE_COST, _COORDINATE_COST = 2 * CHEAP, 0.01 * CHEAP
 # A draw may take this long, which is half a minute in a usual run, or else this many sweeps.
 _DRAW_WORK, _ALWAYS_AFFORDED = 8000 * CHEAP, 4
+# It always takes this long, a second or two in a run, for the sake of tails that no walker saw.
+_FREE_WORK = 500 * CHEAP
 # Sweeps are added until successive draws have this correlation.
 _GOOD_LAG = 0.15
 # A whole coordinate with a smaller sd is too seldom away from its usual value to be judged.
@@ -37,10 +39,10 @@ def effort_for(
     return Effort(tries, min(m, 1), steps, len(plates))
 
 
-def most_sweeps(problem: Problem, effort: Effort) -> int:
-    """Those that a draw can afford."""
-    each = problem.cost + _MOVE_COST + _COORDINATE_COST * problem.dimension
-    return max(int(_DRAW_WORK / (each * effort.evaluations())), _ALWAYS_AFFORDED)
+def sweep_range(problem: Problem, effort: Effort) -> tuple[int, int]:
+    """The sweeps that a draw gets in any case, and those that it can afford."""
+    each = effort.evaluations() * (problem.cost + _MOVE_COST + _COORDINATE_COST * problem.dimension)
+    return max(int(_FREE_WORK / each), 1), max(int(_DRAW_WORK / each), _ALWAYS_AFFORDED)
 
 
 def slowest_lag(paths: np.ndarray, is_whole: np.ndarray) -> float:

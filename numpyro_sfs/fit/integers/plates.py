@@ -52,7 +52,7 @@ def find_plates(
     grid: Grid, terms: Callable[[np.ndarray], np.ndarray], points: np.ndarray
 ) -> list[Plate]:
     """Each site as a whole, or else its black and its white squares, as of a chain or a lattice."""
-    found = []
+    found: list[Plate | None] = []
     for members, is_black in grid.colours:
         halves = [members[is_black == colour] for colour in (0, 1)]
         if (whole := _plate_of(grid, terms, points, members)) is not None:

@@ -16,7 +16,9 @@ _WILD = 6.0
 _MAX_STRETCH = 100.0
 
 
-def _directions(rng: np.random.Generator, points: np.ndarray, pulls: np.ndarray | None) -> np.ndarray:
+def _directions(
+    rng: np.random.Generator, points: np.ndarray, pulls: np.ndarray | None
+) -> np.ndarray:
     """Orthonormal columns, along which the two covariances differ most."""
 
     def times_the_difference(basis: np.ndarray) -> np.ndarray:
@@ -76,4 +78,6 @@ def metric_of(
     diagonal = np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
     moves, changes = moves / diagonal, changes * diagonal
     basis = _directions(rng, moves, changes)
-    return _scale(diagonal, basis, np.sqrt((moves @ basis).std(axis=0) / (changes @ basis).std(axis=0)))
+    return _scale(
+        diagonal, basis, np.sqrt((moves @ basis).std(axis=0) / (changes @ basis).std(axis=0))
+    )

@@ -47,7 +47,10 @@ def real_modes(
     totals = walkers[: len(walkers) // 2, grid.is_whole].sum(axis=1)
     starts, coverage = [walkers[:0]], Coverage()
     for row in sorted({0, int(totals.argmax())}):
-        with optional(problem, "the search of the real coordinates"), contextlib.suppress(NoMassError):
+        with (
+            optional(problem, "the search of the real coordinates"),
+            contextlib.suppress(NoMassError),
+        ):
             centres, found = _fit_at(problem, rng, grid, walkers[row], num_warmup)
             starts.append(centres)
             coverage = coverage if row else found.coverage

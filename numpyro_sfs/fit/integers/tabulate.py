@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.integers.residuals import metric_of, scale_of
+from numpyro_sfs.fit.numerics.axes import main_axes
 from numpyro_sfs.mixture.tables import Tables
 from numpyro_sfs.structure.shapes import SiteShape
 
@@ -64,7 +65,9 @@ def _edges(grid: Grid, whole: np.ndarray) -> np.ndarray:
     edges = low + np.arange(count + 1)
     if (is_large := end - low > count).any():
         steps = np.arange(count - _OUTER_BINS + 1)
-        marks = np.quantile(whole, steps / steps[-1], axis=0, method="nearest").T + (steps == steps[-1])
+        marks = np.quantile(whole, steps / steps[-1], axis=0, method="nearest").T + (
+            steps == steps[-1]
+        )
         span = marks[:, -1:] - marks[:, :1]
         single = marks[:, :1] - (steps[-1] - span) // 2 + steps
         inner = np.where(span <= steps[-1], single, np.maximum.accumulate(marks - steps, 1) + steps)
@@ -81,6 +84,13 @@ def _sums(bins: np.ndarray, count: int, values: np.ndarray | None = None) -> np.
 
 def _standardised(points: np.ndarray) -> np.ndarray:
     return (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-30)
+
+
+def _ridge(rng: np.random.Generator, positions: np.ndarray) -> np.ndarray:
+    """The regression of every coordinate on the first principal component."""
+    standard = _standardised(positions)
+    component = standard @ main_axes(rng, standard, 1)
+    return (positions - positions.mean(axis=0)).T @ _standardised(component)[:, 0] / len(positions)
 
 
 def _drivers(grid: Grid, whole: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +176,7 @@ def tabulate(
     focus = np.cumsum(np.minimum(sds, 0.5) + _LEAST_FOCUS)
     standard = _standardised(whole).astype(np.float32)
     closest = np.argsort(-np.abs(standard.T @ standard), axis=1)
+    ridge = _ridge(rng, positions)
     return Tables(
         log_weight=np.zeros(()),
         edges=edges,
@@ -179,4 +190,6 @@ def tabulate(
         strides=np.where(is_small, grid.end - grid.low, 2 + 2 * sds),
         focus=focus / focus[-1],
         partners=closest[:, np.arange(1, _NUM_PARTNERS + 1) % n],
+        whole_ridge=ridge[grid.is_whole],
+        real_ridge=ridge[~grid.is_whole],
     )

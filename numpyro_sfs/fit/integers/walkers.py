@@ -16,6 +16,8 @@ from numpyro_sfs.mixture.tables import Tables
 
 # Each number of components is compiled for, so there are few such numbers.
 SIZES = 1, 8, 32
+# In the metric's units. A longer leapfrog step may suit the bulk, but fails in a narrower tail.
+_MAX_STEP = 1.0
 # How fast step sizes adapt while they may be far off, and once they are about right.
 _FAST, _SLOW = 1.0, 0.2
 
@@ -83,7 +85,9 @@ class Walkers:
         """With no `weights` they are pinned, and each tunes its step anew."""
         count, is_pinned = len(self.paths), weights is None
         size = next(size for size in self._engine.sizes if size >= len(components))
-        tables = mixture_of(components, np.ones(len(components)) if weights is None else weights, size)
+        tables = mixture_of(
+            components, np.ones(len(components)) if weights is None else weights, size
+        )
         sizes = np.resize(FIRST_STEP if is_pinned else self.step_sizes, size)
         streams = self._rng.integers(2**32, size=(count, 2), dtype=np.uint32)
         crowd = Crowd(streams, self.paths[:, -1], self.labels[:, -1], np.tile(sizes, (count, 1)))
@@ -96,5 +100,4 @@ class Walkers:
         late, sizes = np.arange(NUM_STOPS) >= NUM_STOPS // 2, sizes[: len(components)].copy()
         for label in np.unique(self.labels[:, late]):
             sizes[label] = np.median(walked.step_sizes[(self.labels == label) & late, label])
-        # Past this a step of any size is accepted, because the density is flat.
-        self.step_sizes = sizes.clip(1e-20, 100)
+        self.step_sizes = np.minimum(sizes, _MAX_STEP if self._problem.has_gradient else np.inf)

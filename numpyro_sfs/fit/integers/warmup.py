@@ -14,7 +14,7 @@ from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE
 from numpyro_sfs.diffusion.integers.sweeps import Effort
 from numpyro_sfs.diffusion.integers.walks import NUM_STOPS
 from numpyro_sfs.fit.integers.clusters import clusters_of, rough_log_mass
-from numpyro_sfs.fit.integers.effort import most_sweeps, slowest_lag, sweeps_wanted
+from numpyro_sfs.fit.integers.effort import slowest_lag, sweep_range, sweeps_wanted
 from numpyro_sfs.fit.integers.plates import find_plates
 from numpyro_sfs.fit.integers.scout import real_modes
 from numpyro_sfs.fit.integers.tabulate import Grid, tabulate
@@ -40,8 +40,8 @@ _FREE_WALKS = 3
 _HOPELESS, _HOPELESS_PER_COORDINATE = 15.0, 0.05
 # A component is fitted anew from this many points. This share of the weight is spread evenly.
 _MIN_POINTS, _EVENNESS = 96, 0.1
-# A draw jumps up to this often, if there are several components.
-_MAX_JUMPS = 4
+# A draw jumps up to this often: before every sweep, or with one component before so many.
+_MAX_JUMPS, _SWEEPS_PER_JUMP = 8, 3
 # No rounding cancels below this size of a real and of a whole coordinate: see `rounding.py`.
 _LARGE_REAL, _LARGE_WHOLE = 6.0, 1e4
 
@@ -101,7 +101,7 @@ def _descend(problem: Problem, walkers: Walkers, tables: Tables, is_first: bool)
             if has_arrived and (walk + 1 >= fewest or not is_first):
                 return True
         if walk + 1 >= fewest:
-            spacing = min(2 * spacing, most_sweeps(problem, walkers.effort))
+            spacing = min(2 * spacing, sweep_range(problem, walkers.effort)[1])
     if not (walkers.values[:, -1] > IMPOSSIBLE / 2).any():
         raise NoMassError
     return False
@@ -126,7 +126,9 @@ def _regrouped(
     margin, order = _HOPELESS + _HOPELESS_PER_COORDINATE * problem.dimension, np.argsort(-masses)
     kept = [groups[i] for i in order[:room] if masses[i] >= masses.max() - margin]
     labels = np.sort(np.arange(len(hits)) % len(kept))
-    walkers.keep(np.concatenate([np.resize(x, (labels == i).sum()) for i, x in enumerate(kept)]), labels)
+    walkers.keep(
+        np.concatenate([np.resize(x, (labels == i).sum()) for i, x in enumerate(kept)]), labels
+    )
     pooled = np.stack([hits[own].any(axis=0) for own in kept])
     return pooled[labels], bool(normalized(masses)[order[room:]].sum() > NOTABLE_SHARE)
 
@@ -158,7 +160,10 @@ def fit_integers(
         found, scouted = real_modes(problem, rng, grid, walkers.paths[best, -1], num_warmup)
         if len(found := found[: count // 4]):
             # The scout has its own account of luck.
-            replaced, tables = best[-len(found) :], walkers.tables_of(walkers.values > IMPOSSIBLE / 2)
+            replaced, tables = (
+                best[-len(found) :],
+                walkers.tables_of(walkers.values > IMPOSSIBLE / 2),
+            )
             walkers.paths[replaced, -1], hits[replaced, count:] = found, True
             _descend(problem, walkers, tables, False)
     walkers.plates = find_plates(grid, engine.terms, walkers.paths[best, -1]) or walkers.plates
@@ -180,15 +185,22 @@ def fit_integers(
             components[label] = walkers.tables_of(walkers.labels == label)
         shares, lag = counts / counts.sum(), slowest_lag(walkers.paths, grid.is_whole)
         weights = (1 - _EVENNESS) * shares + _EVENNESS / len(shares)
-        num_sweeps = min(sweeps_wanted(lag, spacing), most_sweeps(problem, walkers.effort))
-        spacing = math.ceil(num_sweeps / 2)
+        num_sweeps = int(
+            np.clip(sweeps_wanted(lag, spacing), *sweep_range(problem, walkers.effort))
+        )
+        spacing = math.ceil(num_sweeps / 3)
 
     draws = problem.at(walkers.paths[:, -1])
-    num_jumps = min(num_sweeps, _MAX_JUMPS if len(components) > 1 else 1)
+    num_jumps = min(
+        math.ceil(num_sweeps / (1 if len(components) > 1 else _SWEEPS_PER_JUMP)), _MAX_JUMPS
+    )
     rate = _switch_rate(walkers.labels, shares)
     grainy = float(_is_rounding(problem, grid, draws.positions).mean())
     return IntegerFit(
-        [x._replace(step_size=size) for x, size in zip(components, walkers.step_sizes, strict=True)],
+        [
+            x._replace(step_size=size)
+            for x, size in zip(components, walkers.step_sizes, strict=True)
+        ],
         weights,
         walkers.plates,
         walkers.effort,
