@@ -5,6 +5,7 @@ nav:
   - Getting started: index.md
   - Coming from NUTS: from-nuts.md
   - Mixtures and symmetries: structure.md
+  - Whole numbers: integers.md
   - How it works: method.md
   - Costly likelihoods: costly.md
   - Warnings: warnings.md

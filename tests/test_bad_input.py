@@ -47,6 +47,12 @@ def unbounded_count():
     numpyro.sample("x", dist.Normal(numpyro.sample("n", dist.Poisson(3.0))))
 
 
+def as_many_as_drawn():
+    numpyro.sample("harmless", dist.Bernoulli(0.5))
+    with numpyro.plate("term", numpyro.sample("terms", dist.DiscreteUniform(1, 4))):
+        numpyro.sample("x", dist.Normal())
+
+
 def subsampled():
     x = numpyro.sample("x", dist.Normal())
     with numpyro.plate("row", 4, subsample_size=2) as rows:
@@ -64,8 +70,10 @@ def looping(x):
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (only_observed, {}, "no continuous latent site.*numpyro.sample"),
-        (unbounded_count, {}, "'n' is discrete and cannot be enumerated"),
+        (only_observed, {}, "no latent site.*numpyro.sample"),
+        (as_many_as_drawn, {}, "discrete site 'terms' as a shape.*jnp.where"),
+        (unbounded_count, {"scheme": "euler"}, r"\['n'\] cannot be summed out.*euler"),
+        (unbounded_count, {"tempering": 4}, r"\['n'\] cannot be summed out.*tempering"),
         (subsampled, {}, "'row' subsamples.*Remove"),
         (point_mass, {}, "numpyro.deterministic"),
         (flat_model(jnp.sum, 10**9), {}, "supports 1 to 5000"),

@@ -43,6 +43,19 @@ def test_example_nile(example, optimised):
     assert mean_matches(result.posterior["change"], special.softmax(splits) @ (year[1:] - 0.5))
 
 
+def test_example_longley(example, optimised):
+    longley = example("longley")
+    (_, x, y), result = longley.load(), longley.main(num_chains=1)
+    subsets, log_noise = np.indices([2] * 6).reshape(6, -1).T, np.linspace(-5, 1, 601)
+    values, axes = np.linalg.eigh((x * subsets[:, None]) @ x.T)
+    variances = values[:, None] + np.exp(2 * log_noise)[:, None]
+    logs = stats.norm.logpdf((y @ axes)[:, None], 0, variances**0.5).sum(axis=2)
+    logs = special.logsumexp(logs + stats.norm.logpdf(log_noise, -2), axis=1) + np.log(0.01 / 64)
+    doubtful = np.abs((shares := special.softmax(logs) @ subsets) - 0.5) < 0.49
+    assert mean_matches(result.posterior["included"][..., doubtful], shares[doubtful])
+    assert evidence_matches(result, special.logsumexp(logs))
+
+
 def test_example_sunspots(example):
     sunspots = example("sunspots")
     (year, y), result = sunspots.load(), sunspots.main()

@@ -88,7 +88,7 @@ def test_a_pickle_names_only_stable_paths():
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_a_stored_guided_state_goes_on(version):
     mcmc = make(SFS(folded))
     mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
@@ -97,7 +97,7 @@ def test_a_stored_guided_state_goes_on(version):
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
     mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
@@ -192,10 +192,10 @@ def test_a_netcdf_file_of_format_1_gives_its_results():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 7.*Upgrade"):
-        state.from_dict({"format_version": np.array(7)})
+    with pytest.raises(ValueError, match=r"format 8.*Upgrade"):
+        state.from_dict({"format_version": np.array(8)})
     with pytest.raises(ValueError, match="Upgrade"):
-        SFS.__new__(SFS).__setstate__({"format_version": 7})
+        SFS.__new__(SFS).__setstate__({"format_version": 8})
 
 
 def test_a_state_of_another_model_or_scheme_is_refused():

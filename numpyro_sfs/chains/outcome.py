@@ -28,7 +28,7 @@ _PREFETCHED_DRAWS = 50
 def with_the_models_types(tree: Any, dtype: Any) -> Any:
     """As arrays whose floats and integers are as wide as `dtype`."""
     types = {"b": bool, "i": f"int{np.finfo(dtype).bits}", "u": np.uint32, "f": dtype}
-    return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind]), tree)
+    return jax.tree.map(lambda x: np.asarray(x, types[np.asarray(x).dtype.kind], "C"), tree)
 
 
 def _padded(reference: Reference, size: int) -> Reference:

@@ -14,23 +14,34 @@ from jax import Array
 
 from numpyro_sfs.mixture.scales import LowRankScale
 
+# A larger range than this gets so many bins, of which some hold several values.
+MAX_BINS = 32
+# Among this many rows, selecting is several times faster than gathering.
+_MAX_SELECTED = 6
 # A residual's square is capped here, so that a point far beyond every component gives no NaN.
 _FAR_AWAY = 1e30
 
 
 def _at(table: Array, bins: Array) -> Array:
-    return jnp.take_along_axis(table, bins[:, None], axis=1, mode="clip")[:, 0]
+    """For each column of a table whose rows are bins, the entry in its own."""
+    if table.shape[-2] > _MAX_SELECTED:
+        rows = bins.reshape((1,) * (table.ndim - 1) + bins.shape)
+        return jnp.take_along_axis(table, rows, axis=-2, mode="clip")[..., 0, :]
+    found = table[..., 0, :]
+    for row in range(1, table.shape[-2]):
+        found = jnp.where(bins == row, table[..., row, :], found)
+    return found
 
 
 class Tables(NamedTuple):
     """One component, or a stack of them. It has n whole coordinates, and m real ones."""
 
     log_weight: Any
-    edges: Any  # (n, bins + 1): the lowest value in each bin, and one past the highest of all
-    cumulative: Any  # (n, bins + 1): the chance of a value below each edge
-    log_chances: Any  # (n, bins): that of any one value in the bin
+    edges: Any  # (bins + 1, n): the lowest value in each bin, and one past the highest of all
+    cumulative: Any  # (bins + 1, n): the chance of a value below each edge
+    log_chances: Any  # (bins, n): that of any one value in the bin
     drivers: Any  # (m,)
-    lines: Any  # (m, bins, 4): a value of the driver, the mean there, its slope, and the sd
+    lines: Any  # (4, bins, m): a value of the driver, the mean there, its slope, and the sd
     scale: LowRankScale  # of the residual
     # The rest only tunes the moves.
     metric: LowRankScale  # of the residual while the whole coordinates are held
@@ -55,6 +66,11 @@ class Tables(NamedTuple):
         """The number of components in a stack."""
         return len(self.log_weight)
 
+    @property
+    def num_uniforms(self) -> int:
+        """Those that `draw_whole` needs for each coordinate: one, if no bin has several values."""
+        return 1 + (self.edges.shape[-2] > MAX_BINS)
+
     def component(self, index: Any) -> "Tables":
         """One of a stack, or several."""
         return jax.tree.map(lambda x: x[0 if self.size == 1 else index], self)
@@ -65,7 +81,7 @@ class Tables(NamedTuple):
 
     def bins_of(self, whole: Array) -> Array:
         """The bin of each whole coordinate."""
-        return (whole[:, None] >= self.edges[:, 1:-1]).sum(axis=1)
+        return (whole >= self.edges[1:-1]).sum(axis=0)
 
     def log_chances_of(self, whole: Array) -> Array:
         """Those of each whole coordinate."""
@@ -73,9 +89,9 @@ class Tables(NamedTuple):
 
     def spread(self, whole: Array) -> tuple[Array, Array]:
         """The mean and the sd of each real coordinate, given the whole ones."""
-        bins = self.bins_of(whole)[self.drivers]
-        lines = jnp.take_along_axis(self.lines, bins[:, None, None], axis=1, mode="clip")
-        centre, mean, slope, sd = lines[:, 0].T
+        centre, mean, slope, sd = _at(self.lines, self.bins_of(whole)[self.drivers])
+        if self.num_uniforms == 1:
+            return mean, sd
         return mean + slope * (whole[self.drivers] - centre), sd
 
     def log_density(self, whole: Array, real: Array) -> Array:
@@ -86,8 +102,10 @@ class Tables(NamedTuple):
         return self.log_chances_of(whole).sum() - radius / 2 - volume
 
     def draw_whole(self, uniforms: Array) -> Array:
-        """From two rows of uniform numbers: one chooses the bins, and one the values in them."""
-        bins = (uniforms[0][:, None] > self.cumulative[:, 1:-1]).sum(axis=1)
+        """From rows of uniform numbers: one chooses the bins, and one the values in them."""
+        bins = (uniforms[0] > self.cumulative[1:-1]).sum(axis=0)
+        if self.num_uniforms == 1:
+            return self.edges[0] + bins
         low, high = _at(self.edges, bins), _at(self.edges, bins + 1)
         return jnp.minimum(low + jnp.floor(uniforms[1] * (high - low)), high - 1)
 
@@ -102,5 +120,5 @@ class Tables(NamedTuple):
         bins, (mean, sd) = self.bins_of(whole), self.spread(whole)
         low, high = _at(self.edges, bins), _at(self.edges, bins + 1)
         below, above = _at(self.cumulative, bins), _at(self.cumulative, bins + 1)
-        shares = below + uniforms[0] * (above - below), (whole - low + uniforms[1]) / (high - low)
+        shares = below + uniforms[0] * (above - below), (whole - low + uniforms[-1]) / (high - low)
         return jnp.stack(shares), self.scale.whiten((real - mean) / sd)

@@ -145,7 +145,7 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         {},
     )
     with optional_part("the discrete sites that were summed out"):
-        discrete |= summed_draws(run, is_small=True)
+        discrete |= {} if run.target.is_misread else summed_draws(run, is_small=True)
     summary = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels), discrete)
     regime, left_out = (int(run.warmup_checks[name][0]) for name in ("regime", "left_out"))
     summary = dataclasses.replace(

@@ -76,8 +76,8 @@ class LocalMoves:
 
     def _stepped(self, whole: Array, steps: Array) -> Array:
         """Round the circle in a small range, so that an indicator flips. Else not past an end."""
-        low, high = self.tables.edges[:, 0], self.tables.edges[:, -1]
-        is_small = high - low < self.tables.edges.shape[1]
+        low, high = self.tables.edges[0], self.tables.edges[-1]
+        is_small = high - low < len(self.tables.edges)
         moved = jnp.where(is_small, low + (whole + steps - low) % (high - low), whole + steps)
         return jnp.where((moved >= low) & (moved < high), moved, jnp.nan)
 
@@ -111,11 +111,14 @@ class LocalMoves:
     def of_a_few(self, stream: noise.Stream, old: Place) -> tuple[noise.Stream, Place]:
         """Renew a random share of the whole coordinates from their tables, or step some or all."""
         n = len(old.whole)
-        stream, uniforms = noise.uniforms(stream, (3 * n + 10,))
+        stream, uniforms = noise.uniforms(stream, (self.tables.num_uniforms * n + 10,))
         (for_kind, for_share, for_carrying, for_test), for_pair = uniforms[:4], uniforms[4:10]
-        for_each, renews = uniforms[10:].reshape(3, n), for_kind < _RENEWING_SHARE
+        for_each, renews = uniforms[10:].reshape(-1, n), for_kind < _RENEWING_SHARE
         # Most rare indicators come out as they were, so one evaluation can renew hundreds.
-        is_renewed = for_each[2] < noise.to_log_uniform((1 / n, 2), for_share)
+        # A random line round a circle chooses them, for two random numbers instead of n.
+        is_renewed = (for_pair[0] + for_pair[1] * jnp.arange(n)) % 1 < noise.to_log_uniform(
+            (1 / n, 2), for_share
+        )
         renewed = jnp.where(is_renewed, self.tables.draw_whole(for_each), old.whole)
         slides, (steps, shift) = for_kind > 1 - _SLIDING_SHARE, self._slide(for_pair)
         steps = jnp.where(slides, steps, self._steps_of_a_pair(for_pair))

@@ -132,11 +132,15 @@ class Sweeper:
 
         return lax.fori_loop(0, count * num_blocks, advance, walker)
 
+    def _for_whole(self, uniforms: Array) -> Array:
+        shape = self.tables.num_uniforms, self.tables.strides.shape[1]
+        return uniforms[1 : 1 + shape[0] * shape[1]].reshape(shape)
+
     def fresh(self, uniforms: Array) -> tuple[Array, Array, Array]:
-        """A draw of q and its component, from one uniform number and two for each coordinate."""
+        """A draw of q, and its component, from a row of uniform numbers."""
         label = noise.to_category(jnp.exp(self.tables.log_weight), uniforms[0])
-        n, m = self.tables.edges.shape[1], self.tables.drivers.shape[1]
-        for_whole, for_real = uniforms[1 : 1 + 2 * n].reshape(2, n), uniforms[len(uniforms) - m :]
+        m = self.tables.drivers.shape[1]
+        for_whole, for_real = self._for_whole(uniforms), uniforms[len(uniforms) - m :]
         return *self.tables.component(label).draw(for_whole, noise.to_normal(for_real)), label
 
     def jump(self, walker: Walker, num_particles: int) -> tuple[Walker, Jumped]:
@@ -145,9 +149,11 @@ class Sweeper:
         The point is evaluated anew, so that a state stays valid when the data change.
         """
         tables, (whole, real, _), n = self.tables, walker.place, len(walker.place.whole)
-        stream, uniforms = noise.uniforms(walker.stream, (num_particles + 2, 2 * n + len(real) + 2))
+        width = tables.num_uniforms * n + len(real) + 2
+        stream, uniforms = noise.uniforms(walker.stream, (num_particles + 2, width))
         for_pick, uniforms = uniforms[:, 0], uniforms[:, 1:]
-        stream, (for_source, for_label) = noise.uniforms(stream, (2,))
+        # The first row's point is the kept one, so its numbers are free.
+        for_source, for_label = uniforms[0, :2]
 
         def label_at(terms: Array, uniform: Array) -> Array:
             return noise.to_category(jnp.exp(terms - terms.max()), uniform)
@@ -156,7 +162,7 @@ class Sweeper:
         carried = whole, real
         if tables.size > 1:
             source = tables.component(label_at(tables.log_terms(whole, real), for_source))
-            behind = source.noise_behind(whole, real, uniforms[1, 1 : 1 + 2 * n].reshape(2, n))
+            behind = source.noise_behind(whole, real, self._for_whole(uniforms[1]))
             carried = tables.component(labels[1]).draw(*behind)
         wholes = wholes.at[0].set(whole).at[1].set(carried[0])
         reals = reals.at[0].set(real).at[1].set(carried[1])

@@ -45,9 +45,9 @@ def sweep_range(problem: Problem, effort: Effort) -> tuple[int, int]:
     return max(int(_FREE_WORK / each), 1), max(int(_DRAW_WORK / each), _ALWAYS_AFFORDED)
 
 
-def slowest_lag(paths: np.ndarray, is_whole: np.ndarray) -> float:
+def slowest_lag(paths: np.ndarray, is_whole: np.ndarray, least_sd: float = MIN_JUDGED_SD) -> float:
     """The correlation of successive stops, or that which would explain the walkers' differences."""
-    paths = paths[..., paths.std(axis=(0, 1)) > MIN_JUDGED_SD * is_whole]
+    paths = paths[..., paths.std(axis=(0, 1)) > least_sd * is_whole]
     (walkers, stops, _), variances = paths.shape, paths.var(axis=(0, 1))
     lags = 1 - (np.diff(paths, axis=1) ** 2).mean(axis=(0, 1)) / (2 * variances)
     # Less two standard errors, since the largest of many is taken.

@@ -12,9 +12,6 @@ from numpyro_sfs.fit.integers.tabulate import Grid
 
 # An entry may ignore its owner at one point, as when it is impossible, but seldom at so many.
 _NUM_BASES = 6
-# A few entries may involve several members, such as a prior on their total, if no more than this
-# share of the entries that involve any do.
-_SHARED_SHARE = 0.2
 
 
 def _other_values(grid: Grid, own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
@@ -42,7 +39,7 @@ def _plate_of(
         answers = answers | (np.abs(found[1:] - found[0]) > rounding)
     to_set, to_clear = np.split(answers, 2)
     is_owned, numbers = (to_set ^ to_clear).all(axis=0), 2**bits @ to_set
-    if (to_set & to_clear).any(axis=0).sum() > _SHARED_SHARE * answers.any(axis=0).sum():
+    if (to_set & to_clear).any():
         return None
     owners = np.where(is_owned, members[np.minimum(numbers, len(members) - 1)], n)
     return Plate(np.isin(np.arange(n), members), owners)

@@ -7,14 +7,17 @@ import numpy as np
 
 from numpyro_sfs.fit.integers.residuals import metric_of, scale_of
 from numpyro_sfs.fit.numerics.axes import main_axes
-from numpyro_sfs.mixture.tables import Tables
+from numpyro_sfs.mixture.tables import MAX_BINS, Tables
 from numpyro_sfs.structure.shapes import SiteShape
 
-# A larger range than this gets so many bins: the outer two hold all that is left of it, the next
-# two are tails, and the others share the points.
-_MAX_BINS, _OUTER_BINS = 32, 4
+# In a large range the outer two bins hold all that is left of it, the next two are tails, and the
+# others share the points.
+_OUTER_BINS = 4
 # The outermost bins are in effect never drawn: the model need not make sense out there.
 _NO_COUNT = 1e-20
+# A chain would stick at a value that its table all but lacks. So in a small range, this share over
+# the number of coordinates is spread evenly, and a draw has about half as many unlikely values.
+_EVEN_SHARE, _FEW_COORDINATES = 0.6, 20
 # A driver must explain this share of a real coordinate or of its size. Bins for a weaker one would
 # add more noise than they take out. A twin with at most this many values needs no such proof.
 _MIN_EXPLAINED, _FEW_VALUES = 0.1, 4
@@ -57,7 +60,7 @@ class Grid(NamedTuple):
     @property
     def num_bins(self) -> int:
         """Of every whole coordinate. Some may be empty."""
-        return int(np.clip((self.end - self.low).max(), 2, _MAX_BINS))
+        return int(np.clip((self.end - self.low).max(), 2, MAX_BINS))
 
 
 def _edges(grid: Grid, whole: np.ndarray) -> np.ndarray:
@@ -154,7 +157,9 @@ def tabulate(
     assert isinstance(bins, np.ndarray)
     is_outermost = ~is_small[:, None] & np.isin(np.arange(count), (0, count - 1))
     widths = np.diff(edges)
-    counts = (_sums(bins, count) + np.where(is_outermost, _NO_COUNT, 1 / count)) * (widths > 0)
+    spread = np.where(is_small, len(whole) * _EVEN_SHARE / max(len(edges), _FEW_COORDINATES), 0)
+    added = np.where(is_outermost, _NO_COUNT, (1 + spread[:, None]) / count)
+    counts = (_sums(bins, count) + added) * (widths > 0)
     cumulative = np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0)))
     total = cumulative[:, -1:]
     log_chances = np.log(np.maximum(counts, _NO_COUNT) / total / np.maximum(widths, 1))
@@ -179,11 +184,11 @@ def tabulate(
     ridge = _ridge(rng, positions)
     return Tables(
         log_weight=np.zeros(()),
-        edges=edges,
-        cumulative=cumulative / total,
-        log_chances=log_chances,
+        edges=edges.T,
+        cumulative=(cumulative / total).T,
+        log_chances=log_chances.T,
         drivers=drivers,
-        lines=lines,
+        lines=lines.T,
         scale=scale_of(rng, residuals, pulls),
         metric=metric_of(rng, residuals, pulls, walkers),
         step_size=np.array(FIRST_STEP),

@@ -79,6 +79,10 @@ class Walkers:
             scores = self._problem.at(positions).scores
         return tabulate(self._grid, self._rng, positions, scores, np.nonzero(is_inside)[0])
 
+    def remember(self, paths: np.ndarray, labels: np.ndarray) -> None:
+        """Put earlier stops before those of the last walk, for the tables to be fitted to."""
+        self.paths, self.labels = np.hstack([paths, self.paths]), np.hstack([labels, self.labels])
+
     def walk(
         self, components: list[Tables], num_sweeps: int, weights: np.ndarray | None = None
     ) -> None:

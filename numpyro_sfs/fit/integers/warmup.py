@@ -34,14 +34,16 @@ from numpyro_sfs.mixture.tables import Tables
 _WALKERS, _COORDINATES, _WALKER_RANGE = 128, 2**15, (48, 1024)
 # Walks from the prior: at least, and at most if the density still rises; and sweeps in the first.
 _DESCENTS, _FIRST_SWEEPS = (3, 12), 2
-# Walks with jumps. Each doubles what is known of a light component.
-_FREE_WALKS = 3
+# Walks with jumps, and one more if the components have to be weighed. The last so many are pooled.
+_FREE_WALKS, _POOLED_WALKS = 3, 3
 # A group is dropped if its rough mass is less by this many nats, and this many for each coordinate.
 _HOPELESS, _HOPELESS_PER_COORDINATE = 15.0, 0.05
 # A component is fitted anew from this many points. This share of the weight is spread evenly.
 _MIN_POINTS, _EVENNESS = 96, 0.1
 # A draw jumps up to this often: before every sweep, or with one component before so many.
 _MAX_JUMPS, _SWEEPS_PER_JUMP = 8, 3
+# One slow walker earns more sweeps, but only a whole coordinate with this sd earns a warning.
+_NOTABLE_SD = 0.25
 # No rounding cancels below this size of a real and of a whole coordinate: see `rounding.py`.
 _LARGE_REAL, _LARGE_WHOLE = 6.0, 1e4
 
@@ -177,13 +179,18 @@ def fit_integers(
     components, is_rare = _components(walkers), np.zeros(len(walkers.step_sizes), bool)
     is_rare[walkers.labels[:, 0]] = hits.sum(axis=1) <= FEW_HITS
     weights, spacing = np.ones(len(components)), _FIRST_SWEEPS
-    for walk in range(_FREE_WALKS + (len(components) > 1)):
-        problem.show_progress("fitting the tables", walk / (_FREE_WALKS + 1))
+    for walk in range(num_walks := _FREE_WALKS + (len(components) > 1)):
+        problem.show_progress("fitting the tables", walk / num_walks)
+        earlier = walkers.paths, walkers.labels
         walkers.walk(components, last_spacing := spacing, weights)
+        lag, latest = slowest_lag(walkers.paths, grid.is_whole), walkers.labels
+        notable_lag = slowest_lag(walkers.paths, grid.is_whole, _NOTABLE_SD)
+        if walk >= num_walks - _POOLED_WALKS + 1:
+            walkers.remember(*earlier)
         counts = np.bincount(walkers.labels.ravel(), minlength=len(components))
         for label in np.flatnonzero(counts >= _MIN_POINTS):
             components[label] = walkers.tables_of(walkers.labels == label)
-        shares, lag = counts / counts.sum(), slowest_lag(walkers.paths, grid.is_whole)
+        shares = counts / counts.sum()
         weights = (1 - _EVENNESS) * shares + _EVENNESS / len(shares)
         num_sweeps = int(
             np.clip(sweeps_wanted(lag, spacing), *sweep_range(problem, walkers.effort))
@@ -194,7 +201,7 @@ def fit_integers(
     num_jumps = min(
         math.ceil(num_sweeps / (1 if len(components) > 1 else _SWEEPS_PER_JUMP)), _MAX_JUMPS
     )
-    rate = _switch_rate(walkers.labels, shares)
+    rate = _switch_rate(latest, shares)
     grainy = float(_is_rounding(problem, grid, draws.positions).mean())
     return IntegerFit(
         [
@@ -208,7 +215,7 @@ def fit_integers(
         math.ceil(num_sweeps / num_jumps),
         float(np.nan_to_num(bennett(*walkers.log_ratios.astype(float))[0])),
         draws,
-        Forecast(lag ** (num_sweeps / last_spacing), rate, 0.0, grainy),
+        Forecast(notable_lag ** (num_sweeps / last_spacing), rate, 0.0, grainy),
         Coverage(
             rare_mass=max(float(shares[is_rare].sum()), scouted.rare_mass),
             crowded=is_crowded or scouted.crowded,

@@ -1,0 +1,153 @@
+"""Models with whole-number unknowns, from the user's side."""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from integer_models import SEEN, flocks, flocks_truth, switches, switches_truth
+from montecarlo import ROOT, draws, evidence_matches, make, mean_matches, run
+from numpyro.contrib.control_flow import scan
+from scipy import special, stats
+from test_saving import load_stored
+
+from numpyro_sfs import SFS, compare, diagnose, modes, plots, sample, state, summarize_modes
+from numpyro_sfs.checks import integers
+from numpyro_sfs.model.target import from_model
+from numpyro_sfs.peers import why_there_is_none
+from numpyro_sfs.results.run import read
+
+pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically")
+Y = np.array([0.3, -0.5, 2.4, 1.9, 2.2])
+
+
+def year_of_change():
+    year = numpyro.sample("year", dist.DiscreteUniform(2001, 2004))
+    after = numpyro.sample("after", dist.Normal(0, 2))
+    numpyro.deterministic("years_since", 2005 - year)
+    with numpyro.plate("row", 5):
+        numpyro.sample("y", dist.Normal(after * (2000 + jnp.arange(5) >= year)), obs=Y)
+
+
+def labels(pick=lambda means, label: means[label]):
+    means = numpyro.sample("means", dist.Normal(jnp.array([-1.0, 1.0]), 0.3).to_event(1))
+    with numpyro.plate("row", 20):
+        label = numpyro.sample("label", dist.Categorical(jnp.array([0.3, 0.7])))
+        numpyro.sample("y", dist.Normal(pick(means, label), 0.4), obs=np.resize([-1.0, 1.0], 20))
+
+
+def hidden_chain(remembers=False, reverse=False):
+    shift = numpyro.sample("shift", dist.Normal())
+
+    def step(last, y):
+        now = numpyro.sample("state", dist.Bernoulli(0.2 + 0.6 * last[0]))
+        numpyro.sample("y", dist.Normal(shift + now + remembers * last[1]), obs=y)
+        return (now, last[0] if remembers else 0), None
+
+    scan(step, (0, 0), Y, reverse=reverse)
+
+
+def summed_away():
+    terms = numpyro.sample("terms", dist.Categorical(jnp.ones(3) / 3))
+    size = numpyro.sample("size", dist.Normal())
+    numpyro.sample("y", dist.Normal(jnp.sum(size * (jnp.arange(3) < terms[..., None]))), obs=1.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "is_summed"),
+    [
+        (labels, True),
+        (hidden_chain, True),
+        (lambda: hidden_chain(reverse=True), False),
+        (lambda: hidden_chain(remembers=True), False),
+        (lambda: labels(lambda means, label: means[jnp.roll(label, 1, -1)]), False),
+        (summed_away, False),
+    ],
+)
+def test_only_a_true_enumeration_is_used(model, is_summed):
+    sites = from_model(model, 2.0, False, 256).sites
+    assert bool(sites.discrete) == is_summed and bool(sites.integers) != is_summed
+
+
+def test_a_year_is_summed_out_from_its_own_start_and_drawn():
+    late = np.arange(5) >= np.arange(1, 5)[:, None]
+    logs = [stats.multivariate_normal.logpdf(Y, cov=np.eye(5) + 4 * np.outer(x, x)) for x in late]
+    result, chances = sample(year_of_change, num_chains=2), special.softmax(logs)
+    year = result.posterior["year"].values
+    assert year.dtype.kind == "i" and mean_matches(year, chances @ np.arange(2001, 2005))
+    assert evidence_matches(result, special.logsumexp(logs) - np.log(4))
+    np.testing.assert_array_equal(result.posterior["years_since"], 2005 - year)
+    share = (year == 2002).mean()
+    assert modes(result).probabilities["P(year = 2002)"] == pytest.approx([share])
+    assert summarize_modes(result).loc[(0, "P(year = 2002)"), "mean"] == pytest.approx(share)
+    heights = [bar.get_height() for bar in plots.plot_probabilities(result).patches]
+    assert heights == pytest.approx(np.unique(year, return_counts=True)[1] / year.size)
+
+
+def test_a_label_for_each_row_is_drawn_on_request():
+    sizes = {"num_chains": 1, "num_samples": 200}
+    assert "label" not in sample(labels, **sizes).posterior
+    label = sample(labels, all_discrete=True, **sizes).posterior["label"]
+    assert label.dims == ("chain", "draw", "row") and (label == np.arange(20) % 2).mean() > 0.99
+
+
+def test_indicators_that_interact_are_sampled_and_compared():
+    found, (shares, log_z) = compare(switches, num_chains=2), switches_truth()
+    assert mean_matches(found.sfs.posterior["on"], shares) and evidence_matches(found.sfs, log_z)
+    assert found.peer == "DiscreteHMCGibbs" and "SFS and DiscreteHMCGibbs agree" in found.verdict
+    assert "P(on[3] = 1)" in str(modes(found.sfs))
+
+
+def test_counts_in_chains_that_fit_alone_under_a_transformation(optimised):
+    mcmc = run(flocks, SEEN, num_chains=2, num_warmup=400, num_samples=500, chain_method=jax.vmap)
+    (means, log_z), found = flocks_truth(SEEN), mcmc.get_samples()
+    assert found["birds"].dtype.kind == "i" and (found["total"] == found["birds"].sum(1)).all()
+    assert mean_matches(draws(mcmc, "birds"), means) and evidence_matches(mcmc, log_z)
+    assert not mean_matches(draws(mcmc, "birds"), 1.15 * means)
+
+    finished = read(pickle.loads(pickle.dumps(mcmc)))
+    lazy = np.repeat(finished.positions[:, ::25], 25, axis=1)
+    slow = dataclasses.replace(finished, fields=finished.fields | {"position": lazy})
+    assert not integers.judge(finished) and "`birds[" in integers.judge(slow)[0].message
+
+
+def test_a_stored_state_with_tables_goes_on():
+    mcmc = make(SFS(flocks), num_samples=1000, jit_model_args=True)
+    mcmc.post_warmup_state = state.from_dict(load_stored("integers", 7))
+    mcmc.run(jax.random.key(0), SEEN)
+    assert mean_matches(draws(mcmc, "birds"), flocks_truth(SEEN)[0])
+
+
+def test_a_stored_run_of_a_wrong_sum_opens_and_says_so():
+    with open(ROOT / "tests" / "stored" / "wrong-sum-format-6.pickle", "rb") as file:
+        mcmc = pickle.load(file)
+    assert "wrong_sum" in [finding.code for finding in diagnose(mcmc)]
+    assert mcmc.get_samples()["level"].shape == (100,)
+
+
+def test_a_support_that_depends_on_a_site_with_two_modes_and_a_checkpoint(tmp_path):
+    def episode():
+        start = numpyro.sample("start", dist.DiscreteUniform(0, 199))
+        end = numpyro.sample("end", dist.DiscreteUniform(start, 199))
+        numpyro.factor("fit", log_fit(start, end))
+
+    def log_fit(start, end):
+        return -(((abs(start - 90) - 60) / 2) ** 2) - ((end - start - 20) / 3) ** 2
+
+    start, end = np.triu_indices(200)
+    logs = log_fit(start, end) - np.log(200 * (200 - start))
+    options = {"num_chains": 1, "checkpoint": tmp_path / "run.sfs"}
+    result, share = sample(episode, **options), special.softmax(logs) @ (start > 90)
+    assert mean_matches(result.posterior["start"] > 90, share)
+    assert evidence_matches(result, special.logsumexp(logs))
+    np.testing.assert_array_equal(modes(result).labels == 0, result.posterior["start"] > 90)
+    assert sample(episode, **options).posterior["end"].equals(result.posterior["end"])
+
+
+def test_compare_knows_when_numpyro_has_no_kernel():
+    target = from_model(lambda: flocks(SEEN), 2.0, False, 256)
+    assert "cannot list the values of ['birds']" in why_there_is_none(target)
