@@ -11,7 +11,7 @@ from montecarlo import independent_mean_matches
 from scipy import special
 
 from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.integers import local
+from numpyro_sfs.diffusion.integers import local, sweeps
 from numpyro_sfs.diffusion.integers.local import LocalMoves, Plate
 from numpyro_sfs.diffusion.integers.space import Space
 from numpyro_sfs.diffusion.integers.sweeps import Effort, Sweeper
@@ -125,11 +125,6 @@ def without_a_jacobian(self, *given, carried=LocalMoves._carried):
     return carried(self, *given)[0], 0.0
 
 
-def with_the_noise_forgotten(self, *given, behind=Tables.noise_behind):
-    uniforms, normals = behind(self, *given)
-    return 0 * uniforms + 0.5, 0 * normals
-
-
 @pytest.mark.parametrize(
     ("name", "owner", "part", "broken"),
     [
@@ -137,7 +132,7 @@ def with_the_noise_forgotten(self, *given, behind=Tables.noise_behind):
         ("few", LocalMoves, "_carried", without_a_jacobian),
         ("plate", local, "accepts", without_the_last_test),
         ("reals", local, "accepts", without_the_last_test),
-        ("jump", Tables, "noise_behind", with_the_noise_forgotten),
+        ("jump", sweeps, "accepts", without_the_last_test),
         ("sweep", Sweeper, "_log_share", lambda _, place, label: 0 * place.log_target),
     ],
 )
