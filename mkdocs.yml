@@ -3,6 +3,7 @@ theme:
   name: readthedocs
 nav:
   - Getting started: index.md
+  - A whole analysis: tutorial.md
   - Coming from NUTS: from-nuts.md
   - Mixtures and symmetries: structure.md
   - Whole numbers: integers.md

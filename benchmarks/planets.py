@@ -18,7 +18,17 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC
 from scipy import special
 
-from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes
+from numpyro_sfs import (
+    SFS,
+    SFSWarning,
+    diagnose,
+    fold,
+    log_evidence,
+    modes,
+    plots,
+    sample,
+    summarize_modes,
+)
 
 # Kipping's (2013) prior on the eccentricity.
 _SHORTEST, _LONGEST, _ECCENTRICITY = 2.0, 100.0, (0.867, 3.03)
@@ -82,6 +92,16 @@ def by_sfs(data, seed, options):
     return np.asarray(mcmc.get_samples()["period"]), None, evidence.value, evidence.se, note
 
 
+def report(data, seed, path):
+    """The periods and their probabilities, as a table and a figure."""
+    result = fold(
+        sample(model, *data, seed=seed, sfs_options=SETTINGS["tempering"]), order_by="period"
+    )
+    print(summarize_modes(result, sites="period").round(2))
+    plots.plot_pairs(result, "period", sites="period")[0, 0].figure.savefig(path, dpi=80)
+    return result
+
+
 def by_dynesty(data, seed, live):
     import dynesty
 
@@ -106,12 +126,15 @@ def by_dynesty(data, seed, live):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("samplers", nargs="+", choices=[*SETTINGS, "dynesty"])
+    parser.add_argument("samplers", nargs="*", choices=[*SETTINGS, "dynesty"])
     parser.add_argument("--data")
+    parser.add_argument("--figure", help="instead, print the periods' modes, and draw them here")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--live", type=int, default=500, help="dynesty's live points")
     options = parser.parse_args()
     data = load(options.data)
+    if options.figure:
+        return report(data, options.seeds[0], options.figure)
     print("| Sampler | Seed | Seconds | Both | 21 days | 42 days | Neither | log Z | Says |")
     print("| --- " * 9 + "|")
     for name in options.samplers:

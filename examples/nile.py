@@ -35,7 +35,7 @@ def load():
 
 def main():
     changed, steady = sample(one_change, *load()), sample(no_change, *load())
-    print(az.summary(changed))
+    print(az.summary(changed, round_to=2))
     first, second = log_evidence(changed), log_evidence(steady)
     log_factor, error = first.value - second.value, (first.se**2 + second.se**2) ** 0.5
     print(f"\nlog Bayes factor for a change: {log_factor:.2f} ± {error:.3f}")

@@ -12,6 +12,7 @@ from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.modes import Modes
 from numpyro_sfs.results.ranking import compare_evidence
 from numpyro_sfs.results.selection import fold, select_mode, summarize_modes
+from numpyro_sfs.results.sensitivity import prior_sensitivity
 from numpyro_sfs.sampling import sample
 from numpyro_sfs.spread import spread_chains
 
@@ -32,6 +33,7 @@ __all__ = [
     "log_evidence",
     "modes",
     "num_calls",
+    "prior_sensitivity",
     "sample",
     "select_mode",
     "spread_chains",

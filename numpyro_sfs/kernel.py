@@ -1,6 +1,7 @@
 """`SFS`: the kernel that joins the samplers to NumPyro's `MCMC`."""
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -12,10 +13,11 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from numpyro_sfs.chains import watch
 from numpyro_sfs.chains.schemes import scheme_of
 from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.chains.starting import Chain, Starter
-from numpyro_sfs.checks import budget, failures, findings, warmup
+from numpyro_sfs.checks import budget, draws, failures, findings, mixing, warmup
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.interaction.progress import fit_progress
@@ -40,6 +42,7 @@ class _Run(NamedTuple):
     data: bytes | None
     target: Target
     starter: Starter
+    announcer: findings.Announcer
 
 
 class SFS(MCMCKernel):
@@ -77,6 +80,8 @@ class SFS(MCMCKernel):
             whether they were enough. By default a quick model gets a few if its modes are too
             many; 0 forbids that.
     """
+
+    _IS_IN_SAMPLE = False
 
     def __init__(
         self,
@@ -124,7 +129,9 @@ class SFS(MCMCKernel):
         )
         self._scheme: Any = scheme_of(self._settings)
         self._account = Account(self._settings.max_calls, listener=self._warn_of_refusals)
-        self._has_warned = False
+        self._announcing: tuple[tuple, findings.Announcer] = (), findings.Announcer()
+        self._onlooker = watch.Onlooker()
+        self._fits_alone = False  # each chain of the last run did, under a transformation
         self._is_restored = False  # with the calls of an earlier run
         self._fitted_data: bytes | None = None
         self._sums_out: bool | None = None  # the discrete sites, when the data were last known
@@ -162,11 +169,14 @@ class SFS(MCMCKernel):
                 if known is not None and _same_objects(identity, known.identity):
                     return known
             data = arguments.digest(args, kwargs)
+            if not (has_tracer(identity) or _same_objects(identity, self._announcing[0])):
+                self._announcing = identity, findings.Announcer()
             same_arrays = latest is not None and _same_objects(identity[2:], latest.identity[2:])
             if latest is not None and same_arrays and data not in (None, latest.data):
-                findings.warn([warmup.CHANGED_MODEL])
+                self._warn([warmup.CHANGED_MODEL])
             target = self._trace(args, kwargs, example)
-            run = _Run(identity, data, target, Starter(target, self._init_strategy, self._account))
+            starter = Starter(target, self._init_strategy, self._account)
+            run = _Run(identity, data, target, starter, self._announcing[1])
             if kwargs is not None and not is_traced(identity, target.density):
                 self._latest = run
             return run
@@ -187,7 +197,8 @@ class SFS(MCMCKernel):
 
         target = traced_with(settings.use_gradient)
         settings.refuse_integers(list(target.sites.integers))
-        self._sums_out = not target.sites.integers
+        has_discrete = target.sites.discrete or target.sites.integers
+        self._sums_out = not target.sites.integers if has_discrete else None
         if settings.max_calls and target.density.is_costly and settings.use_gradient is not False:
             if settings.use_gradient:
                 raise ValueError(
@@ -231,10 +242,10 @@ class SFS(MCMCKernel):
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
 
     def _start(self, one: Chain, num_warmup: int, args: tuple, kwargs: dict | None) -> State:
-        _, data, target, starter = run = self._run(args, kwargs, one.init_params)
+        _, data, target, starter, _ = run = self._run(args, kwargs, one.init_params)
         if self._is_restored or (self._started is not None and run is not self._started):
             self._account.open()
-            self._has_warned = self._is_restored = False
+            self._is_restored = False
         self._started = run if run is self._latest or run is self._started else None
         request, traced = self._settings.request(num_warmup), is_traced(one, target.density)
         if self._settings.max_calls is not None:
@@ -246,20 +257,36 @@ class SFS(MCMCKernel):
                 starter.traced(one, request) if traced else starter.on_host(one, request, show)
             )
             state = self._scheme.start(outcome, target, one.key, num_warmup, show)
-        self._fitted_data = None if traced else data
+        self._fitted_data, self._fits_alone = None if traced else data, traced
         if traced:
-            jax.debug.callback(_warn_of, state.warmup_checks)
+            # With data that are traced, each call of the program is another run.
+            is_shared = not has_tracer(target.density)
+            jax.debug.callback(functools.partial(self._warn_of, is_shared), state.warmup_checks)
         else:
-            _warn_of(state.warmup_checks)
+            self._warn_of(True, state.warmup_checks)
             if run is not self._looked_for_failures:
                 self._looked_for_failures = run
-                findings.warn(failures.judge(target, state.adapt_state, outcome["position"].dtype))
+                self._warn(failures.judge(target, state.adapt_state, outcome["position"].dtype))
         return jax.tree.map(jnp.asarray, state) if traced else jax.device_put(state)
 
+    def _reworded(self, found: list[findings.Finding]) -> list[findings.Finding]:
+        has_no_ladder = self._settings.max_calls or self._sums_out is False
+        lacking = ["tempering"] * bool(has_no_ladder) + ["chain_method"] * (not self._fits_alone)
+        lacking += ["init_params", "mcmc.", "sample`"] * self._IS_IN_SAMPLE
+        return findings.reworded(found, lacking, self._IS_IN_SAMPLE)
+
+    def _warn(self, found: list[findings.Finding], is_shared: bool = True) -> None:
+        announcer = self._announcing[1] if is_shared else findings.Announcer()
+        announcer.warn(self._reworded(found), findings.MAX_WARNINGS - 1)
+
+    def _warn_of(self, is_shared: bool, checks: dict[str, Any]) -> None:
+        self._warn(warmup.judge(jax.tree.map(np.asarray, checks)), is_shared)
+
     def _warn_of_refusals(self) -> None:
-        if self._account.refused and not self._has_warned:
-            self._has_warned = True
-            findings.warn([budget.CALLS_WERE_REFUSED])
+        self._warn([budget.CALLS_WERE_REFUSED] * bool(self._account.refused))
+
+    def _warn_of_few_changes(self, changes: Any, due: Any, count: Any) -> None:
+        self._warn(mixing.judge_changes(int(changes), float(due), int(count)))
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> State:
         """Make the next draw."""
@@ -277,23 +304,26 @@ class SFS(MCMCKernel):
                 "Set `mcmc.post_warmup_state = None` to fit anew."
             )
         with full_precision():
-            return self._scheme.advance(state, target)
+            state = self._scheme.advance(state, target)
+        watch.report(state, self._warn_of_few_changes)
+        return state
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable[[Any], Any]:
         """The map from unconstrained draws to the model's latent and deterministic sites."""
         if self._model is None:
             return lambda values: values
         # `MCMC` calls this at the start of every run, even one that skips `init`.
-        if self._fitted_data is not None and not is_traced():
-            data = arguments.digest(model_args, model_kwargs)
-            if data is not None and data != self._fitted_data:
-                findings.warn([warmup.OTHER_DATA])
-        return self._run(model_args, model_kwargs).target.constrain
+        run = self._run(model_args, model_kwargs)
+        if None not in (self._fitted_data, run.data) and not is_traced():
+            self._warn([warmup.OTHER_DATA] * (run.data != self._fitted_data))
+        return run.target.constrain
 
     def get_diagnostics_str(self, state: Any) -> str:
         """The text beside NumPyro's progress bar."""
         if isinstance(state, EulerState):
             return f"{float(state.stein_ess):.0f} effective particles"
+        if (run := self._latest) is not None:
+            self._warn(self._onlooker.look(state, functools.partial(draws.names_in, run.target)))
         return str(self._account) if self._account.calls else f"{int(state.num_steps)} evaluations"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -316,18 +346,19 @@ class SFS(MCMCKernel):
         SFS.__init__(self, **stored["arguments"])
         self._fitted_data = stored["fitted_data"]
         self._account.calls, self._account.refused = stored.get("calls", (0, 0))
-        self._sums_out, self._is_restored = stored.get("sums_out", True), True
+        self._sums_out, self._is_restored = stored.get("sums_out"), True
 
 
 def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:
     """The posterior that a kernel samples, given the model's arguments and one of its draws."""
     target = kernel._run(args, kwargs, example).target
-    return target if all(x in example for x in target.sites.integers) else target.summed_regardless
+    return target if target.model is None else target.as_stored(example)
+
+
+def voice_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> tuple[Any, Callable]:
+    """The announcer of that run, and what puts findings in the words of the kernel's caller."""
+    return kernel._run(args, kwargs, example).announcer, kernel._reworded
 
 
 def _same_objects(first: tuple, second: tuple) -> bool:
     return list(map(id, first)) == list(map(id, second))
-
-
-def _warn_of(checks: dict[str, Any]) -> None:
-    findings.warn(warmup.judge(jax.tree.map(np.asarray, checks)))

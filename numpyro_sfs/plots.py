@@ -12,37 +12,49 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from numpyro_sfs.comparison import Comparison
 from numpyro_sfs.fit.numerics.mixtures import marginal_sds
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.paper.paths import euler_paths
-from numpyro_sfs.results.analysis import analyze
-from numpyro_sfs.results.modes import most_telling, scalar_columns, shares_of
+from numpyro_sfs.results.analysis import analyze, modes_in
+from numpyro_sfs.results.modes import Modes, most_telling, pooled, scalar_columns, shares_of
 from numpyro_sfs.results.names import as_among, renaming, renaming_in
 from numpyro_sfs.results.run import read
+from numpyro_sfs.results.selection import fold
 
 __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths", "plot_probabilities"]
 
 _COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 # Six markers against seven colours: the first 42 modes all look different.
 _MARKERS = ("o", "^", "s", "D", "v", "<")
-# A longer legend would hide the plot, so past this the modes are numbered where they lie.
-_MAX_LEGEND = 7
 _PATH_STEPS = 200
-# Lighter modes than these would look like heavier ones, so they share one grey.
-_MAX_STYLES = len(_COLORS) * len(_MARKERS)
+# The modes that are pooled share one grey.
+_REST = {"color": "0.65", "marker": "."}
+# An axis is logarithmic if the middle 99 % of its draws span this factor, unless much of that is
+# below the tenth percentile, as for a scale that may be zero.
+_LOG_SPAN = 15.0
 # A marginal's height beside that of a panel, and its bins.
 _MARGINAL_HEIGHT, _BINS = 0.35, 60
 _JITTER = 0.3
 
 
-def _style(index: int) -> dict[str, Any]:
-    if index >= _MAX_STYLES:
-        return {"color": "0.6", "marker": "."}
+def _style(index: Any) -> dict[str, Any]:
+    if index == "rest":
+        return _REST
     return {"color": _COLORS[index % len(_COLORS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def _groups(found: Modes, max_modes: int | None) -> dict[Any, np.ndarray]:
+    """For each mode that is shown, whether each draw is in it."""
+    labels, names = pooled(found, max_modes)
+    return {name: labels == number for number, name in enumerate(names)}
+
+
+def _entry(mode: Any, inside: np.ndarray) -> str:
+    return f"{'the rest' if mode == 'rest' else f'mode {mode}'} ({inside.mean():.1%})"
 
 
 def _columns(result: Any) -> dict[str, np.ndarray]:
@@ -72,11 +84,13 @@ def _label(name: str) -> str:
     return name
 
 
-def _choose(result: Any, var_names: str | Sequence[str] | None, default: int) -> list[str]:
+def _choose(
+    result: Any, var_names: str | Sequence[str] | None, default: int, found: Modes | None = None
+) -> list[str]:
     """The scalars that the user named, or else those that tell the modes apart best."""
     columns = _columns(result)
     if var_names is None:
-        return most_telling(analyze(result).modes.locations, default)
+        return most_telling((found or analyze(result).modes).locations, default)
     chosen = []
     for given in [var_names] if isinstance(var_names, str) else var_names:
         name = _spelled_as(columns, given, result)
@@ -97,21 +111,32 @@ def _grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.n
     return np.reshape(np.asarray(axes, object), (rows, columns))
 
 
-def _legend(ax: Axes, height: float = 1) -> None:
-    """Above the axes, where it can hide no mode."""
-    above: dict[str, Any] = {
-        "loc": "lower center",
-        "bbox_to_anchor": (0.5, height),
-        "frameon": False,
-    }
-    legend = ax.legend(fontsize="small", markerscale=1.5, ncols=2, **above)
+def _legend(ax: Axes, has_marginals: bool = False) -> None:
+    """Above the axes, or in the corner between their marginals, where it can hide no mode."""
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
+    if has_marginals:
+        place = {"loc": "lower left", "bbox_to_anchor": (1, 1), "labelspacing": 0.25}
+    legend = ax.legend(fontsize="small", markerscale=2, frameon=False, handletextpad=0.2, **place)
     for handle in legend.legend_handles:
         if handle is not None:
             handle.set_alpha(1)
 
 
-def _bins_for(values: np.ndarray, count: int = _BINS) -> list[float]:
+def _spans_decades(columns: dict[str, np.ndarray], name: str) -> bool:
+    """The elements of a site are judged together, so that their axes are alike."""
+    values = np.stack(
+        [x for other, x in columns.items() if _sites_in([other]) == _sites_in([name])]
+    )
+    if values.dtype.kind != "f" or not (values > 0).all():
+        return False
+    low, tenth, high = np.log(np.quantile(values, [0.005, 0.1, 0.995]))
+    return high - low > np.log(_LOG_SPAN) and tenth - low < 0.4 * (high - low)
+
+
+def _bins_for(values: np.ndarray, count: int = _BINS, is_log: bool = False) -> list[float]:
     """Whole numbers get bins that each hold as many of them."""
+    if is_log:
+        return np.exp(np.histogram_bin_edges(np.log(values), count)).tolist()
     if values.dtype.kind not in "iu":
         return np.histogram_bin_edges(values, count).tolist()
     width = int(np.ptp(values)) // count + 1
@@ -125,70 +150,104 @@ def _jittered(values: np.ndarray, seed: int) -> np.ndarray:
     return values + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, values.shape)
 
 
-def _marginal(ax: Axes, values: np.ndarray, groups: list[np.ndarray], is_above: bool) -> None:
+def _marginal(ax: Axes, values: np.ndarray, groups: dict[Any, np.ndarray], is_above: bool) -> None:
     """A histogram above or beside a panel, stacked by mode."""
     if is_above:
         inset = ax.inset_axes((0, 1.03, 1, _MARGINAL_HEIGHT), sharex=ax)
     else:
         inset = ax.inset_axes((1.03, 0, _MARGINAL_HEIGHT, 1), sharey=ax)
     inset.hist(
-        [values[inside] for inside in groups],
-        _bins_for(values),
+        [values[inside] for inside in groups.values()],
+        _bins_for(values, is_log=(ax.get_xscale() if is_above else ax.get_yscale()) == "log"),
         stacked=True,
         histtype="stepfilled",
         orientation="vertical" if is_above else "horizontal",
-        color=[_style(mode)["color"] for mode in range(len(groups))],
+        color=[_style(mode)["color"] for mode in groups],
     )
     inset.set_axis_off()
 
 
-def plot_pairs(result: Any, var_names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
+def _modes_of(result: Any, sites: Any) -> Modes:
+    analysis = analyze(result)
+    return analysis.modes if sites is None else modes_in(result, analysis, sites)
+
+
+def _set_log_scale(ax: Axes, which: str, values: np.ndarray) -> None:
+    ax.set(**{f"{which}scale": "log"})
+    if values.max() < 1e3 * values.min():
+        axis = getattr(ax, f"{which}axis")
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+def plot_pairs(
+    result: Any,
+    var_names: Sequence[str] | None = None,
+    *,
+    axes: Any = None,
+    sites: str | Sequence[str] | None = None,
+    max_modes: int | None = None,
+    log_axes: bool | None = None,
+) -> Any:
     """A corner plot, coloured by mode. A single parameter is shown against its draw.
 
-    To see a symmetric model's components apart, pass `fold(result)`.
+    To see a symmetric model's components apart, pass `fold(result)`, or `sites`.
 
     Args:
         result: A finished `MCMC`, or the container that `sample` returned.
         var_names: Sites, or elements such as `"coef[0]"`. By default up to three.
         axes: For n parameters, an (n - 1) × (n - 1) grid.
+        sites: Fold the draws, and colour them by `modes(result, sites=sites)`.
+        max_modes: As for `summarize_modes`. The modes that are pooled are grey.
+        log_axes: Whether positive parameters get logarithmic axes. By default those do that span
+            decades.
 
     Returns:
         The grid of axes. The marginals are among the `child_axes` of those at its edge.
     """
-    found, columns, names = analyze(result).modes, _columns(result), _choose(result, var_names, 3)
+    result = result if sites is None else fold(result)
+    found, columns = _modes_of(result, sites), _columns(result)
+    names, groups = _choose(result, var_names, 3, found), _groups(found, max_modes)
+    logs = [
+        x
+        for x in names
+        if (_spans_decades(columns, x) if log_axes is None else log_axes and (columns[x] > 0).all())
+    ]
     if is_single := len(names) == 1:
         names = ["draw" + " number" * ("draw" in columns), *names]
         columns[names[0]] = np.indices(found.labels.shape)[1]
-    size, labels = len(names) - 1, np.minimum(found.labels, _MAX_STYLES)
-    groups = [labels == mode for mode in range(labels.max() + 1)]
-    grid = _grid(axes, size, size, (6.5, 5.5) if size == 1 else (3.4, 3.2))
+    size = len(names) - 1
+    grid = _grid(axes, size, size, (6.5, 6.0) if size == 1 else (3.4, 3.2))
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
             ax.set_axis_off()
             continue
         x, y = (_jittered(columns[names[i]], i) for i in (column, row + 1))
-        for mode, inside in enumerate(groups):
-            label = f"mode {mode} ({inside.mean():.1%})"
-            ax.scatter(x[inside], y[inside], s=8, alpha=0.5, lw=0, label=label, **_style(mode))
-            if _MAX_LEGEND < len(groups) <= _MAX_STYLES:
-                centre = np.median(x[inside]), np.median(y[inside])
-                ax.annotate(
-                    str(mode), centre, (5, 5), textcoords="offset points", fontsize="x-small"
-                )
+        for mode, inside in groups.items():
+            style = _style(mode) | {"label": _entry(mode, inside), "zorder": 1 + (mode != "rest")}
+            ax.scatter(x[inside], y[inside], s=8, alpha=0.5, lw=0, **style)
         ax.set(xlabel=_label(names[column]), ylabel=_label(names[row + 1]))
+        for which, name in (("x", names[column]), ("y", names[row + 1])):
+            if name in logs:
+                _set_log_scale(ax, which, columns[name])
         if row == column and not is_single:
             _marginal(ax, columns[names[column]], groups, is_above=True)
             # Below the first row a marginal has an empty cell, and needs no room made for it.
             ax.child_axes[-1].set_in_layout(row == 0)
     _marginal(grid[-1, -1], columns[names[-1]], groups, is_above=False)
-    if len(groups) <= _MAX_LEGEND:
-        _legend(grid[0, 0], 1 if is_single else 1.03 + _MARGINAL_HEIGHT)
+    _legend(grid[0, 0], not is_single)
     return grid
 
 
-def plot_mode_weights(result: Any, *, ax: Axes | None = None) -> Axes:
-    """Each chain's weight for each mode, with two standard errors, over the pooled weight."""
-    found = analyze(result).modes
+def plot_mode_weights(
+    result: Any, *, ax: Axes | None = None, sites: str | Sequence[str] | None = None
+) -> Axes:
+    """Each chain's weight for each mode, with two standard errors, over the pooled weight.
+
+    `sites` is as for `modes`.
+    """
+    found = _modes_of(result, sites)
     chains, count = found.chain_weights.shape
     ax = _grid(ax, 1, 1, (min(4.5 + 0.2 * count, 13), 3.6))[0, 0]
     assert ax is not None
@@ -219,10 +278,7 @@ def plot_probabilities(result: Any, var_name: str | None = None, *, ax: Axes | N
     if var_name is None and not analysis.discrete:
         raise ValueError("This run has no draws of a discrete site. See `all_discrete`.")
     names = _choose(result, var_name or next(iter(analysis.discrete)), 1)
-    draws, labels = (
-        np.stack([columns[name].ravel() for name in names]),
-        analysis.modes.labels.ravel(),
-    )
+    draws, groups = np.stack([columns[x].ravel() for x in names]), _groups(analysis.modes, None)
     if draws.dtype.kind not in "iub" or (len(names) > 1 and not np.isin(draws, (0, 1)).all()):
         raise ValueError(
             f"This plot shows whole numbers: one element, or a site of indicators. Name one of "
@@ -232,15 +288,16 @@ def plot_probabilities(result: Any, var_name: str | None = None, *, ax: Axes | N
     assert ax is not None
     places = np.unique(draws) if is_single else np.arange(len(names))
     events, bottom = draws == (places[:, None] if is_single else 1), np.zeros(len(places))
-    labels = np.minimum(labels, _MAX_STYLES)
-    for mode in range(labels.max() + 1):
-        heights = (events & (labels == mode)).mean(axis=1)
-        ax.bar(places, heights, bottom=bottom, color=_style(mode)["color"], label=f"mode {mode}")
+    for mode, inside in groups.items():
+        heights = (events & inside.ravel()).mean(axis=1)
+        ax.bar(
+            places, heights, bottom=bottom, color=_style(mode)["color"], label=_entry(mode, inside)
+        )
         bottom = bottom + heights
     ax.set(xlabel=_label(names[0] if is_single else f"element of {_sites_in(names)[0]}"))
     ax.set(ylabel="probability" if is_single else "probability of 1")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if 0 < labels.max() < _MAX_LEGEND:
+    if len(groups) > 1:
         _legend(ax)
     return ax
 

@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,6 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_sfs.chains.resuming import add_probes, check_draws, checkpointed, describe
 from numpyro_sfs.chains.saved_chains import Finished, SavedChains
-from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.diffusion.draw import draw_of, fitted_reference
 from numpyro_sfs.interaction.caller import warn_caller
@@ -25,12 +23,12 @@ from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.results.inference_data import to_inference_data
+from numpyro_sfs.results.inference_data import check_groups, to_inference_data
 from numpyro_sfs.spread import spread_chains, to_host
 from numpyro_sfs.state import GuidedState
 
 # Keywords of `to_inference_data` that came after a model could already use their names.
-_FOR_THE_CONTAINER = ("all_discrete",)
+_FOR_THE_CONTAINER = "all_discrete", "extra_groups"
 
 
 def bind(
@@ -46,6 +44,7 @@ class _OneRunSFS(SFS):
     """A kernel for one run of a model with no arguments, so all its calls belong to that run."""
 
     _ARGUMENTS: tuple[tuple, dict] = (), {}
+    _IS_IN_SAMPLE = True
 
     def _run(self, args: tuple, kwargs: dict | None, example: Any = None) -> Any:
         return super()._run(*self._ARGUMENTS, example)
@@ -108,10 +107,7 @@ def _compiled_once(
 def _fit_first(kernel: _OneRunSFS, keys: Array, num_warmup: int, num_samples: int) -> int:
     """Fit before `MCMC` is told how many draws to make. Returns how many can be afforded."""
     account = kernel.account
-    with warnings.catch_warnings():
-        # The first chain raises these again.
-        warnings.simplefilter("ignore", SFSWarning)
-        state = kernel.init(keys[0], num_warmup)
+    state = kernel.init(keys[0], num_warmup)
     if account.checkpoint is not None:
         # Far from the mass, rounding could hide a change in the data.
         position = np.asarray(state.record["position"])[None]
@@ -220,9 +216,10 @@ def sample(
         sfs_options: Arguments of `SFS`, such as `{"init_strategy": init_to_median}`.
         model_kwargs: Keyword arguments of the model whose names are taken here.
         **kwargs: The model's other keyword arguments, and some of ours. `max_calls` is as for
-            `SFS`, and `all_discrete` as for `to_inference_data`. `checkpoint` is a path at which
-            the run is saved as it goes, and from which it goes on if it was stopped. If the model
-            takes such a keyword, it is the model's, and ours goes in `sfs_options`.
+            `SFS`, and `all_discrete` and `extra_groups` as for `to_inference_data`. `checkpoint` is
+            a path at which the run is saved as it goes, and from which it goes on if it was
+            stopped. If the model takes such a keyword, it is the model's, and ours goes in
+            `sfs_options`.
     """
     progress_bar = progress_bar and someone_is_watching()
     options = dict(sfs_options or {})
@@ -237,6 +234,7 @@ def sample(
             )
     path = options.pop("checkpoint", None)
     asked = {name: options.pop(name) for name in _FOR_THE_CONTAINER if name in options}
+    check_groups(asked.get("extra_groups", ()))
     kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, options)
     sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     with (

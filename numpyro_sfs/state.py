@@ -20,8 +20,8 @@ FORMAT_VERSION = 7
 _FORMAT_1_PARTICLES = 16
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # Format 3 may also hold a symmetry, a product or prefetched points, and format 4 the tuning of NUTS
-# and bounds, format 6 carried jumps, steps and a ladder, and format 7 the tables of whole numbers,
-# which an older run simply has none of.
+# and bounds, format 6 carried jumps, steps and a ladder, and format 7 the tables of whole numbers
+# and a count of changes of mode, which an older run simply has none of.
 _ADDED_CHECKS = {
     3: ("breaks_symmetry", "cut_short"),
     4: ("short_search", "failed_stage"),

@@ -103,6 +103,6 @@ def test_modes_evidence_and_warnings_survive_netcdf(tmp_path):
         assert str(modes(loaded)) == str(modes(result))
     assert diagnose(loaded) == diagnose(result)
     assert ("no_search", (0, 1)) in [(f.code, f.chains) for f in diagnose(loaded)]
-    with pytest.warns(SFSWarning) as caught:
-        modes(loaded)
-    assert len(caught) == len(diagnose(loaded))
+    # Whoever opens the file has not heard them.
+    with pytest.warns(SFSWarning, match="no_search"):
+        modes(az.from_netcdf(tmp_path / "run.nc"))

@@ -12,6 +12,7 @@ from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches
 from scipy import special, stats
 
 from numpyro_sfs import modes
+from numpyro_sfs.checks.findings import CONSEQUENCES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -144,4 +145,4 @@ def test_the_manual_explains_every_warning():
     source = "".join(path.read_text() for path in (ROOT / "numpyro_sfs").rglob("*.py"))
     raised = set(re.findall(r'Finding\(\s*"(\w+)"', source))
     explained = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/warnings.md").read_text(), re.M))
-    assert raised == explained and len(raised) > 10
+    assert raised == explained == set(CONSEQUENCES) and len(raised) > 10

@@ -66,6 +66,7 @@ def summed_away():
         (lambda: hidden_chain(remembers=True), False),
         (lambda: labels(lambda means, label: means[jnp.roll(label, 1, -1)]), False),
         (summed_away, False),
+        (lambda: numpyro.handlers.condition(switches, {"y": 3e6})(), False),
     ],
 )
 def test_only_a_true_enumeration_is_used(model, is_summed):
@@ -146,6 +147,21 @@ def test_a_support_that_depends_on_a_site_with_two_modes_and_a_checkpoint(tmp_pa
     assert evidence_matches(result, special.logsumexp(logs))
     np.testing.assert_array_equal(modes(result).labels == 0, result.posterior["start"] > 90)
     assert sample(episode, **options).posterior["end"].equals(result.posterior["end"])
+
+
+@pytest.mark.parametrize("sums_out", [True, False])
+def test_the_rows_that_a_mask_leaves_unused_weigh_nothing(sums_out):
+    def model():
+        chance = numpyro.sample("chance", dist.Uniform())
+        with numpyro.plate("toss", 3):
+            numpyro.sample(
+                "head", dist.Bernoulli(chance), obs=np.ones(3, int), obs_mask=np.arange(3) < 2
+            )
+
+    points = [[0.0]] if sums_out else np.c_[np.zeros(8), np.indices((2, 2, 2)).reshape(3, 8).T]
+    values = from_model(model, 2.0, False, 256, None, sums_out).density.values(jnp.array(points))
+    # Two heads at a chance of a half, and the Jacobian there.
+    assert special.logsumexp(values) == pytest.approx(np.log(1 / 4 / 4), abs=1e-5)
 
 
 def test_compare_knows_when_numpyro_has_no_kernel():

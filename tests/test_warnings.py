@@ -1,17 +1,23 @@
 """A wrong answer says so. Every other test treats an `SFSWarning` as an error."""
 
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from models import Y, flat_model, folded
 from montecarlo import draws, make, mean_matches, run
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
+from numpyro_sfs.chains import watch
 from numpyro_sfs.chains.outcome import failed_outcome
 from numpyro_sfs.checks import mixing, paths, warmup
+from numpyro_sfs.checks.findings import CONSEQUENCES, Announcer, Finding
+from numpyro_sfs.sampling import make_kernel
 
 
 def codes_of_run(*args, **options):
@@ -26,8 +32,11 @@ def codes_of_run(*args, **options):
 
 def test_a_reference_that_fits_badly():
     model = flat_model(lambda x: -jnp.sum((x - 3) ** 2) * 1e6, 2)
-    _, codes = codes_of_run(model, num_warmup=0, sfs={"use_gradient": False})
-    assert codes & {"few_jumps", "heavy_tails"}
+    mcmc, codes = codes_of_run(model, num_warmup=0, sfs={"use_gradient": False})
+    assert codes == {"no_search"} and {x.code for x in diagnose(mcmc)} & {
+        "few_jumps",
+        "heavy_tails",
+    }
 
 
 def test_an_improper_posterior():
@@ -46,12 +55,11 @@ def test_chains_that_disagree_on_the_modes():
     mcmc.post_warmup_state = state
     mcmc.run(jax.random.key(1), Y)
     assert {"modes_disagree", "evidence_disagrees"} <= {f.code for f in diagnose(mcmc)}
-    for result_function in (modes, log_evidence, to_inference_data):
-        with pytest.warns(SFSWarning) as caught:
-            result_function(mcmc)
-        assert any("disagree on the modes" in str(w.message) for w in caught)
-    with pytest.warns(SFSWarning):
+    with pytest.warns(SFSWarning) as caught:
         assert log_evidence(mcmc).se > 0.05 and modes(mcmc).se[0] > 0.05
+        modes(to_inference_data(mcmc))
+    (message,) = (str(w.message) for w in caught)
+    assert "disagree on the modes" in message and "may be off by 0." in message
 
 
 def needle(x):
@@ -83,6 +91,59 @@ def test_a_chain_that_seldom_changes_mode():
     )
     mcmc.run(jax.random.key(1), Y)
     assert {"few_mode_changes", "heavy_tails"} <= {f.code for f in diagnose(mcmc)}
+
+
+def test_mcmc_run_alone_tells_of_a_chain_that_stays_in_its_mode(monkeypatch):
+    monkeypatch.setattr(watch, "_SAFE_JUMP_RATE", 2.0)
+    mcmc = make(SFS(folded), num_samples=1000)
+    mcmc.warmup(jax.random.key(0), Y)
+    mcmc.run(jax.random.key(1), Y)
+    jax.effects_barrier()
+    reference = mcmc.post_warmup_state.adapt_state["reference"]
+    reference["log_weights"] = reference["log_weights"].at[1].set(-12.0)
+    with pytest.warns(SFSWarning, match=r"few_mode_changes.* in 250 draws") as caught:
+        mcmc.run(jax.random.key(1), Y)
+        jax.effects_barrier()
+    assert len(caught) == 1
+
+
+@given(st.lists(st.lists(st.sampled_from(list(CONSEQUENCES)), max_size=12), max_size=4))
+def test_a_run_raises_its_gravest_doubt_and_at_most_three_codes_once_each(rounds):
+    announcer = Announcer()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for codes in rounds:
+            announcer.warn(Finding(code, "Seen.") for code in codes)
+    raised, first = (
+        [str(w.message)[1:].split("]")[0] for w in caught],
+        next(filter(None, rounds), []),
+    )
+    assert len(set(raised)) == len(raised) <= 3
+    assert raised[:1] == [code for code in CONSEQUENCES if code in first][:1]
+
+
+@pytest.mark.parametrize(("stay", "codes"), [(2, []), (40, ["stuck"])])
+def test_the_progress_bar_sees_a_chain_that_lingers(stay, codes):
+    onlooker, found = watch.Onlooker(), []
+    for i, x in enumerate(
+        np.repeat(np.random.default_rng(0).normal(size=(600, 1)), stay, 0)[:1200]
+    ):
+        state = SimpleNamespace(
+            i=i, adapt_state={"tuning": 0, "num_warmup": 99}, record={"position": x}
+        )
+        found += onlooker.look(state, lambda: ["x"])
+    assert [finding.code for finding in found] == codes
+
+
+def test_advice_names_only_what_the_caller_has():
+    checks = failed_outcome(2, 3, np.float32, 4)["checks"] | {"found_mass": 1, "crowded": 1}
+    crowded = warmup.judge(checks)[:1]
+    (plain,), (of_sample,) = (
+        x._reworded(crowded) for x in (SFS(folded), make_kernel(folded, False, {}))
+    )
+    assert "`tempering=10` to `SFS`" in plain.message and "chain_method" not in plain.message
+    assert '`sfs_options={"tempering": 10}`' in of_sample.message
+    assert "tempering" not in SFS(folded, max_calls=10**6)._reworded(crowded)[0].message
 
 
 def test_chains_that_stay_apart():

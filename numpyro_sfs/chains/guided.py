@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_sfs.chains.watch import WATCH, counted
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.diffusion.integers.draw import INTEGERS, integer_draw
@@ -58,6 +59,9 @@ def advance(
         drawn = tempered_draw(stream, density, plan, num_particles, *place)
     else:
         drawn = draw_of(plan, num_particles)(stream, density, *place, may_work)
+    if WATCH in plan:
+        is_kept = drawn.has_worked & (state.i >= plan["num_warmup"])
+        drawn.changes[WATCH] = counted(plan[WATCH], drawn.point.log_terms, is_kept)
     return state._replace(
         i=state.i + 1,
         z=layout.unflatten(drawn.point.position),

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_sfs.chains.watch import WATCH, first_watch
 from numpyro_sfs.diffusion.draw import PREFETCHED
 from numpyro_sfs.diffusion.floor import Tuning
 from numpyro_sfs.diffusion.guided import Schedule
@@ -83,6 +84,8 @@ def outcome_of(
         # What only this chain's own scout found is a region too.
         regions = np.append(carry.regions, carry.regions.max() + 1)
         plan["carry"] = carry._replace(regions=regions)._asdict()
+    if size is None and fit.table is not None and (watch := first_watch(fit)) is not None:
+        plan[WATCH] = watch
     if fit.plan.symmetry:
         plan["symmetry"] = fit.plan.symmetry.to_dict()
     if fit.plan.product is not None:

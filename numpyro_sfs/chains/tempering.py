@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from numpyro_sfs.chains.watch import WATCH
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.diffusion import noise
 from numpyro_sfs.diffusion.density import Density
@@ -213,6 +214,7 @@ def tune(
 def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
     """A chain's outcome with a ladder, which takes over what was in doubt about its jumps."""
     checks, plan = outcome["checks"], outcome["plan"] | {"ladder": tuned.ladder._asdict()}
+    plan.pop(WATCH, None)
     # Jumps follow every sweep, so one small pick each time is enough.
     plan["num_picks"] = 0 * plan["num_picks"] + 1
     plan["particles"] = plan["particles"][:_NUM_PARTICLES]

@@ -1,5 +1,6 @@
 """Check the kept draws: each chain again, and the chains against each other."""
 
+import itertools
 import math
 import warnings
 
@@ -13,6 +14,8 @@ from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
 from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.fit.plan import STICKY_WAIT
+from numpyro_sfs.model.target import Target
+from numpyro_sfs.results.modes import scalar_columns
 from numpyro_sfs.results.record import Run, indicators, of_chain
 
 # Fewer draws than this cannot tell a slow chain from bad luck.
@@ -25,18 +28,16 @@ _NOTABLE_MODES = 0.01
 # More of the draws than this at sticky points can shift a mean by a tenth of an sd.
 _MAX_HELD = 0.03
 # A spread is in doubt if it has this autocorrelation time, and in a usual run this relative error.
-_SLOW_TIME, _USUAL_DRAWS, _MAX_SD_ERROR = 4.0, 4000, 0.04
+_SLOW_TIME, _USUAL_DRAWS, _MAX_SD_ERROR = 4.0, 4000, 0.1
 # Coordinates whose autocorrelations are held in memory at once.
 _CHUNK = 256
-# A chain should change mode at least this share as often as independent draws would.
-_MIN_SWITCH_SHARE = 0.05
-# Independent draws would have to change mode this often for that to be judged.
-_MIN_DUE_SWITCHES = 50
+# Chains that differ by less than this, summed over the modes, agree for every purpose.
+_NOTABLE_DISAGREEMENT = 0.025
+# Sticky points do no harm if NUTS passes through them so often that their share has this error.
+_HARMLESS_ERROR = 0.02
 # Two evaluations of one model differ by rounding: in a long sum by this many units in the last
 # place, and after an ill-conditioned step by this many nats. Several draws outvote a stray one.
 _ROUNDING_UNITS, _ROUNDING_NATS, _RECHECKED_DRAWS = 200, 0.5, 32
-
-_SEARCH_HARDER = "Raise `num_warmup`, or pass `tempering=10` and raise that, until they agree."
 
 
 def _normal_scores(positions: np.ndarray) -> np.ndarray:
@@ -80,7 +81,10 @@ def judge_jumps(run: Run, chain: int) -> list[Finding]:
     if run.product is not None and run.adapt_state["num_steps"][chain] > 1:
         # Picks of a few blocks change mode too, so only a chain that stands still is stuck.
         return mixing.judge_jumps(rate, _held_share(fields["position"]))
-    return mixing.judge_jumps(rate, float((fields["log_ratio"] > np.log(STICKY_WAIT)).mean()))
+    is_sticky = fields["log_ratio"] > np.log(STICKY_WAIT)
+    error = is_sticky.std() / np.sqrt(len(run.positions) * effective_draws(is_sticky[None]))
+    is_harmless = "tuning" in run.adapt_state and 0 < error < _HARMLESS_ERROR
+    return mixing.judge_jumps(rate, 0.0 if is_harmless else float(is_sticky.mean()))
 
 
 def _held_share(positions: np.ndarray) -> float:
@@ -94,10 +98,22 @@ def _has_several_modes(labels: np.ndarray) -> bool:
     return bool((labels > 0).mean() > _NOTABLE_MODES)
 
 
-def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray) -> list[Finding]:
+def judge_lags(positions: np.ndarray, names: list[str]) -> list[Finding]:
+    """Whether one chain moves in each of these coordinates."""
     scores = _normal_scores(positions)
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
-    found = mixing.judge_movement(float(lags.max(initial=0)))
+    return mixing.judge_movement(float(lags.max()), names[lags.argmax()]) if names else []
+
+
+def names_in(target: Target) -> list[str]:
+    """That of each unconstrained coordinate."""
+    return list(scalar_columns({site.name: site.indices for site in target.site_shapes}, 0))
+
+
+def _judge_draws(
+    run: Run, chain: int, positions: np.ndarray, names: list[str], labels: np.ndarray
+) -> list[Finding]:
+    found = judge_lags(positions, names)
     # NUTS can cross between shallow modes by itself, which the count of changes below would show.
     needs_jumps = _has_several_modes(labels) and not {"tuning", "ladder"} & run.adapt_state.keys()
     if run.target.sites.integers:
@@ -107,19 +123,12 @@ def _judge_draws(run: Run, chain: int, positions: np.ndarray, labels: np.ndarray
     elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
         message = (
             f"For {share:.0%} of the draws the chain stood still, where neither jumps nor the "
-            "corrector work. Tails may be off. Reparameterise the model, or raise `num_warmup`."
+            f"corrector work. A tail may be off by that much of the mass. {mixing.TEMPER}"
         )
         found.append(Finding("heavy_tails", message))
     own = labels[chain]
     due = len(own) * (1 - ((np.bincount(own) / len(own)) ** 2).sum())
-    switches = np.count_nonzero(np.diff(own))
-    if due > _MIN_DUE_SWITCHES and switches < _MIN_SWITCH_SHARE * due:
-        message = (
-            f"The chain changed mode {switches} times in {len(own)} draws, so the weights of the "
-            "modes are unreliable. Raise `num_samples`, or pass `tempering=10` to `SFS`."
-        )
-        found.append(Finding("few_mode_changes", message))
-    return found
+    return found + mixing.judge_changes(int(np.count_nonzero(np.diff(own))), due, len(own))
 
 
 def _judge_modes(labels: np.ndarray) -> list[Finding]:
@@ -130,13 +139,15 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
     pooled = np.clip(shares.mean(axis=0), 1e-12, 1 - 1e-12)
     deviances = xlogy(shares, shares / pooled) + xlogy(1 - shares, (1 - shares) / (1 - pooled))
     chances = stats.chi2.sf(2 * sizes * deviances.sum(axis=0), len(shares) - 1)
-    worst = int(chances.argmin())
-    if chances[worst] * len(chances) >= FALSE_ALARM_RATE:
+    spreads = np.ptp(shares, axis=0) * (chances * len(chances) < FALSE_ALARM_RATE)
+    if spreads.sum() <= _NOTABLE_DISAGREEMENT:
         return []
+    worst = int(spreads.argmax())
     message = (
         f"The chains disagree on the modes: they give mode {worst} weights from "
-        f"{shares[:, worst].min():.3f} to {shares[:, worst].max():.3f}. The pooled weights are "
-        f"wrong, and a mode that one chain missed may have company that all did. {_SEARCH_HARDER}"
+        f"{shares[:, worst].min():.3f} to {shares[:, worst].max():.3f}. Its pooled weight may be "
+        f"off by {spreads[worst] / 2:.2f}, and a mode that one chain missed may have company that "
+        f"all did. Raise `num_warmup`. {mixing.TEMPER}"
     )
     return [Finding("modes_disagree", message)]
 
@@ -159,31 +170,34 @@ def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
     They must show in a site and in its coordinates. A scale near zero has a long tail only in its
     logarithm, and one with a Cauchy prior has no sd to estimate, though its logarithm has.
     """
-    error, total = 0.0, run.positions.shape[0] * run.positions.shape[1]
+    (error, name), total = (0.0, ""), run.positions.shape[0] * run.positions.shape[1]
     for site in run.target.site_shapes:
         if site.indices.size and site.name not in run.target.sites.integers:
             unconstrained = run.positions[..., site.indices.ravel()]
             forms = unconstrained, sites.get(site.name, unconstrained)
-            error = max(error, min(map(_slow_sd_error, forms)))
+            error, name = max((error, name), (min(map(_slow_sd_error, forms)), site.name))
     if error * np.sqrt(total / _USUAL_DRAWS) <= _MAX_SD_ERROR:
         return []
     message = (
-        f"The chains visit a tail seldom and stay long: a standard deviation is uncertain by "
-        f"{error:.0%}, and may be too small. Reparameterise the model, or raise `num_samples`."
+        f"The chains visit a tail seldom and stay long: the standard deviation of `{name}` is "
+        f"uncertain by {error:.0%}, and may be too small. Raise `num_samples`."
     )
     return [Finding("heavy_tails", message)]
 
 
-def _judge_rhat(positions: np.ndarray) -> list[Finding]:
+def _judge_rhat(positions: np.ndarray, names: list[str]) -> list[Finding]:
     scores = _normal_scores(positions)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = float(np.max([split_gelman_rubin(x) for x in (scores, np.abs(scores))], initial=1))
+        rhats = np.max([split_gelman_rubin(x) for x in (scores, np.abs(scores))], axis=0)
     # The second term is what chance gives a short run.
-    if rhat <= _MAX_RHAT + 10 / positions.shape[1]:
+    if rhats.max(initial=1) <= _MAX_RHAT + 10 / positions.shape[1]:
         return []
+    worst = rhats.argmax()
+    halves = [half.mean(axis=1) for half in np.array_split(scores[..., worst], 2, axis=1)]
     message = (
-        f"The chains, or their halves, differ: R-hat is {rhat:.2f}, so they have not all explored "
-        "the same posterior. Raise `num_warmup` and `num_samples`."
+        f"The chains, or their halves, differ in `{names[worst]}`: R-hat is {rhats[worst]:.2f}, "
+        f"and their centres lie up to {np.ptp(halves):.1f} sds apart. Raise `num_samples`. "
+        + mixing.TEMPER
     )
     return [Finding("chains_disagree", message)]
 
@@ -206,8 +220,11 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
     run, (chains, draws) = whole.folded(), labels.shape
     # Copies would hide how a chain moves within one, and folding how it moves between them.
     positions = np.dstack([run.positions, whole.positions]) if run.is_folded else run.positions
+    names = names_in(run.target)
     if run.target.sites.integers:
-        positions = positions[..., ~run.target.space.is_whole]
+        is_real = ~run.target.space.is_whole
+        positions, names = positions[..., is_real], list(itertools.compress(names, is_real))
+    names *= 1 + run.is_folded
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
     def of_one(chain: int) -> list[Finding]:
@@ -216,7 +233,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
             return found
         if run.is_euler:
             return _judge_paths(run, chain, pareto_k) + found
-        return _judge_draws(run, chain, positions[chain], labels) + found
+        return _judge_draws(run, chain, positions[chain], names, labels) + found
 
     found = merge(map(of_one, range(chains))) + _judge_data(whole)
     found += failures.judge(run.target, of_chain(run.adapt_state, 0), positions.dtype)
@@ -231,5 +248,5 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
     if draws >= MIN_DRAWS and run.target.sites.integers:
         found += integers.judge(run)
     if draws >= MIN_DRAWS:
-        found += _judge_rhat(positions)
+        found += _judge_rhat(positions, names)
     return found

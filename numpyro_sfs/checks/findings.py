@@ -1,9 +1,50 @@
 """A doubt about a result, as data and as a warning."""
 
 import dataclasses
+import re
 from collections.abc import Iterable
 
 from numpyro_sfs.interaction.caller import warn_caller
+
+_MOVES = {"stuck", "few_jumps", "heavy_tails", "few_mode_changes", "slow_integers"}
+_DISAGREEMENTS = {"modes_disagree", "evidence_disagrees", "chains_disagree"}
+_SYMPTOMS = _MOVES | _DISAGREEMENTS | {"noisy_evidence"}
+_EULER = {"uneven_weights", "degenerate_drift", "biased_modes", "biased_paths"}
+# Every code, the gravest first, with those that only follow from it.
+CONSEQUENCES: dict[str, set[str]] = {
+    "no_mass": _SYMPTOMS,
+    "wrong_sum": _SYMPTOMS,
+    "changed_model": _SYMPTOMS,
+    "other_data": _SYMPTOMS,
+    "unchecked": set(),
+    "out_of_calls": _SYMPTOMS | {"rare_modes", "unfinished_search"},
+    "no_search": _SYMPTOMS,
+    "solver_failed": set(),
+    "coarse_floats": _SYMPTOMS,
+    "missed_mass": _EULER,
+    "uneven_weights": _EULER | _SYMPTOMS,
+    "degenerate_drift": _EULER,
+    "biased_modes": _EULER,
+    "biased_paths": set(),
+    "few_round_trips": _SYMPTOMS | {"too_many_modes", "rare_modes"},
+    "too_many_modes": _SYMPTOMS | {"rare_modes", "unfinished_search"},
+    "failed_stage": {"unfinished_search"},
+    "unfinished_search": set(),
+    "few_mode_changes": _SYMPTOMS,
+    "stuck": _SYMPTOMS,
+    "few_jumps": _SYMPTOMS - {"stuck"},
+    "modes_disagree": _DISAGREEMENTS | {"heavy_tails", "noisy_evidence"},
+    "slow_integers": {"chains_disagree", "heavy_tails", "noisy_evidence"},
+    "chains_disagree": {"evidence_disagrees", "heavy_tails", "noisy_evidence"},
+    "evidence_disagrees": {"noisy_evidence"},
+    "rare_modes": {"short_search", "blind_search"},
+    "heavy_tails": set(),
+    "short_search": set(),
+    "blind_search": set(),
+    "noisy_evidence": set(),
+}
+# More warnings than this for one run are not read. One is kept for the checks of the draws.
+MAX_WARNINGS = 3
 
 
 class SFSWarning(UserWarning):
@@ -37,7 +78,50 @@ def merge(by_chain: Iterable[list[Finding]]) -> list[Finding]:
     return list(merged.values())
 
 
-def warn(found: Iterable[Finding]) -> None:
-    """Raise an `SFSWarning` for each finding."""
-    for finding in found:
-        warn_caller(str(finding), SFSWarning)
+def gravest_first(found: Iterable[Finding]) -> list[Finding]:
+    """A code of a later release comes first."""
+    ranks = {code: rank for rank, code in enumerate(CONSEQUENCES)}
+    return sorted(found, key=lambda finding: ranks.get(finding.code, -1))
+
+
+def causes(found: Iterable[Finding], known: Iterable[str] = ()) -> list[Finding]:
+    """One of each code, without those that follow from a graver one or from a `known` one."""
+    explained, kept = {x for code in known for x in (code, *CONSEQUENCES.get(code, ()))}, []
+    for finding in gravest_first(found):
+        if finding.code not in explained:
+            kept.append(finding)
+            explained |= {finding.code, *CONSEQUENCES.get(finding.code, ())}
+    return kept
+
+
+@dataclasses.dataclass
+class Announcer:
+    """Raises the warnings of one run."""
+
+    raised: list[str] = dataclasses.field(default_factory=list)
+
+    def warn(self, found: Iterable[Finding], most: int = MAX_WARNINGS) -> None:
+        """Raise what is news, until the run has had `most` warnings. The last names the rest."""
+        news = causes(found, self.raised)
+        count = max(most - len(self.raised), 0)
+        for i, finding in enumerate(news[:count]):
+            rest = ", ".join(other.code for other in news[count:]) if i == count - 1 else ""
+            warn_caller(str(finding) + f" `diagnose` also has: {rest}." * bool(rest), SFSWarning)
+            # Only now, so that a warning which is turned into an error is one every time.
+            self.raised.append(finding.code)
+
+
+def reworded(found: Iterable[Finding], lacking: Iterable[str], has_options: bool) -> list[Finding]:
+    """Without the sentences that name an argument which the caller lacks.
+
+    One who `has_options` gives the kernel's arguments to `sample`, in `sfs_options`.
+    """
+
+    def text_of(message: str) -> str:
+        sentences = re.split(r"(?<=\.) (?=[A-Z`])", message)
+        text = " ".join(x for x in sentences if not any(f"`{name}" in x for name in lacking))
+        if not has_options:
+            return text
+        return re.sub(r"`tempering=(\d+)`( to `SFS`)?", r'`sfs_options={"tempering": \1}`', text)
+
+    return [dataclasses.replace(finding, message=text_of(finding.message)) for finding in found]

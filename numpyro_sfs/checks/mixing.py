@@ -7,24 +7,41 @@ from numpyro_sfs.fit.plan import MIN_JUMP_RATE, STICKY_WAIT
 _MAX_AUTOCORRELATION = 0.85
 # More mass than this at sticky points can shift a mean by a tenth of an sd.
 _MAX_STICKY_SHARE = 0.03
+# A chain should change mode at least this share as often as independent draws would, if those
+# would have done so this often.
+MIN_CHANGE_SHARE, MIN_DUE_CHANGES = 0.05, 50
 
+# Advice that names an argument has a sentence of its own, which a caller who lacks it is spared.
+TEMPER = "If the model is quick, pass `tempering=10` to `SFS`."
 _IMPROVE = (
-    "Raise `num_warmup` and `num_particles`, or reparameterise the model so that each mode is "
-    "closer to a Gaussian, for example with `LocScaleReparam`. If the model is quick and has "
-    "several modes, `tempering=10` needs neither."
+    "Write the model so that each mode is closer to a Gaussian, for example with "
+    f"`LocScaleReparam`. {TEMPER}"
 )
 
 
-def judge_movement(autocorrelation: float) -> list[Finding]:
-    """Whether the chain moves at all."""
-    found = []
-    if not autocorrelation <= _MAX_AUTOCORRELATION:
-        message = (
-            f"The chain hardly moves: successive draws have correlation {autocorrelation:.2f}, so "
-            f"they may cover only part of the posterior. {_IMPROVE}"
-        )
-        found.append(Finding("stuck", message))
-    return found
+def judge_movement(autocorrelation: float, name: str = "") -> list[Finding]:
+    """Whether the chain moves at all, in its slowest coordinate, if that has a name."""
+    if autocorrelation <= _MAX_AUTOCORRELATION:
+        return []
+    worth = 1000 * (1 - autocorrelation) / (1 + autocorrelation)
+    message = (
+        f"The chain hardly moves{f' in `{name}`' * bool(name)}: successive draws have correlation "
+        f"{autocorrelation:.2f}, so 1,000 of them are worth {worth:.0f} at most, and may cover "
+        f"only part of the posterior. {_IMPROVE}"
+    )
+    return [Finding("stuck", message)]
+
+
+def judge_changes(changes: int, due: float, draws: int) -> list[Finding]:
+    """Whether it changes mode often enough, beside the changes of independent draws."""
+    if due <= MIN_DUE_CHANGES or changes >= MIN_CHANGE_SHARE * due:
+        return []
+    message = (
+        f"The chain changed mode {changes} times in {draws:,} draws, so its weights for the modes "
+        f"may be off by {min((changes + 1) ** -0.5, 0.5):.2f} or more. {TEMPER} Raising "
+        "`num_samples` helps only as far as it brings more changes."
+    )
+    return [Finding("few_mode_changes", message)]
 
 
 def judge_jumps(jump_rate: float, sticky_share: float) -> list[Finding]:
@@ -33,14 +50,15 @@ def judge_jumps(jump_rate: float, sticky_share: float) -> list[Finding]:
     if not jump_rate >= MIN_JUMP_RATE:
         message = (
             f"Only {jump_rate:.1%} of draws make the move that can change mode, so the weights of "
-            f"the modes, if there are several, and the evidence are unreliable. {_IMPROVE}"
+            "the modes, if there are several, may be off by 0.05 or much more, and the evidence "
+            f"with them. {_IMPROVE}"
         )
         found.append(Finding("few_jumps", message))
     elif sticky_share > _MAX_STICKY_SHARE:
         message = (
-            "The reference fits badly: the ratio of target to reference has heavy tails, with "
-            f"{sticky_share:.0%} of the mass where the chain waits over {STICKY_WAIT:.0f} draws "
-            f"for a jump. Tails, mode weights and the evidence may be off. {_IMPROVE}"
+            f"About {sticky_share:.0%} of the mass lies where the reference is so thin that the "
+            f"chain waits over {STICKY_WAIT:.0f} draws for a jump. A tail or a mode's weight may "
+            f"be off by that much. {_IMPROVE}"
         )
         found.append(Finding("heavy_tails", message))
     return found

@@ -42,7 +42,7 @@ _COARSE_FLOATS = Finding(
     "numbers, or has mass where its log density is too large or too noisy for them. Call "
     "`numpyro.enable_x64()` first, centre the parameters, or give a concentration a lighter tail.",
 )
-_SEARCH_HARDER = "Raise `num_warmup`, or narrow the priors."
+_SEARCH_HARDER = "Raise `num_warmup`."
 
 
 def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
@@ -72,9 +72,9 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
     if checks["crowded"]:
         message = (
             "The search found more peaks than the reference has room for, so some modes are "
-            "missing. Symmetries are looked for only if one fit serves all chains, as under "
-            '`chain_method="sequential"`. If it did, pass `tempering=10` to `SFS`, which needs no '
-            "room, and says how many more sweeps it wants."
+            "missing, with any share of the mass. Symmetries take no room, but are looked for only "
+            'under `chain_method="sequential"`. Pass `tempering=10` to `SFS`, which needs no room, '
+            "and says how many more sweeps it wants."
         )
         found.append(Finding("too_many_modes", message))
     elif checks["rare_mass"] > _MAX_RARE_MASS:

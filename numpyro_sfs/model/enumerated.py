@@ -12,15 +12,21 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.model.sites import Site, Sites, deterministic_at, is_latent, layers, seeded
+from numpyro_sfs.model.proper import unmasked
+from numpyro_sfs.model.sites import Site, Sites, deterministic_at, is_discrete, layers, seeded
 
 
 class FromZero(Messenger):
-    """NumPyro enumerates 0, 1, 2, ..., so it is shown every `DiscreteUniform` as starting there."""
+    """NumPyro enumerates 0, 1, 2, ..., so it is shown every `DiscreteUniform` as starting there.
+
+    The rows that `obs_mask` leaves unused get their prior back, which sums to one.
+    """
 
     def process_message(self, msg: Site) -> None:
-        if not is_latent(msg):
+        if not is_discrete(msg):
             return
+        if msg["name"].endswith("_unobserved") and msg["scale"] is None:
+            msg["fn"] = unmasked(msg)
         *wrappers, prior = layers(msg["fn"])
         is_plain = all(isinstance(layer, dist.ExpandedDistribution) for layer in wrappers)
         if is_plain and isinstance(prior, dist.DiscreteUniform):

@@ -25,7 +25,11 @@ class ObservedInJax(Messenger):
         if msg["type"] == "sample" and isinstance(
             msg["value"], np.ndarray | np.generic | int | float
         ):
-            msg["value"] = jnp.asarray(msg["value"])
+            msg["as_given"], msg["value"] = msg["value"], jnp.asarray(msg["value"])
+
+    def postprocess_message(self, msg: Site) -> None:
+        # The model itself may use it as a shape.
+        msg["value"] = msg.pop("as_given", msg["value"])
 
 
 def with_integers(
@@ -44,7 +48,13 @@ def _terms_of(site: Site, is_imputed: bool) -> Iterator[Array]:
     while isinstance(prior, dist.Independent) and scale is None and not stored:
         prior = prior.base_dist
     terms = prior.log_prob(value, stored) if stored else prior.log_prob(value)
-    yield terms if scale is None else scale * terms
+    yield (
+        terms
+        if scale is None
+        else terms + (scale - 1) * site["fn"].log_prob(value)
+        if is_imputed
+        else scale * terms
+    )
     # Unless NumPyro validates, it takes a value to be in the support, which here may be unknown.
     bare = prior.base_dist if isinstance(prior, dist.ExpandedDistribution) else prior
     if isinstance(bare, dist.DiscreteUniform) or (is_latent(site) and prior.support.is_discrete):

@@ -201,6 +201,11 @@ def _describe(trace: Trace) -> Sites:
         )
     flat = [name for name in continuous | discrete if has_layer(trace[name], dist.ImproperUniform)]
     masked = [name for name, site in continuous.items() if has_layer(site, dist.MaskedDistribution)]
+    padded = [
+        x
+        for x, own in discrete.items()
+        if has_layer(trace[x], dist.MaskedDistribution) and not own.is_imputed
+    ]
     unwrapped = tuple(name for name in flat if _is_made_by(trace, name, "_unwrapped", "_factor"))
     imputed = tuple(name for name in masked if _is_made_by(trace, name, "_unobserved", "_observed"))
     samples = [site for site in trace.values() if site["type"] == "sample"]
@@ -216,7 +221,7 @@ def _describe(trace: Trace) -> Sites:
         tuple(
             name for name, x in continuous.items() if isinstance(_support(x), constraints.interval)
         ),
-        bool({*flat, *masked} - {*unwrapped, *imputed}),
+        bool({*flat, *masked, *padded} - {*unwrapped, *imputed}),
         max((-dim for dim in dims if dim is not None), default=0),
         {
             name: _axis_names(site)

@@ -29,8 +29,6 @@ _NUM_TRIED = 16
 # The two totals are of the order of one, and differ by rounding: this much, and this much times the
 # root of the number of entries.
 _ROUNDING, _ROUNDING_OF_AN_ENTRY = 2e-5, 3e-7
-# A sum whose tables take more bytes than this at one point is slower than sampling, if it fits.
-_MAX_BYTES = 2**30
 # What stands for an impossible entry once the entries are compressed, and for no weight at all.
 _IMPOSSIBLE, _NO_WEIGHT = -7.0, -1e30
 # NumPyro's prefix for the first steps of an enumerated `scan`, which it makes one by one.
@@ -40,15 +38,19 @@ _UNROLLED = "_PREV_"
 class _Compressed:
     """A distribution whose log densities are kept small, so that no wild one hides the others."""
 
-    def __init__(self, distribution: Any, share: float, pin: Array | None) -> None:
-        self._distribution, self._share, self._pin = distribution, share, pin
+    def __init__(self, site: Site, share: float, pin: Array | None) -> None:
+        self._distribution, self._share, self._pin = site["fn"], share, pin
+        self._is_observed = site["is_observed"]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._distribution, name)
 
     def log_prob(self, value: Array, *_: Any) -> Array:
-        terms = jnp.asarray(self._distribution.log_prob(value), float)
-        terms = self._share * jnp.where(jnp.isfinite(terms), jnp.arcsinh(terms), _IMPOSSIBLE)
+        # Beside data in the millions, a wrong mean of a few units would be lost in rounding.
+        small = jnp.full_like(jnp.asarray(value), 0.5)
+        both = [self._distribution.log_prob(x) for x in (value, small)[: 1 + self._is_observed]]
+        terms = sum(jnp.where(jnp.isfinite(x), jnp.arcsinh(1.0 * x), _IMPOSSIBLE) for x in both)
+        terms = self._share * jnp.asarray(terms)
         return terms if self._pin is None else jnp.where(value == self._pin, terms, _NO_WEIGHT)
 
 
@@ -80,7 +82,7 @@ class _Pinned(Messenger):
             name = msg["name"].replace(_UNROLLED, "")
             share = 1 / (len(self._plain) * max(_num_entries(self._plain[name]), 1))
             pin = self._pin_of(name, msg) if name in self._pins else None
-            msg["fn"] = _Compressed(msg["fn"], share, pin)
+            msg["fn"] = _Compressed(msg, share, pin)
 
 
 def _num_entries(site: Site) -> int:
@@ -131,11 +133,13 @@ def _with_stand_ins(program: Program) -> Program:
     return Program(tuple(map(stand_in, program.constants)), program.code)
 
 
-def is_a_true_sum(model: Callable[[], Any], sites: Sites, ledger: Ledger | None) -> bool:
-    """And one that can be afforded. Raises if the model cannot be enumerated at all."""
+def is_a_true_sum(
+    model: Callable[[], Any], sites: Sites, ledger: Ledger | None, max_bytes: float = np.inf
+) -> bool:
+    """And one that can be checked in `max_bytes`. Raises if it cannot be enumerated."""
     streams = np.random.default_rng(0).integers(2**32, size=(_NUM_TRIED, 2), dtype=np.uint32)
     program, _ = trace_program(lambda x: _excess(model, sites, x), streams[0], ledger=ledger)
-    if bytes_per_call(program.code.jaxpr) > _MAX_BYTES:
+    if bytes_per_call(program.code.jaxpr) > max_bytes:
         return False
 
     def agrees() -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
@@ -33,6 +34,8 @@ from numpyro_sfs.structure.shapes import SiteShape
 MAX_DIMENSION = 5000
 # What a callback does cannot be seen. This is about a millisecond's work.
 _CALLBACK_COST = 2e7
+# A sum whose check takes more bytes has tables of a gigabyte, and is slower than sampling.
+_MAX_SUM_BYTES = 2**32
 
 
 def _checked(layout: Layout) -> Layout:
@@ -67,14 +70,15 @@ class Target:
         options = self.beta, False, self.max_memory_mb, self.ledger
         return from_model(self.model, *options, not self.sites.integers, exact_simplices=False)
 
-    @functools.cached_property
-    def summed_regardless(self) -> "Target":
-        """The target of a stored run that summed out what would now be sampled."""
+    def as_stored(self, names: Iterable[str]) -> "Target":
+        """For a run with these latent sites, which may have treated the discrete otherwise."""
+        sums_out = not {*self.sites.discrete, *self.sites.integers} & set(names)
+        if not (self.sites.integers if sums_out else self.sites.discrete):
+            return self
         assert self.model is not None
-        summed = from_model(self.model, self.beta, None, self.max_memory_mb, self.ledger, True)
-        return dataclasses.replace(
-            summed, is_misread=not is_a_true_sum(self.model, summed.sites, self.ledger)
-        )
+        other = from_model(self.model, self.beta, None, self.max_memory_mb, self.ledger, sums_out)
+        is_misread = sums_out and not is_a_true_sum(self.model, other.sites, self.ledger)
+        return dataclasses.replace(other, is_misread=is_misread)
 
     @functools.cached_property
     def space(self) -> Space:
@@ -290,13 +294,18 @@ def from_model(
         raise
     # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
     model = handlers.substitute(model, data=params) if params else model
+    sizes = [math.prod(site.shape) for site in sites.discrete.values()]
+    may_sample = layout.dimension + sum(sizes) <= MAX_DIMENSION
+    if sites.discrete and not any(sizes):
+        empty = {name: np.zeros(site.shape, int) for name, site in sites.discrete.items()}
+        model, sites = handlers.condition(model, data=empty), sites._replace(discrete={})
     rest = (beta, use_gradient, max_memory_mb, ledger), exact_simplices and bool(sites.simplices)
     if sums_out or not sites.discrete:
         return _target_of(model, sites, layout, *rest)
     if sums_out is None and all(site.is_enumerable for site in sites.discrete.values()):
         # Enumerating can fail in any way. A fault of the model's own will show again below.
         with contextlib.suppress(Exception):
-            if is_a_true_sum(model, sites, ledger):
+            if is_a_true_sum(model, sites, ledger, _MAX_SUM_BYTES if may_sample else np.inf):
                 return _target_of(model, sites, layout, *rest)
     shapes = layout.tree_of_shapes() | {name: x.shape for name, x in sites.discrete.items()}
     layout = Layout.of({name: jax.ShapeDtypeStruct(x, int) for name, x in shapes.items()})

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,25 @@ from numpyro.infer import MCMC
 
 from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.evidence import judge_agreement, judge_bridge, judge_error
-from numpyro_sfs.checks.findings import Finding, warn
+from numpyro_sfs.checks.findings import Announcer, Finding, gravest_first
 from numpyro_sfs.fit.regimes import describe
 from numpyro_sfs.interaction.caller import optional_part
+from numpyro_sfs.kernel import voice_of
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.results import evidence
+from numpyro_sfs.results.announcing import announced_by, announcer_of
 from numpyro_sfs.results.discrete import summed_draws
 from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.grouping import Grouping, grouping_of
+from numpyro_sfs.results.marginal import chosen_sites, modes_of
 from numpyro_sfs.results.modes import Modes, summarize
-from numpyro_sfs.results.names import renamed, renaming_in
+from numpyro_sfs.results.names import renamed, renaming, renaming_in
 from numpyro_sfs.results.observations import Observations, hash_of, observations_of
+from numpyro_sfs.results.ordering import Labels
 from numpyro_sfs.results.reach import describe_reach
 from numpyro_sfs.results.readable import readable_sites
 from numpyro_sfs.results.record import Run
-from numpyro_sfs.results.run import read
+from numpyro_sfs.results.run import example_of, read
 from numpyro_sfs.state import FORMAT_VERSION, check_format
 
 # The group in which a container keeps the folded draws, if they differ from the draws.
@@ -65,8 +70,14 @@ class Analysis:
     folded_sites: dict[str, np.ndarray]  # empty if there is nothing to fold
     num_calls: int | None  # of the model's callbacks, if it has any
     discrete: dict[str, np.ndarray]  # the sampled sites of whole numbers, and the small summed ones
+    labels: list[Labels]  # the sets of components that `fold` puts in order
+    announcer: Announcer
     grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
+
+    def warn(self, of_the_evidence: bool = False) -> None:
+        """Raise what has not been raised for this run."""
+        self.announcer.warn(self.findings + self.evidence_findings * of_the_evidence)
 
     def improve_evidence(self) -> None:
         """Do the work that was left until someone asks."""
@@ -96,8 +107,10 @@ class Analysis:
             observations=json.dumps(self.observations),
             num_scouts=self.modes.num_scouts,
             latent_sites=json.dumps(list(self.modes.locations)),
+            labels=json.dumps(self.labels),
             discrete_sites=json.dumps(list(self.discrete)),
         )
+        announced_by(container, self.announcer)
         if self.num_calls is not None:
             container.sample_stats.attrs["num_calls"] = self.num_calls
         if self.unannealed is not None:
@@ -109,6 +122,10 @@ class Analysis:
 _latest: weakref.WeakKeyDictionary[MCMC, tuple[Any, Analysis]] = weakref.WeakKeyDictionary()
 # A container holds no model, so while it lives this does. Containers have no hash.
 _improvable: dict[int, Analysis] = {}
+
+
+def _keys(sets: list[Labels]) -> tuple[str, ...]:
+    return tuple(name for labels in sets for name in labels.ordered_by)
 
 
 def _with_structure(
@@ -139,6 +156,8 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
     if labels.shape[1] >= draws.MIN_DRAWS:
         jumps = run.warmup_checks["relies_on_jumps"].all()
         found += judge_agreement(*by_chain) if jumps else draws.judge_tails(run, sites)
+    announcer, reworded = voice_of(mcmc.sampler, mcmc._args, mcmc._kwargs, example_of(mcmc))
+    found = gravest_first(reworded(found))
     raised = {finding.code for finding in found}
     discrete, folded = (
         {name: sites[name] for name in run.target.sites.integers if name in sites},
@@ -148,8 +167,12 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         discrete |= {} if run.target.is_misread else summed_draws(run, is_small=True)
     summary = summarize(grouping.labels, sites, *grouping.scouts(grouping.labels), discrete)
     regime, left_out = (int(run.warmup_checks[name][0]) for name in ("regime", "left_out"))
+    sets = grouping.sets_of_labels()
     summary = dataclasses.replace(
-        summary, search=describe(regime, left_out), reach=describe_reach(run)
+        summary,
+        search=describe(regime, left_out),
+        reach=describe_reach(run),
+        ordered_by=_keys(sets),
     )
     if grouping.has_copies or len(grouping.angles):
         folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
@@ -161,11 +184,13 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         _with_structure(summary, grouping.words, discrete, grouping.distinct, folded, scouts),
         found,
         recorded,
-        [finding for finding in judge_bridge(run, recorded.se) if finding.code not in raised],
+        reworded([x for x in judge_bridge(run, recorded.se) if x.code not in raised]),
         observations_of(mcmc, run.target.sites),
         folded,
         _calls_of(run),
         discrete,
+        sets,
+        announcer,
         grouping,
         run if may_anneal and evidence.deserves_annealing(run, recorded) else None,
     )
@@ -185,7 +210,7 @@ def _attributes(container: Any) -> dict[str, Any]:
     # those up to 4 did not say which search ran, nor those up to 5 how far it reached.
     lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
     return (
-        dict.fromkeys((*lists, "discrete_sites"), "[]")
+        dict.fromkeys((*lists, "discrete_sites", "labels"), "[]")
         | {"num_scouts": 0, "search": "", "reach": ""}
         | dict(statistics.attrs)
     )
@@ -211,7 +236,10 @@ def _of_container(container: Any) -> Analysis:
     counts = json.loads(stored["mode_scouts"]), int(stored["num_scouts"])
     summary = summarize(labels, sites, *counts, discrete)
     folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))
-    summary = dataclasses.replace(summary, search=str(stored["search"]), reach=str(stored["reach"]))
+    sets = [Labels(*labels) for labels in json.loads(stored["labels"])]
+    summary = dataclasses.replace(
+        summary, search=str(stored["search"]), reach=str(stored["reach"]), ordered_by=_keys(sets)
+    )
     words, scouts = json.loads(stored["structure"]), json.loads(stored["distinct_scouts"])
     distinct = container.sample_stats.get("distinct_mode")
     return Analysis(
@@ -227,6 +255,8 @@ def _of_container(container: Any) -> Analysis:
         folded,
         int(stored["num_calls"]) if "num_calls" in stored else None,
         discrete,
+        sets,
+        announcer_of(container),
     )
 
 
@@ -244,11 +274,23 @@ def analyze(result: Any) -> Analysis:
     return _of_container(result) if hasattr(result, "posterior") else _of_mcmc(result)
 
 
+def modes_in(result: Any, analysis: Analysis, sites: str | Sequence[str]) -> Modes:
+    """Those of some sites alone."""
+    if hasattr(result, "posterior"):
+        known, names = _arrays(result, "posterior"), renaming_in(result)
+    else:
+        known = named_sites(result.get_samples(group_by_chain=True)) | analysis.discrete
+        names = renaming(known)
+    known |= analysis.folded_sites
+    discrete = {name: known[name] for name in analysis.discrete}
+    return modes_of(analysis.modes, chosen_sites(known, sites, names), discrete)
+
+
 def log_evidence(result: Any) -> Evidence:
     """The log marginal likelihood, with its standard error.
 
     For a `potential_fn` it is the log of the integral of exp(-potential). Raises an `SFSWarning`
-    for each doubt about the run or about this value.
+    for a doubt about the run or about this value, unless that has been raised already.
 
     The draws record an estimate at no cost. Where that is poor, as in a large hierarchy, the first
     call anneals for a better one, which can take longer than the run did. A container can do this
@@ -259,22 +301,25 @@ def log_evidence(result: Any) -> Evidence:
             `to_inference_data` made of one.
     """
     analysis = _with_best_evidence(result)
-    warn(analysis.findings + analysis.evidence_findings)
+    analysis.warn(of_the_evidence=True)
     return analysis.evidence
 
 
-def modes(result: Any) -> Modes:
+def modes(result: Any, *, sites: str | Sequence[str] | None = None) -> Modes:
     """How many modes the draws show, and how much each weighs.
 
     A mode is a separated region of mass: a ring, a banana or a funnel is one. Raises an
-    `SFSWarning` for each doubt about the run.
+    `SFSWarning` for a doubt about the run, unless that has been raised already.
 
     Args:
         result: As for `log_evidence`.
+        sites: Look only at these, which may be deterministic. Modes that differ only in other
+            sites then count as one. The draws are folded first.
     """
     analysis = analyze(result)
-    warn(analysis.findings)
-    return analysis.modes
+    found = analysis.modes if sites is None else modes_in(result, analysis, sites)
+    analysis.warn()
+    return found
 
 
 def num_calls(result: Any) -> int:
@@ -295,7 +340,7 @@ def num_calls(result: Any) -> int:
 
 
 def diagnose(result: Any, *, evidence: bool = False) -> list[Finding]:
-    """The doubts behind the run's `SFSWarning`s, as data. Raises no warning itself.
+    """All the doubts about a run, as data and the gravest first. Raises no warning itself.
 
     Args:
         result: As for `log_evidence`.

@@ -7,18 +7,22 @@ import numpy as np
 
 from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.copies import describe, exact_columns, listed, separate_copies
+from numpyro_sfs.results.ordering import Labels, labels_of, with_the_best_key
 from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
 from numpyro_sfs.results.scouts import count_scouts
 from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
 from numpyro_sfs.structure.find_angles import find_angles
 from numpyro_sfs.structure.look import NUM_SURVEYED, look
+from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.shapes import names_at
 from numpyro_sfs.structure.survey import Survey
 from numpyro_sfs.structure.symmetry import Symmetry
 
 # A block's mode with a smaller share of the draws is not counted as a choice.
 _NOTABLE_SHARE = 0.01
+# A region with a smaller share has too few draws to show a valley in a histogram.
+_CUT_SHARE = 0.1
 
 
 def _numbered(rows: np.ndarray) -> np.ndarray:
@@ -47,13 +51,15 @@ class Grouping:
             )
             self.regions = _numbered(choices).reshape(run.positions.shape[:2])
         else:
-            self.regions, are_resolved = label_regions(self.view, self.angles)
+            regions, are_resolved = label_regions(self.view, self.angles)
+            self.regions = by_weight(self._cut_at_valleys(regions)).reshape(regions.shape)
         self.labels = self.distinct = self.regions
 
         # Whatever the sampler did not need, or could not use, may still show in the draws.
         if not self.symmetry and self.regions.any() and run.product is None:
             self.symmetry = Symmetry(look(self._rng, self._survey(run), sites).groups)
         self._exact = exact_columns(self._rng, self._survey(run), self.symmetry)
+        self._ordering = self._with_the_best_keys()
         if run.symmetry:
             rows = self._rows(run.positions, self.regions)
             self.labels, self.distinct = (_numbered(x).reshape(self.labels.shape) for x in rows)
@@ -81,9 +87,40 @@ class Grouping:
                     f"{math.prod(counts):,} combinations"
                 )
 
+    def _cut_at_valleys(self, regions: np.ndarray) -> np.ndarray:
+        """In a hierarchy the joint density can have one peak where a scale's own has two."""
+        target, draws, labels = (
+            self._run.target,
+            np.concatenate(self.view.positions),
+            regions.flatten(),
+        )
+        wrapped = target.coordinates_of((*target.sites.circular, *target.sites.unwrapped))
+        draws = np.delete(draws, np.union1d(self.angles, wrapped).astype(int), axis=1).astype(float)
+        for region in np.flatnonzero(np.bincount(labels) > _CUT_SHARE * len(labels)):
+            inside = labels == region
+            parts = cut_at_valleys(draws[inside], is_connected=True)[0]
+            labels[inside] = np.where(parts > 0, labels.max() + parts, region)
+        return labels
+
     def _survey(self, run: Run) -> Survey:
         draws = self._rng.permutation(np.concatenate(run.positions))[:NUM_SURVEYED].astype(float)
         return Survey(draws, run.log_density, float(np.finfo(run.positions.dtype).eps))
+
+    def _with_the_best_keys(self) -> Symmetry:
+        groups, draws = self.symmetry.by_group(self._exact), np.concatenate(self._run.positions)
+        # What a flip or a later set of labels is judged by was chosen in the sampler's own order.
+        if len(groups) == 1 and isinstance(group := groups[0][0], Relabelling) and self.has_copies:
+            return Symmetry((with_the_best_key(group, draws.astype(float)),))
+        return Symmetry(self.symmetry.groups)
+
+    def sets_of_labels(self) -> list[Labels]:
+        """Those that can be exchanged exactly."""
+        draws = np.concatenate(self._run.positions)
+        return [
+            labels_of(self._run.target, group, draws)
+            for group, is_exact in self._ordering.by_group(self._exact)
+            if isinstance(group, Relabelling) and is_exact.all()
+        ]
 
     @property
     def has_copies(self) -> bool:
@@ -92,7 +129,7 @@ class Grouping:
 
     def consistent(self, positions: np.ndarray) -> np.ndarray:
         """The (chain, draw, d) positions, each in the canonical one of its exact copies."""
-        maps = Symmetry(self.symmetry.groups)
+        maps = self._ordering
         folded, copies = maps.fold(np.concatenate(positions).astype(float))
         copies = np.where(self._exact, maps.identity(len(copies)), copies)
         return maps.unfold(folded, copies).reshape(positions.shape).astype(positions.dtype)
@@ -145,7 +182,7 @@ class IntegerGrouping(Grouping):
 
     def __init__(self, run: Run) -> None:
         self._run, self.symmetry, self._exact = run, Symmetry(), np.zeros(0, bool)
-        self.angles, self.words = np.zeros(0, int), []
+        self.angles, self.words, self._ordering = np.zeros(0, int), [], Symmetry()
         labels = by_weight(cut_at_valleys(self._spread_out(run.positions))[0])
         self.labels = self.distinct = self.regions = labels.reshape(run.positions.shape[:2])
 
@@ -158,7 +195,9 @@ class IntegerGrouping(Grouping):
 
     def label(self, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cuts divide all of space, so every visitor is in some mode."""
-        own, theirs = cut_at_valleys(*map(self._spread_out, (self._run.positions, visitors)))
+        own, theirs = cut_at_valleys(
+            self._spread_out(self._run.positions), self._spread_out(visitors)
+        )
         return (_looked_up(own[:, None], self.labels, theirs[:, None]),) * 2
 
 

@@ -4,22 +4,24 @@ import contextlib
 import copy
 import json
 import types
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpyro.infer import MCMC
 
-from numpyro_sfs.checks.findings import Finding, warn
+from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.interaction.caller import optional_part
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.sites import Sites
+from numpyro_sfs.results import predictive
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, finding_attributes
+from numpyro_sfs.results.announcing import announcer_of
 from numpyro_sfs.results.discrete import summed_draws
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz, set_group
 from numpyro_sfs.results.likelihood import log_likelihoods
 from numpyro_sfs.results.names import renamed, renaming, renaming_in
-from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import check_finished, read
 
 
@@ -75,21 +77,45 @@ def _add_folded(container: Any, analysis: Analysis, more: dict[str, np.ndarray])
         _set_statistic(container, "distinct_mode", analysis.modes.distinct.labels)
 
 
-def _add_log_likelihood(container: Any, run: Run) -> None:
-    arrays = renamed(log_likelihoods(run), renaming_in(container))
-    if not arrays:
+def _add_group(container: Any, group: str, arrays: dict[str, np.ndarray]) -> None:
+    """Each site gets the axes that it has among the observations or in the posterior."""
+    if not (arrays := renamed(arrays, renaming_in(container))):
         return
     observed, dims = getattr(container, "observed_data", _dataset({}, {}, {})), {}
     for name, values in arrays.items():
-        if name in observed and observed[name].shape[: values.ndim - 2] == values.shape[2:]:
-            dims[name] = list(observed[name].dims)
+        for known, skipped in ((observed, 0), (container.posterior, 2)):
+            if name in known and known[name].shape[skipped:][: values.ndim - 2] == values.shape[2:]:
+                dims[name] = list(known[name].dims[skipped:])
     # A scalar observation can be broadcast, and then has an axis of the same name but not size.
     dataset = _dataset(arrays, dims, {})
-    for group in (observed, container.posterior):
-        for axis in group.dims:
-            if axis in group.coords and group.sizes[axis] == dataset.sizes.get(axis):
-                dataset = dataset.drop_vars(axis).assign_coords(group[axis].coords)
-    set_group(container, "log_likelihood", dataset)
+    for known in (observed, container.posterior):
+        for axis in known.dims:
+            if axis in known.coords and known.sizes[axis] == dataset.sizes.get(axis):
+                dataset = dataset.drop_vars(axis).assign_coords(known[axis].coords)
+    set_group(container, group, dataset)
+
+
+def check_groups(names: Sequence[str]) -> None:
+    """Refuse what cannot be among `extra_groups`."""
+    if isinstance(names, str) or not set(names) <= set(predictive.EXTRA_GROUPS):
+        raise ValueError(
+            f"`extra_groups` is a list of some of {list(predictive.EXTRA_GROUPS)}; got {names!r}."
+        )
+
+
+def _add_extra_groups(container: Any, mcmc: MCMC, wanted: Sequence[str]) -> None:
+    makers: dict[tuple[str, ...], Any] = {
+        ("prior", "prior_predictive"): predictive.prior_groups,
+        ("posterior_predictive",): lambda run: [predictive.posterior_predictive(run)],
+        ("log_prior", predictive.EXPECTED_LOG_PRIOR): predictive.log_priors,
+    }
+    wanted = [*wanted, *[predictive.EXPECTED_LOG_PRIOR] * ("log_prior" in wanted)]
+    for names, make in makers.items():
+        if asked := [name for name in names if name in wanted]:
+            with optional_part(f"the group `{asked[0]}`"):
+                made = dict(zip(names, make(read(mcmc)), strict=True))
+                for name in asked:
+                    _add_group(container, name, made[name])
 
 
 def _of_draws(mcmc: MCMC, names: dict[str, str], coords: dict, dims: dict) -> Any:
@@ -206,12 +232,13 @@ def to_inference_data(
     coords: dict[str, Any] | None = None,
     dims: dict[str, list[str]] | None = None,
     all_discrete: bool = False,
+    extra_groups: Sequence[str] = (),
 ) -> Any:
     """A finished run in ArviZ's container.
 
     Beside ArviZ's usual groups, `sample_stats` holds the `mode` of each draw, and in its
     attributes the evidence and the warnings. If `fold` would change the draws, the group
-    `folded_posterior` holds what it needs. Raises an `SFSWarning` for each doubt about the run.
+    `folded_posterior` holds what it needs. Raises an `SFSWarning` for a doubt about the run.
     A part that cannot be made is left out, with a warning. On ArviZ 1.x, a `/` in a name becomes
     a `.`.
 
@@ -223,7 +250,11 @@ def to_inference_data(
         dims: The dimensions of each site. By default, the names of its plates.
         all_discrete: Draw every discrete site that was summed out, even one for each row of the
             data. By default `posterior` gets those with at most 16 elements.
+        extra_groups: Any of `"prior"`, `"prior_predictive"`, `"posterior_predictive"` and
+            `"log_prior"`, which ArviZ's predictive checks, `az.psense_summary` and
+            `prior_sensitivity` need. A predictive takes draws × rows numbers of memory.
     """
+    check_groups(extra_groups)
     check_finished(mcmc)
     sites = Sites()
     with optional_part("`observed_data`"):
@@ -235,6 +266,8 @@ def to_inference_data(
         _set_statistic(container, "lp", -energies)
         if log_likelihood and mcmc.sampler.model is not None:
             with optional_part("the log likelihood"):
-                _add_log_likelihood(container, read(mcmc))
-    warn(_add_analysis(container, mcmc, all_discrete, coords, dims))
+                _add_group(container, "log_likelihood", log_likelihoods(read(mcmc)))
+        _add_extra_groups(container, mcmc, extra_groups)
+    found = _add_analysis(container, mcmc, all_discrete, coords, dims)
+    announcer_of(container).warn(found)
     return container

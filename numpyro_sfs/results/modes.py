@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
+from numpyro_sfs.interaction import validation
 from numpyro_sfs.results.discrete import events_of
 from numpyro_sfs.results.record import indicators
 from numpyro_sfs.results.table import Table, as_html
@@ -14,6 +15,8 @@ from numpyro_sfs.results.table import Table, as_html
 _MAX_COLUMNS = 6
 # More rows would not fit on a screen.
 _MAX_ROWS, _MAX_EVENTS = 50, 12
+# Of more modes than colours can tell apart, tables and plots show those that hold this much.
+_MAX_SHOWN, _SHOWN_MASS = 7, 0.95
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -43,6 +46,8 @@ class Modes:
     """How small a basin the search would have found, and if tempering sufficed, in words."""
     probabilities: dict[str, np.ndarray] | None = None
     """Within each mode, those of the discrete sites' likely values, such as `"P(on[2] = 1)"`."""
+    ordered_by: tuple[str, ...] = ()
+    """The sites by which `fold` puts exchangeable components in order."""
 
     @property
     def distinct(self) -> "Modes":
@@ -88,6 +93,8 @@ class Modes:
 
     def _parts(self) -> list[Table | str]:
         sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
+        if self.ordered_by:
+            sentences.append(f"Components are put in order by {' and '.join(self.ordered_by)}.")
         if len(self.distinct.weights) < len(self.weights):
             sentences.append(f"The draws are in {len(self.weights):,} modes. Copies count as one:")
         return [*sentences, *self.distinct._table(), *[self.reach] * bool(self.reach)]
@@ -97,6 +104,16 @@ class Modes:
 
     def _repr_html_(self) -> str:
         return as_html(*self._parts())
+
+
+def pooled(found: Modes, most: int | None = None) -> tuple[np.ndarray, list[int | str]]:
+    """Labels in which the light modes are one, and a name for each: its number, or "rest"."""
+    size = len(found.weights)
+    if most is None and size > _MAX_SHOWN:
+        most = min(int(np.searchsorted(np.cumsum(found.weights), _SHOWN_MASS)) + 1, _MAX_SHOWN)
+    if most is None or size <= validation.count("max_modes", most):
+        return found.labels, list(range(size))
+    return np.minimum(found.labels, most), [*range(most), "rest"]
 
 
 def scalar_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:

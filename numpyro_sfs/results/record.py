@@ -94,16 +94,12 @@ class Run:
             whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)
         return FoldedProblem.of(whole, self.symmetry, np.inf) if self.is_folded else whole
 
-    def mapped(
-        self, function: Callable[[Any], dict], positions: np.ndarray | None = None
-    ) -> dict[str, np.ndarray]:
-        """A function that runs the model, at every draw or at other such positions."""
-        positions = self.positions if positions is None else positions
-        program, _ = trace_program(function, positions[0, 0], ledger=self.target.ledger)
-        found = program.map(self.target.max_memory_mb, np.concatenate(positions))
-        return jax.tree.map(
-            lambda x: np.reshape(np.asarray(x), positions.shape[:2] + x.shape[1:]), found
-        )
+    def mapped(self, function: Callable[[Any], Any], inputs: Any = None) -> Any:
+        """A function that runs the model, at every draw or at other (chain, draw, ...) inputs."""
+        flat = jax.tree.map(np.concatenate, self.positions if inputs is None else inputs)
+        program, _ = trace_program(function, of_chain(flat, 0), ledger=self.target.ledger)
+        found, shape = program.map(self.target.max_memory_mb, flat), self.positions.shape[:2]
+        return jax.tree.map(lambda x: np.asarray(x).reshape(shape + x.shape[1:]), found)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """At any number of points."""

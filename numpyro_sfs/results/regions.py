@@ -213,14 +213,17 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
         if not (landscape.links_left > 0 and (goes_on := _join_trees(landscape, distances, trees))):
             break
     roots = np.array([trees[v] for v in everyone])
-    labels, sizes = roots[nearest[landscape.is_draw]], np.bincount(roots)
+    sizes = np.bincount(roots)
     # A mode of the reference may have few draws, but it has a component of its own.
     is_stray = (sizes[roots] <= _MAX_STRAYS) & ~np.isin(
         roots, roots[~landscape.is_draw[landscape.vertices]]
     )
     if is_stray.mean() > _STRAY_SHARE or (goes_on and is_stray.any()):
         return Regions(landscape.by_the_reference(), False)
-    return Regions(labels, True)
+    # A few stray draws are no mode, and join the nearest other. Visitors stay where they are.
+    is_stray &= len(positions) == len(run.positions)
+    roots[is_stray] = roots[~is_stray][distances[np.ix_(is_stray, ~is_stray)].argmin(axis=1)]
+    return Regions(roots[nearest[landscape.is_draw]], True)
 
 
 def _joined_by_the_chains(run: Run, labels: np.ndarray) -> np.ndarray:

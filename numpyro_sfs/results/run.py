@@ -1,5 +1,7 @@
 """Read a finished `MCMC`."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from numpyro.infer import MCMC
@@ -33,16 +35,22 @@ def check_finished(mcmc: MCMC) -> None:
         raise ValueError("This `MCMC` has only warmed up, and has no draws. Call `mcmc.run`.")
 
 
+def example_of(mcmc: MCMC) -> Any:
+    """One unconstrained draw, which shows the shapes of a potential function's parameters."""
+    last = jax.tree.map(np.asarray, mcmc.last_state.z)
+    return of_chain(last, 0) if np.ndim(mcmc.last_state.i) else last
+
+
 def read(mcmc: MCMC) -> Run:
     """The arrays of a finished run."""
     check_finished(mcmc)
     kernel, state = mcmc.sampler, mcmc.last_state
-    per_chain = jax.tree.map(np.asarray, (state.adapt_state, state.warmup_checks, state.z))
+    per_chain = jax.tree.map(np.asarray, (state.adapt_state, state.warmup_checks))
     if np.ndim(state.i) == 0:
         per_chain = jax.tree.map(lambda x: x[None], per_chain)
-    adapt_state, checks, last_draws = per_chain
+    adapt_state, checks = per_chain
     fields = jax.tree.map(np.asarray, dict(mcmc.get_extra_fields(group_by_chain=True)))
     fields |= fields.pop("record")
     # `MCMC` has no public way to its arguments; ArviZ reads the same two attributes.
-    target = target_of(kernel, mcmc._args, mcmc._kwargs, of_chain(last_draws, 0))
+    target = target_of(kernel, mcmc._args, mcmc._kwargs, example_of(mcmc))
     return Run(target, isinstance(state, EulerState), fields, adapt_state, checks)

@@ -13,8 +13,12 @@ from numpyro_sfs.mixture.reference import MIN_DEPTH
 # The density is read off from the width of this many draws in a row, and of ever twice as many. So
 # fewer draws than this are never a mode.
 _FEWEST = 12
-# A valley must be deeper than `MIN_DEPTH` by this many standard errors: many places are tried.
-_STANDARD_ERRORS = 4.5
+# A valley must be `MIN_DEPTH` deep, and this many standard errors: very many places are tried.
+_STANDARD_ERRORS = 7.0
+# Seen from the side, a thin ring has a valley up to this deep. So many draws in it show the arcs.
+_RING_DEPTH, _SLAB = 3.5, 200
+# Within one region, both sides must be entered this often. A tail is entered seldom, for long.
+_MIN_VISITS = 5
 # Modes along no axis show along these many main axes of the draws.
 _NUM_AXES = 3
 # Each cut looks at all the columns again.
@@ -26,19 +30,20 @@ class Valley(NamedTuple):
 
     excess: float  # nats by which it is deeper than it has to be
     place: float
+    depth: float
 
 
-def deepest_valley(values: np.ndarray, depth: float = MIN_DEPTH) -> Valley:
+def deepest_valley(values: np.ndarray) -> Valley:
     """Its excess is positive if it is real. A draw that was repeated counts once."""
-    ordered, best, size = np.unique(values), Valley(0.0, np.nan), _FEWEST
+    ordered, best, size = np.unique(values), Valley(0.0, np.nan, 0.0), _FEWEST
     while 3 * size <= len(ordered):
         heights = -np.log(ordered[size:] - ordered[:-size])
         before, after = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
         depths = np.minimum(before, after) - heights
-        excess = depths.max() - depth - _STANDARD_ERRORS * np.sqrt(2 / size)
+        excess = depths.max() - max(MIN_DEPTH, _STANDARD_ERRORS * np.sqrt(2 / size))
         if excess > best.excess:
             window = ordered[depths.argmax() :][: size + 1]
-            best = Valley(excess, window[np.diff(window).argmax() :][:2].mean())
+            best = Valley(excess, window[np.diff(window).argmax() :][:2].mean(), depths.max())
         size *= 2
     return best
 
@@ -57,20 +62,40 @@ def spread_out(draws: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
     return draws + is_whole * (np.random.default_rng(0).random(draws.shape) - 0.5)
 
 
+def _is_a_fold(draws: np.ndarray, column: int, valley: Valley) -> bool:
+    """Whether the valley is only a curve seen from the side, which crosses it in several places."""
+    slab = draws[np.argsort(np.abs(draws[:, column] - valley.place))[:_SLAB]]
+    others = np.delete(slab, column, axis=1).T
+    return valley.depth < _RING_DEPTH and any(deepest_valley(x).excess > 0 for x in others)
+
+
+def _best_cut(draws: np.ndarray, is_connected: bool) -> tuple[int, float] | None:
+    valleys = [deepest_valley(column) for column in draws.T]
+    for column in np.argsort([-valley.excess for valley in valleys]).tolist():
+        if (valley := valleys[column]).excess <= 0:
+            break
+        visits = np.count_nonzero(np.diff(draws[:, column] > valley.place)) / 2
+        if not ((is_connected and visits < _MIN_VISITS) or _is_a_fold(draws, column, valley)):
+            return column, valley.place
+    return None
+
+
 def cut_at_valleys(
-    draws: np.ndarray, visitors: np.ndarray | None = None
+    draws: np.ndarray, visitors: np.ndarray | None = None, is_connected: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An arbitrary number for the group of each row, and for that of each of the visitors."""
+    """An arbitrary number for the group of each row, and for that of each of the visitors.
+
+    Draws that the joint density shows to be connected are cut only along their own coordinates.
+    """
     visitors = draws[:0] if visitors is None else visitors
     labels, theirs, left = np.zeros(len(draws), int), np.zeros(len(visitors), int), [0]
     while left and labels.max() < _MAX_CUTS:
         label = left.pop(0)
         rows, guests = np.flatnonzero(labels == label), np.flatnonzero(theirs == label)
-        own, other = _with_main_axes(draws[rows], visitors[guests])
-        valleys = [deepest_valley(column) for column in own.T]
-        column = int(np.argmax([valley.excess for valley in valleys]))
-        if valleys[column].excess > 0:
-            new, place = labels.max() + 1, valleys[column].place
+        own, other = draws[rows], visitors[guests]
+        own, other = (own, other) if is_connected else _with_main_axes(own, other)
+        if (cut := _best_cut(own, is_connected)) is not None:
+            new, (column, place) = labels.max() + 1, cut
             labels[rows[own[:, column] > place]] = new
             theirs[guests[other[:, column] > place]] = new
             left += [label, new]

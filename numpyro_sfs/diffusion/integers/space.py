@@ -15,6 +15,11 @@ from numpyro_sfs.diffusion.density import Density
 IMPOSSIBLE = -(2.0**66)
 
 
+def ruled_out(log_ratios: Any) -> np.ndarray:
+    """With minus infinity for any that has a share of `IMPOSSIBLE` in it, however small."""
+    return np.where(log_ratios < 1e-9 * IMPOSSIBLE, -np.inf, np.asarray(log_ratios, float))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:

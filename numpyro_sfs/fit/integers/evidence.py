@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from numpyro_sfs.diffusion.integers.space import ruled_out
 from numpyro_sfs.fit.numerics.bridge import bennett
 
 # Paths in each direction at a time, and their steps at first.
@@ -27,7 +28,7 @@ def annealed_evidence(
     works: list[list[np.ndarray]] = []
     while True:
         works.append([work_of(draws[starts[len(works)]], num_steps, x) for x in (False, True)])
-        log_z, error = bennett(*np.concatenate(works, axis=1).astype(float))
+        log_z, error = bennett(*ruled_out(np.concatenate(works, axis=1)))
         cost = 2 * starts.shape[1] * num_steps
         max_sweeps -= cost
         growth = min((error / goal) ** 2 / sets, _MAX_GROWTH, max_sweeps / cost / sets)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.diffusion.integers.local import Plate
-from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE
+from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE, ruled_out
 from numpyro_sfs.diffusion.integers.sweeps import Effort
 from numpyro_sfs.diffusion.integers.walks import NUM_STOPS
 from numpyro_sfs.fit.integers.clusters import clusters_of, rough_log_mass
@@ -213,7 +213,7 @@ def fit_integers(
         walkers.effort,
         num_jumps,
         math.ceil(num_sweeps / num_jumps),
-        float(np.nan_to_num(bennett(*walkers.log_ratios.astype(float))[0])),
+        float(np.nan_to_num(bennett(*ruled_out(walkers.log_ratios))[0])),
         draws,
         Forecast(notable_lag ** (num_sweeps / last_spacing), rate, 0.0, grainy),
         Coverage(
