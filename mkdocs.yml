@@ -7,6 +7,7 @@ nav:
   - Coming from NUTS: from-nuts.md
   - Mixtures and symmetries: structure.md
   - Whole numbers: integers.md
+  - Many data sets: many.md
   - How it works: method.md
   - Costly likelihoods: costly.md
   - Warnings: warnings.md

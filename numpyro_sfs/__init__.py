@@ -4,6 +4,9 @@ from numpyro_sfs.checks.findings import Finding, SFSWarning
 from numpyro_sfs.comparison import Comparison, compare
 from numpyro_sfs.costly.black_box import black_box
 from numpyro_sfs.kernel import SFS
+from numpyro_sfs.many.calibration import calibrate
+from numpyro_sfs.many.catalogue import Catalogue
+from numpyro_sfs.many.sampling import sample_many
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.paper.paths import euler_paths, stein_drift
 from numpyro_sfs.results.analysis import diagnose, log_evidence, modes, num_calls
@@ -18,6 +21,7 @@ from numpyro_sfs.spread import spread_chains
 
 __all__ = [
     "SFS",
+    "Catalogue",
     "Comparison",
     "Evidence",
     "Finding",
@@ -25,6 +29,7 @@ __all__ = [
     "Modes",
     "SFSWarning",
     "black_box",
+    "calibrate",
     "compare",
     "compare_evidence",
     "diagnose",
@@ -35,6 +40,7 @@ __all__ = [
     "num_calls",
     "prior_sensitivity",
     "sample",
+    "sample_many",
     "select_mode",
     "spread_chains",
     "stein_drift",

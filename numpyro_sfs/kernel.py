@@ -14,6 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from numpyro_sfs.chains import watch
+from numpyro_sfs.chains.earlier import offered_by
 from numpyro_sfs.chains.schemes import scheme_of
 from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.chains.starting import Chain, Starter
@@ -79,6 +80,9 @@ class SFS(MCMCKernel):
             sweeps of parallel tempering in each draw. Time grows in proportion, and `modes` says
             whether they were enough. By default a quick model gets a few if its modes are too
             many; 0 forbids that.
+        start_from: An earlier result, on other data or with another prior: an `MCMC`, ArviZ's
+            container, or a dictionary of draws. Its modes are tried beside the usual search, and
+            weighed anew. Sites that it lacks, or has in another shape, come from their priors.
     """
 
     _IS_IN_SAMPLE = False
@@ -102,6 +106,7 @@ class SFS(MCMCKernel):
         log_normalizer: float | None = None,
         max_calls: int | None = None,
         tempering: int | None = None,
+        start_from: Any = None,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError(
@@ -111,7 +116,10 @@ class SFS(MCMCKernel):
             )
         if not callable(potential_fn if model is None else model):
             raise TypeError("Pass the function itself, as in `SFS(model)`, and not its result.")
+        if start_from is not None and (model is None or scheme != "guided"):
+            raise ValueError("`start_from` needs a `model`, and the default `scheme`.")
         self._model, self._potential_fn = model, potential_fn
+        self._earlier = None if start_from is None else offered_by(start_from)
         self._init_strategy, self._progress_bar = init_strategy, progress_bar
         self._settings = Settings(
             beta,
@@ -175,7 +183,7 @@ class SFS(MCMCKernel):
             if latest is not None and same_arrays and data not in (None, latest.data):
                 self._warn([warmup.CHANGED_MODEL])
             target = self._trace(args, kwargs, example)
-            starter = Starter(target, self._init_strategy, self._account)
+            starter = Starter(target, self._init_strategy, self._account, self._earlier)
             run = _Run(identity, data, target, starter, self._announcing[1])
             if kwargs is not None and not is_traced(identity, target.density):
                 self._latest = run
@@ -283,7 +291,8 @@ class SFS(MCMCKernel):
         self._warn(warmup.judge(jax.tree.map(np.asarray, checks)), is_shared)
 
     def _warn_of_refusals(self) -> None:
-        self._warn([budget.CALLS_WERE_REFUSED] * bool(self._account.refused))
+        if self._account.refused:
+            self._announcing[1].warn_of_worse(*self._reworded([budget.CALLS_WERE_REFUSED]))
 
     def _warn_of_few_changes(self, changes: Any, due: Any, count: Any) -> None:
         self._warn(mixing.judge_changes(int(changes), float(due), int(count)))
@@ -338,6 +347,7 @@ class SFS(MCMCKernel):
                 "potential_fn": self._potential_fn,
                 "init_strategy": self._init_strategy,
                 "progress_bar": self._progress_bar,
+                "start_from": self._earlier,
             },
         }
 
@@ -352,7 +362,7 @@ class SFS(MCMCKernel):
 def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:
     """The posterior that a kernel samples, given the model's arguments and one of its draws."""
     target = kernel._run(args, kwargs, example).target
-    return target if target.model is None else target.as_stored(example)
+    return target if target.model is None or example is None else target.as_stored(example)
 
 
 def voice_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> tuple[Any, Callable]:

@@ -1,6 +1,7 @@
 """A model in, ArviZ's container out."""
 
 import contextlib
+import functools
 import importlib
 import inspect
 from collections.abc import Callable
@@ -12,15 +13,16 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_sfs.chains import whole_chain
 from numpyro_sfs.chains.resuming import add_probes, check_draws, checkpointed, describe
 from numpyro_sfs.chains.saved_chains import Finished, SavedChains
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.diffusion.draw import draw_of, fitted_reference
 from numpyro_sfs.interaction.caller import warn_caller
-from numpyro_sfs.interaction.progress import someone_is_watching
+from numpyro_sfs.interaction.progress import fit_progress, someone_is_watching
 from numpyro_sfs.interaction.validation import count
 from numpyro_sfs.kernel import SFS
-from numpyro_sfs.model.arguments import bound
+from numpyro_sfs.model.arguments import bound, digest
 from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.results.inference_data import check_groups, to_inference_data
@@ -57,12 +59,30 @@ class _OneRunSFS(SFS):
     def account(self) -> Account:
         return self._account
 
+    @property
+    def has_its_own_loop(self) -> bool:
+        """Otherwise the draws call the host, and so share no program with another run."""
+        is_plain = self._settings.scheme == "guided" and self._settings.max_calls is None
+        return is_plain and not self.target.density.is_costly
+
+    @property
+    def shows_progress(self) -> bool:
+        return self._progress_bar
+
+    @property
+    def earlier(self) -> dict[str, np.ndarray] | None:
+        return self._earlier
+
+    def description(self, is_costly: bool, **sizes: Any) -> dict[str, Any]:
+        if self._earlier is not None:
+            sizes["start_from"] = (digest((), self._earlier) or b"").hex()
+        return describe(self.model, is_costly, self._settings, self._init_strategy, **sizes)
+
     def saving_to(self, path: Any, **sizes: Any) -> Any:
         is_costly = self.target.density.is_costly
         if self._settings.scheme == "euler" and is_costly:
             raise ValueError("A costly model has checkpoints only in the default `scheme`.")
-        description = describe(self.model, is_costly, self._settings, self._init_strategy, **sizes)
-        return checkpointed(self._account, self.target, path, description)
+        return checkpointed(self._account, self.target, path, self.description(is_costly, **sizes))
 
 
 def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> _OneRunSFS:
@@ -72,7 +92,7 @@ def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | No
 
 
 def _compiled_once(
-    kernel: _OneRunSFS, keys: Array, num_warmup: int, saved: SavedChains | None
+    kernel: _OneRunSFS, keys: Array, num_warmup: int, num_samples: int, saved: SavedChains | None
 ) -> Callable[[Callable], Callable]:
     """`spread_chains`, with one program for all chains. NumPyro would compile one for each."""
     numbers = {words.tobytes(): number for number, words in enumerate(to_host(keys))}
@@ -94,7 +114,15 @@ def _compiled_once(
             key, number = chain[0], numbers[to_host(chain[0]).tobytes()]
             if saved is not None and number in saved.finished:
                 return tuple(saved.finished[number])
-            finished = draw((key, start(key), None))
+            state, finished = start(key), tuple[Any, ...]()
+            if kernel.has_its_own_loop:
+                with fit_progress(kernel.shows_progress, "SFS draws") as show:
+                    stage = functools.partial(show, f"chain {number + 1} of {len(keys)}")
+                    finished = tuple(
+                        whole_chain.run_chain(kernel.target, state, num_samples, stage)
+                    )
+            else:
+                finished = draw((key, state, None))
             if saved is not None:
                 saved.add(number, Finished(*finished))
             return finished
@@ -155,8 +183,9 @@ def run_chains(
         if (account.checkpoint is not None and not has_a_fit) or account.max_calls is not None:
             num_samples = _fit_first(kernel, keys, num_warmup, num_samples)
         # With its progress bar, NumPyro itself compiles only once.
-        if spreads or not progress_bar or saved is not None:
-            chain_method, progress_bar = _compiled_once(kernel, keys, num_warmup, saved), False
+        if spreads or not progress_bar or saved is not None or kernel.has_its_own_loop:
+            chain_method = _compiled_once(kernel, keys, num_warmup, num_samples, saved)
+            progress_bar = False
     elif spreads and jax.local_device_count() >= num_chains:
         chain_method = "parallel"
     mcmc = MCMC(
@@ -164,7 +193,7 @@ def run_chains(
         num_warmup=num_warmup,
         num_samples=num_samples,
         # `MCMC` ignores the method of a single chain. Ours has the keys, and makes only that one.
-        num_chains=num_chains if saved is None else max(num_chains, 2),
+        num_chains=max(num_chains, 2) if callable(chain_method) else num_chains,
         chain_method=chain_method,
         progress_bar=progress_bar,
     )
@@ -172,6 +201,26 @@ def run_chains(
     mcmc.num_chains = num_chains
     jax.block_until_ready(mcmc.get_samples())
     return mcmc
+
+
+def sampled(
+    kernel: _OneRunSFS,
+    seed: int,
+    sizes: dict[str, int],
+    progress_bar: bool,
+    container_options: dict[str, Any],
+    path: Any = None,
+) -> tuple[MCMC, Any]:
+    """A finished run and its container, with a checkpoint if there is a `path`."""
+    with (
+        kernel.account.raising_what_was_raised(),
+        contextlib.nullcontext() if path is None else kernel.saving_to(path, seed=seed, **sizes),
+    ):
+        mcmc = run_chains(kernel, seed, progress_bar=progress_bar, **sizes)
+        result = to_inference_data(mcmc, **container_options)
+        # A call that failed this late has been warned of, and the draws must not be lost over it.
+        kernel.account.error = None
+    return mcmc, result
 
 
 def _takes(model: Callable[..., Any], name: str) -> bool:
@@ -215,15 +264,15 @@ def sample(
         dims: As for `to_inference_data`.
         sfs_options: Arguments of `SFS`, such as `{"init_strategy": init_to_median}`.
         model_kwargs: Keyword arguments of the model whose names are taken here.
-        **kwargs: The model's other keyword arguments, and some of ours. `max_calls` is as for
-            `SFS`, and `all_discrete` and `extra_groups` as for `to_inference_data`. `checkpoint` is
-            a path at which the run is saved as it goes, and from which it goes on if it was
-            stopped. If the model takes such a keyword, it is the model's, and ours goes in
-            `sfs_options`.
+        **kwargs: The model's other keyword arguments, and some of ours. `max_calls` and
+            `start_from` are as for `SFS`, and `all_discrete` and `extra_groups` as for
+            `to_inference_data`. `checkpoint` is a path at which the run is saved as it goes, and
+            from which it goes on if it was stopped. If the model takes such a keyword, it is the
+            model's, and ours goes in `sfs_options`.
     """
     progress_bar = progress_bar and someone_is_watching()
     options = dict(sfs_options or {})
-    for name in kwargs.keys() & {"checkpoint", "max_calls", *_FOR_THE_CONTAINER}:
+    for name in kwargs.keys() & {"checkpoint", "max_calls", "start_from", *_FOR_THE_CONTAINER}:
         # A model's own argument wins, so that programs which use these names keep working.
         if not _takes(model, name):
             options[name] = kwargs.pop(name)
@@ -237,14 +286,5 @@ def sample(
     check_groups(asked.get("extra_groups", ()))
     kernel = make_kernel(bind(model, args, kwargs, model_kwargs), progress_bar, options)
     sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
-    with (
-        kernel.account.raising_what_was_raised(),
-        contextlib.nullcontext() if path is None else kernel.saving_to(path, seed=seed, **sizes),
-    ):
-        mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
-        result = to_inference_data(
-            mcmc, log_likelihood=log_likelihood, coords=coords, dims=dims, **asked
-        )
-        # A call that failed this late has been warned of, and the draws must not be lost over it.
-        kernel.account.error = None
-    return result
+    asked |= {"log_likelihood": log_likelihood, "coords": coords, "dims": dims}
+    return sampled(kernel, seed, sizes, progress_bar, asked, path)[1]

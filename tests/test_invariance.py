@@ -31,6 +31,7 @@ from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import Warp
 from numpyro_sfs.model.chunks import evaluator
 from numpyro_sfs.model.layout import Layout
+from numpyro_sfs.model.target import Target
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.seams import Seams
@@ -318,7 +319,7 @@ def advanced(plan, num_draws=1):
     def one_draw(key, position):
         outcome = {"position": position, "potential_energy": 0.0, "plan": plan, "checks": {}}
         first = jax.tree.map(jnp.asarray, chain.start(outcome, layout, key))
-        step = lambda _, state: chain.advance(state, DENSITY, layout, 3)  # noqa: E731
+        step = lambda _, state: chain.advance(state, Target(layout, DENSITY, 2.0, 256), 3)  # noqa: E731
         return jax.lax.fori_loop(0, num_draws, step, first).z
 
     keys = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)

@@ -198,7 +198,7 @@ def test_what_arviz_cannot_convert_keeps_its_draws_and_its_analysis(monkeypatch)
 
 def test_a_failed_log_likelihood_and_a_failed_analysis_keep_the_draws(monkeypatch):
     monkeypatch.setattr("numpyro_sfs.results.inference_data.log_likelihoods", lambda _: [][0])
-    monkeypatch.setattr(analysis, "Grouping", lambda _: 1 / 0)
+    monkeypatch.setattr(analysis, "grouping_of", lambda _: 1 / 0)
     with pytest.warns(UserWarning) as caught:
         result = sample(folded, Y, num_chains=1)
     assert any("without the log likelihood" in str(w.message) for w in caught)

@@ -42,7 +42,8 @@ def test_sample_compiles_its_draws_once_and_makes_those_of_mcmc(caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         result = sample(folded, Y, num_chains=3, num_samples=50, log_likelihood=False)
     compiled = [r.getMessage() for r in caplog.records if "XLA compilation" in r.getMessage()]
-    assert sum("_single_chain_mcmc" in line or "_fori_collect" in line for line in compiled) == 1
+    assert sum("_go_on" in line for line in compiled) <= 1
+    assert not any("_single_chain_mcmc" in line or "_fori_collect" in line for line in compiled)
     expected = draws(run(folded, Y, num_chains=3, num_samples=50), "x")
     np.testing.assert_allclose(result.posterior["x"], expected, rtol=1e-5)
 

@@ -86,7 +86,7 @@ def test_light_modes_are_pooled_unless_asked_for(result):
     entries = [f"mode 0 ({weights[0]:.1%})", f"mode 1 ({weights[1]:.1%})"]
     assert [x.get_text() for x in ax.get_legend().texts] == [
         *entries,
-        f"the rest ({weights[2:].sum():.1%})",
+        f"the rest ({(modes(result).distinct.labels > 1).mean():.1%})",
     ]
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear") and not ax.texts
 

@@ -13,7 +13,6 @@ from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.diffusion.integers.draw import INTEGERS, integer_draw
 from numpyro_sfs.diffusion.tempered_draw import tempered_draw
 from numpyro_sfs.model.layout import Layout
-from numpyro_sfs.model.target import Target
 from numpyro_sfs.state import FORMAT_VERSION, GuidedState
 
 
@@ -41,11 +40,14 @@ def start(outcome: dict[str, Any], layout: Layout, key: Array) -> GuidedState:
 
 def advance(
     state: GuidedState,
-    target: Target,
+    target: Any,
     num_particles: int | None,
     may_work: Array | bool = True,
 ) -> GuidedState:
-    """One draw, with as much work as warm-up chose, and as many particles unless the user did."""
+    """One draw, with as much work as warm-up chose, and as many particles unless the user did.
+
+    Of the `target` it reads the density, the layout, and the space if there are whole numbers.
+    """
     plan, density, layout = (
         jax.tree.map(jnp.asarray, state.adapt_state),
         target.density,

@@ -16,6 +16,7 @@ from numpyro_sfs.fit.plan import Forecast, Plan, first_tuning
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.regimes import Regime
+from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.result import Fit
 from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.mixture.reference import Gaussian, Reference
@@ -24,6 +25,8 @@ from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
 
 # A batch then has a hundred points or more, and a run of a round length leaves none unused.
 _PREFETCHED_DRAWS = 50
+# A quick model's unused particles and components take less time than compiling for fewer would.
+_USUAL_PARTICLES, _USUAL_SIZES = 15, (16, 32, 64, 128)
 
 
 def with_the_models_types(tree: Any, dtype: Any) -> Any:
@@ -36,6 +39,20 @@ def _padded(reference: Reference, size: int) -> Reference:
     spare = np.arange(size) >= reference.size
     repeated = reference.subset(np.where(spare, 0, np.arange(size)))
     return repeated.with_weights(np.where(spare, -np.inf, repeated.log_weights))
+
+
+def in_a_usual_shape(fit: Fit, own: ChainStart, request: Request) -> tuple[Fit, ChainStart]:
+    """For a quick model, so that its next data set seldom needs another program."""
+    plan = fit.plan
+    if is_large(plan.reference.means.shape[1]) or plan.carry is not None or plan.num_offers:
+        return fit, own
+    if request.num_particles is None and plan.product is None:
+        picks = plan.schedule.num_picks * math.ceil(plan.num_particles / (_USUAL_PARTICLES + 1))
+        plan = plan._replace(
+            num_particles=_USUAL_PARTICLES, schedule=plan.schedule._replace(num_picks=picks)
+        )
+    size = next((size for size in _USUAL_SIZES if size >= own.reference.size), own.reference.size)
+    return fit._replace(plan=plan), own._replace(reference=_padded(own.reference, size))
 
 
 def _tuning_of(fit: Fit, reference: Reference, size: int, is_fixed: bool) -> Tuning | None:
@@ -85,7 +102,9 @@ def outcome_of(
         regions = np.append(carry.regions, carry.regions.max() + 1)
         plan["carry"] = carry._replace(regions=regions)._asdict()
     if size is None and fit.table is not None and (watch := first_watch(fit)) is not None:
-        plan[WATCH] = watch
+        plan[WATCH] = watch | {
+            "regions": np.pad(watch["regions"], (0, reference.size - len(watch["regions"])))
+        }
     if fit.plan.symmetry:
         plan["symmetry"] = fit.plan.symmetry.to_dict()
     if fit.plan.product is not None:

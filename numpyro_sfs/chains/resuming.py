@@ -61,15 +61,16 @@ def describe(
     return described | {"data": _hashed(model), "floats": jnp.result_type(float).name}
 
 
-def _density_at(target: Target, points: np.ndarray) -> np.ndarray:
+def density_at(target: Target, points: np.ndarray) -> np.ndarray:
+    """The log density, by which a model and its data are known again."""
     return evaluator(target.density, points.shape[1])(points)[0]
 
 
 def _density_again(target: Target, points: np.ndarray, saved: np.ndarray) -> np.ndarray:
     """By whichever map to a simplex comes closer, since a resumed file has points of both."""
-    again = _density_at(target, points)
+    again = density_at(target, points)
     if target.has_exact_simplices and not np.allclose(again, saved, 0, _ROUNDING_NATS):
-        older = _density_at(target.with_numpyros_simplices, points)
+        older = density_at(target.with_numpyros_simplices, points)
         with np.errstate(invalid="ignore"):
             return np.where(
                 (older == saved) | (abs(older - saved) < abs(again - saved)), older, again
@@ -90,7 +91,7 @@ def add_probes(
 ) -> None:
     """Record the density at these points, and the sites at the first."""
     sites = _sites_at(target, target.constrain, points[0]) if with_sites else []
-    checkpoint.add("probes", [points, _density_at(target, points), *sites])
+    checkpoint.add("probes", [points, density_at(target, points), *sites])
     checkpoint.save()
 
 
@@ -126,10 +127,17 @@ def _is_same_site(new: np.ndarray, old: np.ndarray) -> bool:
     return np.allclose(new, old, 0, _SITE_ROUNDING * largest, equal_nan=True)
 
 
+def has_this_density(target: Target, points: np.ndarray, values: np.ndarray) -> bool:
+    """Whether it has these values there, but for rounding."""
+    if points.shape[1] != target.layout.dimension:
+        return False
+    rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
+    return np.allclose(_density_again(target, points, values), values, rounding, _ROUNDING_NATS)
+
+
 def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> None:
     points, values, *sites = probe
-    rounding = _ROUNDING_UNITS * float(np.finfo(points.dtype).eps)
-    if not np.allclose(_density_again(target, points, values), values, rounding, _ROUNDING_NATS):
+    if not has_this_density(target, points, values):
         raise checkpoint.refusal(_OTHER_DENSITY)
 
     def matches(constrain: Callable[[Any], Any]) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.chains import integers, tempering
-from numpyro_sfs.chains.outcome import failed_outcome, outcome_of
+from numpyro_sfs.chains.outcome import failed_outcome, in_a_usual_shape, outcome_of
 from numpyro_sfs.chains.resuming import saving
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.costly.account import MIN_CALLS, Account
@@ -22,7 +22,7 @@ from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.integers.warmup import IntegerFit
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.plan import within_calls
-from numpyro_sfs.fit.problem import Evaluate, Problem, ShowProgress
+from numpyro_sfs.fit.problem import CHEAP, Evaluate, Problem, ShowProgress
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
 from numpyro_sfs.fit.result import Fit
 from numpyro_sfs.fit.search.starts import NoMassError
@@ -36,6 +36,8 @@ from numpyro_sfs.model.target import Target
 
 # Under a transformation the particles must be chosen before the fit. These suit most fits.
 _TRACED_PARTICLES = 15
+# At this price, a dozen more evaluations in each draw add a tenth of a second to a run.
+_QUICK = 2 * CHEAP
 # The independent random streams that a chain's key starts.
 _PRIOR, _FIT, _OWN_SCOUT, _LADDER = range(4)
 
@@ -63,15 +65,27 @@ def _host_stream(key: Array) -> np.ndarray:
 class Starter:
     """Warms up the chains of one run on one target."""
 
-    def __init__(self, target: Target, init_strategy: Callable | None, account: Account) -> None:
+    def __init__(
+        self, target: Target, init_strategy: Callable | None, account: Account, earlier: Any = None
+    ) -> None:
+        if earlier is not None and target.sites.integers:
+            raise ValueError(
+                f"`start_from` cannot be used where whole numbers are sampled, as in "
+                f"{list(target.sites.integers)}. Leave it out."
+            )
+        self._earlier = earlier
         self._target, self._init_strategy, self._account = target, init_strategy, account
         self._fits: dict[Request, tuple[Any, np.ndarray]] = {}
         self._ladders: dict[Request, tempering.Tuned | None] = {}
         self._lock = threading.Lock()
 
+    @functools.cached_property
+    def _offered(self) -> Any:
+        return None if self._earlier is None else self._target.positions_of(self._earlier)
+
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
         problem = Problem(evaluate, prior_draws, np.asarray(guess, float), *self._facts)
-        problem.sites = self._target.site_shapes
+        problem.sites, problem.offered = self._target.site_shapes, self._offered
         if may_cancel(self._target.density):
             problem.cancellation = self._cancellation
         problem.budget.cap = self._account.for_the_fit
@@ -176,6 +190,8 @@ class Starter:
             if isinstance(shared, IntegerFit):
                 return integers.outcome_from(shared, problem, rng, request)
             own = start_chain(problem, rng, shared)
+            if self._target.cost <= _QUICK and self._account.max_calls is None:
+                shared, own = in_a_usual_shape(shared, own, request)
             outcome = outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
             if request not in self._ladders:
                 tuned, unasked = None, optional(problem, "tempering", finds_modes=False)
@@ -239,9 +255,9 @@ class Starter:
         failure = with_a_ladder(failure, None, blank, np.random.default_rng(0))
 
         def job(functions: list[Evaluate], inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
-            stream, prior_draws, guess = inputs
+            stream, prior_draws, guess, offered = inputs
             evaluate, *rounding = functions
-            problem = Problem(evaluate, prior_draws, guess.astype(float), *facts)
+            problem = Problem(evaluate, prior_draws, guess.astype(float), *facts, offered=offered)
             problem.cancellation = rounding[0] if rounding else None
             with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
                 alone = fit(problem, _generator(stream, _FIT), request)
@@ -253,7 +269,7 @@ class Starter:
         densities = (
             [target.density, target.rounding] if may_cancel(target.density) else [target.density]
         )
-        outcome = run_on_host(job, densities, d, inputs, failure)
+        outcome = run_on_host(job, densities, d, (*inputs, self._offered), failure)
         if not request.tempering:
             return outcome
         ladder = outcome.pop("ladder")._replace(num_sweeps=request.tempering)

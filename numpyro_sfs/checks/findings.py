@@ -99,6 +99,7 @@ class Announcer:
     """Raises the warnings of one run."""
 
     raised: list[str] = dataclasses.field(default_factory=list)
+    has_heard_the_worst: bool = False
 
     def warn(self, found: Iterable[Finding], most: int = MAX_WARNINGS) -> None:
         """Raise what is news, until the run has had `most` warnings. The last names the rest."""
@@ -109,6 +110,13 @@ class Announcer:
             warn_caller(str(finding) + f" `diagnose` also has: {rest}." * bool(rest), SFSWarning)
             # Only now, so that a warning which is turned into an error is one every time.
             self.raised.append(finding.code)
+
+    def warn_of_worse(self, finding: Finding) -> None:
+        """For the one finding that is far graver than others of its code, which may precede it."""
+        if not self.has_heard_the_worst and len(self.raised) < MAX_WARNINGS:
+            warn_caller(str(finding), SFSWarning)
+            self.raised.append(finding.code)
+            self.has_heard_the_worst = True
 
 
 def reworded(found: Iterable[Finding], lacking: Iterable[str], has_options: bool) -> list[Finding]:

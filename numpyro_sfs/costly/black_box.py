@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.costly.culprit import naming_the_point
-from numpyro_sfs.costly.workers import SharedFunction
+from numpyro_sfs.costly.workers import SharedFunction, check_workers
 
 # A batch goes to the workers as at most this many tasks, whatever their number is, so that the
 # results cannot depend on it. A function of a whole batch gets at least this many points a task.
@@ -168,10 +168,6 @@ def black_box(
         return functools.partial(black_box, batched=batched, shape=shape, workers=workers)
     if not callable(function):
         raise TypeError("Pass the function itself, as in `black_box(function)`, not its result.")
-    if workers is not None and not hasattr(workers, "map"):
-        raise TypeError(
-            f"`workers` needs a `map` method, and {workers!r} has none. Pass a pool, such as "
-            "`concurrent.futures.ProcessPoolExecutor(8)`."
-        )
+    check_workers(workers)
     shape = (shape,) if isinstance(shape, int) else tuple(shape)
     return _BlackBox(_Evaluation(function, bool(batched), shape), workers)

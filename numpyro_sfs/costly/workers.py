@@ -7,6 +7,7 @@ by name goes by value, with the globals that it has here.
 
 import collections
 import contextlib
+import contextvars
 import functools
 import hashlib
 import io
@@ -25,6 +26,21 @@ from numpyro_sfs.interaction.caller import warn_caller
 # In a worker: the functions that it was last sent. It may serve a few runs at once.
 _received: collections.OrderedDict[bytes, Callable] = collections.OrderedDict()
 _MAX_KEPT = 8
+_by_name = contextvars.ContextVar("by_name", default=False)
+
+
+def is_answering_by_name() -> bool:
+    """Whether a `NameError` now would have the function sent again, with the script's globals."""
+    return _by_name.get()
+
+
+def check_workers(workers: Any) -> None:
+    """Refuse what cannot run tasks."""
+    if workers is not None and not hasattr(workers, "map"):
+        raise TypeError(
+            f"`workers` needs a `map` method, and {workers!r} has none. Pass a pool, such as "
+            '`ProcessPoolExecutor(8, multiprocessing.get_context("spawn"))`.'
+        )
 
 
 class _Shipment(NamedTuple):
@@ -112,6 +128,7 @@ def _answer(shipment: _Shipment, task: Any) -> Any:
             _received.popitem(last=False)
         own = _hashes(shipment.numbers)
         differing = tuple(name for name in sorted(own) if own[name] != shipment.numbers[name])
+    before = _by_name.set(shipment.is_by_name)
     try:
         result = function(task)
     except Exception as error:
@@ -122,6 +139,8 @@ def _answer(shipment: _Shipment, task: Any) -> Any:
             raise
         error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
         return _Reply(error=cloudpickle.dumps((type(error), error.args, vars(error))))
+    finally:
+        _by_name.reset(before)
     return _Reply(result, differing=differing) if differing else result
 
 
@@ -150,8 +169,13 @@ class _Parcel:
 class SharedFunction:
     """A function of one task, and who runs it."""
 
-    def __init__(self, function: Callable[[Any], Any], workers: Any) -> None:
-        self.function, self._workers = function, workers
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        workers: Any,
+        title: str = "the function in `black_box`",
+    ) -> None:
+        self.function, self._workers, self._title = function, workers, title
         self._is_dask = hasattr(workers, "get_executor")
         # Dask's own `map` sends a script's functions by value.
         self._goes_by_value, self._has_warned = self._is_dask, False
@@ -187,7 +211,7 @@ class SharedFunction:
             self._has_warned = True
             warn_caller(
                 f"The script's globals {list(differing)} have other values in the workers than "
-                "here, and the function in `black_box` sees the workers', as under `pool.map`. If "
+                f"here, and {self._title} sees the workers', as under `pool.map`. If "
                 "that is not meant, bind them with `functools.partial`."
             )
 

@@ -12,6 +12,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.product.coverage import lost_choices
 from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.search import offered
 from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.fit.search.known import MARGIN, Known
 from numpyro_sfs.fit.search.sending import send
@@ -60,14 +61,19 @@ def _strays(problem: Problem, rng: np.random.Generator, fit: Fit, known: Known) 
     has_guess = bool(np.isfinite(problem.guess).any())
     # A product has no place for one more mode, so it too is checked only against a guess.
     needs_a_guess = fit.recipe.leaves_out(LeftOut.OWN_SCOUTS) or fit.plan.product is not None
-    if needs_a_guess and not has_guess:
+    parties = (
+        [] if needs_a_guess and not has_guess else fit.recipe.own(has_guess, fit.leads_with_a_peak)
+    )
+    if fit.plan.product is not None and problem.offered is not None:
+        parties = [*parties, offered.party(fit.recipe.is_large)]
+    if not parties:
         return []
     table, valid = (
         fit.table.for_one_chain(problem, known.product is not None),
         _unfolded(problem, fit.draws),
     )
     starts = Starts(whole_of(problem), rng, fit.recipe.avoids_wild_points, valid)
-    for party in fit.recipe.own(has_guess, fit.leads_with_a_peak):
+    for party in parties:
         send(party, table, starts, rng, known)
     return [candidate.gaussian for candidate in table.late]
 

@@ -110,6 +110,7 @@ class Problem:
     # The coordinates along which the density jumps, as at a change point, if there are any. Their
     # gradients say nothing and count as zero, and trajectories hold them still.
     is_stepped: np.ndarray | None = None
+    offered: np.ndarray | None = None  # an earlier run's draws, as rows
     history: History = dataclasses.field(default_factory=History)
     num_modes: int = 0  # found so far, for the display of progress
 

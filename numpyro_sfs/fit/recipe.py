@@ -25,8 +25,7 @@ from numpyro_sfs.fit.refine.large import FreshJumpRefiner, LargeRefiner
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.regimes import LeftOut, Regime
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
-from numpyro_sfs.fit.search import amis, hmc_chains, lbfgs, scan, smc
-from numpyro_sfs.fit.search.differences import on_differences
+from numpyro_sfs.fit.search import amis, differences, hmc_chains, lbfgs, offered, scan, smc
 from numpyro_sfs.fit.search.guess import around_the_guess
 from numpyro_sfs.fit.search.local_proposals import MAX_FLANK_DIMENSION
 from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY
@@ -193,7 +192,7 @@ _OWN_ASCENTS = Party("L-BFGS", lbfgs.from_plain_starts, _MIN_ASCENTS, uses_fit=T
 _OWN_CHAINS = Party("HMC", hmc_chains.from_plain_starts, _MIN_CHAINS // 2, uses_fit=True)
 _OWN_SMC = _smc(smc.BRIEF, _MIN_WALKERS, 1, uses_fit=True)
 _OWN_GUESS = Party("guess", around_the_guess, _MIN_WALKERS, uses_fit=True)
-_DIFFERENCES = Party("differences", on_differences, 0, abreast=2, uses_fit=True)
+_DIFFERENCES = Party("differences", differences.from_these, 0, abreast=2, uses_fit=True)
 
 
 def _for_spikes(problem: Problem, sizes: _Sizes) -> tuple[Party, ...]:
@@ -304,14 +303,14 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
     adaptive = (_amis(effort, _AMIS_SCOUTS),) * (problem.dimension <= amis.MAX_DIMENSION)
     tempering = _smc(smc.THOROUGH, walkers, _AMIS_SCOUTS)
     # In few dimensions, the local proposals of AMIS have done what ascents would.
-    differences = (_DIFFERENCES,) * (problem.dimension > MAX_FLANK_DIMENSION)
+    ascents = (_DIFFERENCES,) * (problem.dimension > MAX_FLANK_DIMENSION)
     is_cut = effort < wanted
     return Recipe(
         Regime.COSTLY,
         # SMC takes the place of each scout that AMIS could not finish.
         first=(*adaptive, tempering._replace(when=lambda table: table.num_scouts < _AMIS_SCOUTS)),
-        after_refining=differences,
-        further=() if is_cut else (*adaptive, tempering, *_twice(*differences)),
+        after_refining=ascents,
+        further=() if is_cut else (*adaptive, tempering, *_twice(*ascents)),
         refiner=CostlyRefiner,
         own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
         may_fold=lambda table, _: False,
@@ -342,9 +341,12 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
         left_out |= LeftOut.FULL_SIZE
     if is_slow:
         left_out |= LeftOut.FULL_SIZE | LeftOut.OWN_SCOUTS
+    # It comes last, so that the run's own scouts are those of a fresh run.
+    earlier = [offered.party(recipe.is_large)] * (problem.offered is not None)
     usual_ascents = _LBFGS_SCOUTS * min(request.num_warmup, _USUAL_WARMUP) // 4
     return dataclasses.replace(
         recipe,
+        after_refining=(*recipe.after_refining, *earlier),
         left_out=left_out,
         allowance=allowance,
         wanted_ascents=usual_ascents * (is_slow and recipe.regime is Regime.STANDARD),

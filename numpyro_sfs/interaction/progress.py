@@ -22,7 +22,9 @@ def someone_is_watching() -> bool:
 
 
 @contextlib.contextmanager
-def fit_progress(enabled: bool) -> Iterator[Callable[[str, float], None]]:
+def fit_progress(
+    enabled: bool, title: str = "SFS warm-up"
+) -> Iterator[Callable[[str, float], None]]:
     """A function to call with the current stage, and the fraction of it that is done."""
     with tqdm(
         total=1.0,
@@ -31,7 +33,7 @@ def fit_progress(enabled: bool) -> Iterator[Callable[[str, float], None]]:
         leave=False,
         miniters=0,
         mininterval=_REDRAW_INTERVAL,
-        bar_format="SFS warm-up, {desc}: {percentage:3.0f}%|{bar}| {elapsed}",
+        bar_format=title + ", {desc}: {percentage:3.0f}%|{bar}| {elapsed}",
     ) as bar:
 
         def show(stage: str, fraction: float) -> None:

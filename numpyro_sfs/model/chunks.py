@@ -16,6 +16,7 @@ from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.model.compiling import (
     compile_for_batches,
     compile_quickly,
+    outside_transformations,
     with_this_threads_settings,
 )
 from numpyro_sfs.model.program import Program
@@ -84,7 +85,10 @@ def in_chunks(
 def evaluator(density: Density, dimension: int, is_brief: bool = False) -> Evaluate:
     """The density as a NumPy function, outside any JAX transformation."""
     density, on_a_chunk = jax.device_put(density), _evaluate_briefly if is_brief else evaluate_chunk
-    return in_chunks(functools.partial(on_a_chunk, density), chunk_shape(density, dimension))
+    return in_chunks(
+        functools.partial(outside_transformations(on_a_chunk), density),
+        chunk_shape(density, dimension),
+    )
 
 
 def evaluator_of(target: Target) -> Evaluate:

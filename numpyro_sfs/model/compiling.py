@@ -51,7 +51,16 @@ def _compiled(function: Callable, options: dict[str, Any]) -> Callable:
         known = {name: value for name, value in options.items() if _is_known(name, value)}
         return jax.jit(function, compiler_options=known)
 
-    return functools.wraps(function)(lambda *x: (nested if is_traced() else alone())(*x))
+    def call(*arguments: Any) -> Any:
+        return (nested if is_traced() else alone())(*arguments)
+
+    call.alone = alone  # type: ignore[attr-defined]
+    return functools.wraps(function)(call)
+
+
+def outside_transformations(compiled: Any) -> Callable:
+    """One of the functions made here, without the check that doubles a small call's time."""
+    return compiled.alone()
 
 
 def compile_quickly(function: Callable) -> Callable:

@@ -30,6 +30,7 @@ from numpyro_sfs.model.branches import only_taken_branches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
 from numpyro_sfs.model.rewriting import bodies, equations_in, through_ledger, varying_equations
+from numpyro_sfs.model.scalars import with_scalars_as_data
 from numpyro_sfs.model.signature import signature_of
 
 # NumPyro keeps its handlers on one global stack, so two threads must not run models at once.
@@ -106,6 +107,18 @@ class Code:
 _codes: weakref.WeakSet[Code] = weakref.WeakSet()
 
 
+# A model of one shape has about five. Those of a few dozen shapes take gigabytes once they are
+# compiled, and use up the memory mappings that Linux allows a process.
+_MAX_CODES = 60
+
+
+def forget_if_many() -> None:
+    """Drop what JAX has compiled, once that is for many different programs."""
+    if len(_codes) > _MAX_CODES:
+        jax.clear_caches()
+        _codes.clear()
+
+
 def interned(code: Code) -> Code:
     """The earlier code that computes the same, if there is one."""
     with _ONE_MODEL_AT_A_TIME:
@@ -130,6 +143,11 @@ class Program:
         """Call it as one compiled program, and not operation by operation."""
         return _call(self, inputs)
 
+    def output_shapes(self) -> Any:
+        """Those of its results, with their types."""
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.code.jaxpr.outvars]  # type: ignore[attr-defined]
+        return jax.tree.unflatten(self.code.output_structure, shapes)
+
     def batch_size(self, max_memory_mb: float) -> int:
         """How many calls fit under the memory cap at once."""
         if not self.code.is_batchable:
@@ -147,13 +165,17 @@ class Program:
 
     def map(self, max_memory_mb: float, *inputs: Any) -> Any:
         """The same for inputs with a leading axis, as many at once as fit in the memory."""
-        size = self.batch_size(max_memory_mb)
-        return jax.jit(lambda f, x: map_in_batches(lambda one: f(*one), x, size))(self, inputs)
+        return _map(self, inputs, self.batch_size(max_memory_mb))
 
 
 @compile_quickly
 def _call(program: Program, inputs: tuple) -> Any:
     return program(*inputs)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _map(program: Program, inputs: tuple, size: int) -> Any:
+    return map_in_batches(lambda one: program(*one), inputs, size)
 
 
 def full_precision() -> Any:
@@ -175,7 +197,8 @@ def trace_program(
         c if isinstance(c, jax.Array) else np.array(c, v.aval.dtype)  # type: ignore[attr-defined]
         for c, v in zip(closed.consts, closed.jaxpr.constvars, strict=True)
     )
-    code = Code(with_solvers_opened(closed.jaxpr), jax.tree.structure(shapes), ledger)
+    jaxpr, constants = with_scalars_as_data(with_solvers_opened(closed.jaxpr), constants)
+    code = Code(jaxpr, jax.tree.structure(shapes), ledger)
     return Program(constants, interned(code)), shapes
 
 

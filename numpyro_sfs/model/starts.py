@@ -51,6 +51,18 @@ def prior_program(
     return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32), ledger=ledger)[0]
 
 
+def position_function(model: Callable[[], Any], layout: Layout, flat_sd: float) -> Callable:
+    """Some sites' values and a stream in, a flat position out. The other sites are drawn."""
+
+    def position(values: dict[str, Array], stream: noise.Stream) -> Array:
+        def value_of(site: Site) -> Array | None:
+            return values[site["name"]] if site["name"] in values else _draw(site, stream, flat_sd)
+
+        return layout.flatten(_values_in(sites.trace_with(sites.seeded(model), value_of), layout))
+
+    return position
+
+
 def guess(
     model: Callable[[], Any], layout: Layout, key: Array, init_params: Any, strategy: Any
 ) -> Any:

@@ -21,6 +21,7 @@ from numpyro_sfs.diffusion.integers.space import Space
 from numpyro_sfs.fit.search.starts import flat_sd
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.model import cancellation, enumerated, integers, price, proper, starts
+from numpyro_sfs.model.compiling import has_tracer
 from numpyro_sfs.model.culprits import blame_a_discrete_site
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
@@ -167,7 +168,9 @@ class Target:
         return others | {name: drawn[name] for name in names}
 
     @functools.cached_property
-    def _constrain(self) -> Program:
+    def constraining(self) -> Program:
+        """The program behind `constrain`."""
+
         def replay(values: dict[str, Array]) -> dict[str, Array]:
             assert self.model is not None
             # Replaying the model is right even where one site's support depends on another's value.
@@ -189,7 +192,7 @@ class Target:
 
     def constrain(self, values: Any) -> Any:
         """The model's latent and deterministic sites, from unconstrained values."""
-        return values if self.model is None else self._constrain.run(values)
+        return values if self.model is None else self.constraining.run(values)
 
     def latent_sites(self, position: Array) -> dict[str, Array]:
         """Their values, with a draw of those that are summed out."""
@@ -205,7 +208,7 @@ class Target:
         values = jax.tree.map(lambda i: positions[:, i], self.layout.indices())
         if self.model is None:
             return values
-        return self._constrain.map(self.max_memory_mb, values)
+        return self.constraining.map(self.max_memory_mb, values)
 
     @functools.cached_property
     def site_shapes(self) -> tuple[SiteShape, ...]:
@@ -220,6 +223,26 @@ class Target:
         """The indices of these sites in the flat vector."""
         indices = self.layout.indices()
         return np.array([i for name in names for i in indices[name].flat], int)
+
+    def positions_of(self, draws: dict[str, np.ndarray]) -> Any:
+        """Draws of some sites, as rows. The other sites are drawn from their priors."""
+        assert self.model is not None
+        shapes = self.constraining.output_shapes()
+        shapes = {name: shapes[name].shape for name in self.layout.tree_of_shapes()}
+        # A container may have had to spell a site otherwise.
+        known = {name: draws.get(name, draws.get(name.replace("/", "."))) for name in shapes}
+        fitting = {k: x for k, x in known.items() if x is not None and x.shape[1:] == shapes[k]}
+        if not fitting:
+            raise ValueError(
+                f"`start_from` has draws of {list(draws)}, and none of them is a latent site of "
+                f"this model, in its shape: {shapes}. Pass a result of a like model."
+            )
+        streams = np.arange(2 * len(next(iter(fitting.values()))), dtype=np.uint32).reshape(-1, 2)
+        function = starts.position_function(self.model, self.layout, flat_sd(self.beta))
+        first = jax.tree.map(lambda x: x[0], (fitting, streams))
+        program, _ = trace_program(function, *first, ledger=self.ledger)
+        found = program.map(self.max_memory_mb, fitting, streams)
+        return found if has_tracer(found) else np.asarray(found)
 
     def guess(self, key: Array, init_params: Any, init_strategy: Callable | None) -> Any:
         """The user's starting point as a flat vector, with NaN where there is none."""

@@ -87,15 +87,17 @@ class Grouping:
                     f"{math.prod(counts):,} combinations"
                 )
 
+    def _all_angles(self) -> np.ndarray:
+        """Those that the draws show, and those that the model declares."""
+        target = self._run.target
+        wrapped = target.coordinates_of((*target.sites.circular, *target.sites.unwrapped))
+        seams = np.flatnonzero(False if self.symmetry.seams is None else self.symmetry.seams.places)
+        return np.unique(np.r_[self.angles, wrapped, seams]).astype(int)
+
     def _cut_at_valleys(self, regions: np.ndarray) -> np.ndarray:
         """In a hierarchy the joint density can have one peak where a scale's own has two."""
-        target, draws, labels = (
-            self._run.target,
-            np.concatenate(self.view.positions),
-            regions.flatten(),
-        )
-        wrapped = target.coordinates_of((*target.sites.circular, *target.sites.unwrapped))
-        draws = np.delete(draws, np.union1d(self.angles, wrapped).astype(int), axis=1).astype(float)
+        draws, labels = np.concatenate(self.view.positions), regions.flatten()
+        draws = np.delete(draws, self._all_angles(), axis=1).astype(float)
         for region in np.flatnonzero(np.bincount(labels) > _CUT_SHARE * len(labels)):
             inside = labels == region
             parts = cut_at_valleys(draws[inside], is_connected=True)[0]
@@ -110,7 +112,7 @@ class Grouping:
         groups, draws = self.symmetry.by_group(self._exact), np.concatenate(self._run.positions)
         # What a flip or a later set of labels is judged by was chosen in the sampler's own order.
         if len(groups) == 1 and isinstance(group := groups[0][0], Relabelling) and self.has_copies:
-            return Symmetry((with_the_best_key(group, draws.astype(float)),))
+            return Symmetry((with_the_best_key(group, draws.astype(float), self._all_angles()),))
         return Symmetry(self.symmetry.groups)
 
     def sets_of_labels(self) -> list[Labels]:

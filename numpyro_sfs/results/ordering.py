@@ -32,18 +32,15 @@ def _confusion(keys: np.ndarray) -> np.ndarray:
     return np.mean([ordered[:, :-1] >= other[:, 1:] for other in others], axis=(0, 1, 2))
 
 
-def with_the_best_key(group: Relabelling, positions: np.ndarray) -> Relabelling:
+def with_the_best_key(group: Relabelling, positions: np.ndarray, angles: np.ndarray) -> Relabelling:
     """Warm-up chose its key on rough draws, and for the sampler's sake."""
     judged = positions[:: -(-len(positions) // _NUM_JUDGED)]
-    alone, (own,) = (
-        _confusion(group.feature_values(judged)),
-        _confusion(group.keys(judged)[..., None]),
-    )
-    if (
-        own <= alone.min()
-        if np.count_nonzero(group.key) == 1
-        else own < _WORTH_MIXING * alone.min()
-    ):
+    # An order of angles depends on where the circle was cut, and so means nothing.
+    is_angle = np.isin(group.features, angles).any(axis=0)
+    alone = _confusion(group.feature_values(judged)) + is_angle
+    own = _confusion(group.keys(judged)[..., None])[0] + is_angle[group.key != 0].any()
+    is_single = np.count_nonzero(group.key) == 1
+    if own <= alone.min() if is_single else own < _WORTH_MIXING * alone.min():
         return group
     return group._replace(key=1.0 * (np.arange(len(alone)) == alone.argmin()))
 

@@ -28,6 +28,8 @@ from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
 _MAX_VERTICES = 4000
+# The time grows with their square, and in few dimensions this many for each trace any shape.
+_VERTICES_PER_DIMENSION = 400
 # There are fewer if a pair's bytes, in the distances and their copies, would pass the memory cap;
 # or if one evaluation at each would take longer than this, a twentieth of a second.
 _BYTES_PER_PAIR, _WORK = 12, 5e4 * CHEAP
@@ -63,7 +65,8 @@ def _num_vertices(run: Run) -> int:
     target = run.target
     in_memory = math.sqrt(target.max_memory_mb * 2**20 / _BYTES_PER_PAIR)
     affordable = 0 if target.meter else _WORK / target.cost
-    return int(max(min(_MAX_VERTICES, in_memory, affordable), _THRIFTY_VERTICES))
+    useful = min(_MAX_VERTICES, _VERTICES_PER_DIMENSION * run.positions.shape[2])
+    return int(max(min(useful, in_memory, affordable), _THRIFTY_VERTICES))
 
 
 class _Landscape:

@@ -54,8 +54,11 @@ def with_differences(problem: Problem, sds: np.ndarray, top: float, limit: float
     return Problem(evaluate, problem.prior_draws, problem.guess, problem.beta, has_gradient=True)
 
 
-def on_differences(mission: Mission) -> Optima | None:
-    """Ascents that end early wherever the fit already knows the mass."""
+def from_these(mission: Mission, given: Points | None = None) -> Optima | None:
+    """Ascents that end early wherever the fit already knows the mass.
+
+    They start at the highest of the `given` points, or else all over the prior.
+    """
     problem, rng, starts, _, table, known = mission
     assert known is not None
     d, begun, budget = problem.dimension, problem.evaluations, _SHARE * problem.evaluations
@@ -77,9 +80,12 @@ def on_differences(mission: Mission) -> Optima | None:
     size = max(int(size), _MIN_WAVE)
     unit, waves = starts.base.sd, list[Optima]()
     # Where the density is mostly flat or zero, ascents end at once, and more would not help.
-    while problem.evaluations < begun + budget and len(waves) < 2 * _WAVES:
+    while given is None and problem.evaluations < begun + budget and len(waves) < 2 * _WAVES:
         screened = steepest(sloped, starts.draw_many(rng, SCREENED_PER_ASCENT * size), unit, size)
         waves.append(ascend(sloped, np.vstack([starts.draw(rng, size), screened]), unit, may_end))
+    if given is not None:
+        highest = given.positions[np.argsort(-given.values)[: _WAVES * size]]
+        waves.append(ascend(sloped, highest, unit, may_end))
     ends = Optima(*(np.concatenate([wave[i] for wave in waves]) for i in range(5)))  # type: ignore[arg-type]
     left = limit - problem.evaluations
 

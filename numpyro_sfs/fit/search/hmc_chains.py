@@ -57,7 +57,8 @@ def _trajectory(problem: Problem, start: Phase, sds: np.ndarray, step_sizes: np.
     return leapfrog(at, lambda points, _: sds * points.scores, start, step_sizes, _LEAPFROG_STEPS)
 
 
-def _run(mission: Mission, here: Points, unit: np.ndarray | None = None) -> Chains:
+def from_these(mission: Mission, here: Points, unit: np.ndarray | None = None) -> Chains:
+    """A chain from each point, whose first metric has the sds `unit`, or else the prior's."""
     problem, rng, records = mission.problem, mission.rng, list[Points]()
     unit = mission.starts.base.sd if unit is None else unit
     metrics, steps = _Metrics(here, unit), np.full((here.size, 1), 0.1)
@@ -86,7 +87,7 @@ def _run(mission: Mission, here: Points, unit: np.ndarray | None = None) -> Chai
 
 def from_plain_starts(mission: Mission) -> Chains:
     """Chains from the prior and the user's guess alone."""
-    return _run(mission, mission.problem.at(mission.starts.draw(mission.rng, mission.size)))
+    return from_these(mission, mission.problem.at(mission.starts.draw(mission.rng, mission.size)))
 
 
 def from_scans(mission: Mission) -> Chains | None:
@@ -96,7 +97,7 @@ def from_scans(mission: Mission) -> Chains | None:
         return None
     ends = ends.take(np.repeat(np.argsort(-ends.values)[:_MAX_SCANNED], size))
     starts = ends.positions + _JITTER * ends.sds * rng.standard_normal(ends.sds.shape)
-    return _run(mission, problem.at(starts), ends.sds)._replace(lenders=ends.lenders)
+    return from_these(mission, problem.at(starts), ends.sds)._replace(lenders=ends.lenders)
 
 
 def from_high_starts(mission: Mission) -> Chains:
@@ -112,4 +113,4 @@ def from_high_starts(mission: Mission) -> Chains:
     heights[~np.isfinite(tried.values + tried.scores.sum(axis=1))] = -np.inf
     rows = np.argsort(-heights)[:size]
     from_prior = np.isin(rows - len(as_nuts), np.flatnonzero(starts.are_from_prior(2 * size)))
-    return _run(mission, tried.take(rows))._replace(num_from_prior=int(from_prior.sum()))
+    return from_these(mission, tried.take(rows))._replace(num_from_prior=int(from_prior.sum()))

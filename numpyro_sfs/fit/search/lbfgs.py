@@ -137,7 +137,8 @@ def ascend(
     return ends
 
 
-def _ascend_from(mission: Mission, starts: np.ndarray) -> Optima:
+def from_these(mission: Mission, starts: np.ndarray) -> Optima:
+    """Ascents that end early on the slope of a known peak."""
     mission.problem.show_progress("optimising", 0.0)
     is_known = mission.table.peaks.is_on_a_known_slope
     return ascend(mission.problem, starts, mission.starts.base.sd, is_known)
@@ -145,7 +146,7 @@ def _ascend_from(mission: Mission, starts: np.ndarray) -> Optima:
 
 def from_plain_starts(mission: Mission) -> Optima:
     """Ascents from the prior and the user's guess alone."""
-    return _ascend_from(mission, mission.starts.draw(mission.rng, mission.size))
+    return from_these(mission, mission.starts.draw(mission.rng, mission.size))
 
 
 def from_varied_starts(mission: Mission) -> Optima:
@@ -160,7 +161,7 @@ def from_varied_starts(mission: Mission) -> Optima:
     plain = starts.draw(rng, size - few - len(rows))
     if not table.num_scouts:
         plain[1] = starts.valid.positions[0]
-    ends = _ascend_from(mission, np.concatenate([visited[rows], screened, plain]))
+    ends = from_these(mission, np.concatenate([visited[rows], screened, plain]))
     # Otherwise every scout could inherit one walker's luck.
     ends.lenders[: len(rows)] = visitors[rows]
     return ends._replace(num_from_prior=int(starts.are_from_prior(len(plain)).sum()))
@@ -171,6 +172,6 @@ def from_the_reference(mission: Mission) -> Optima:
     assert mission.known is not None
     drawn = mixtures.draw(mission.rng, mission.known.mixture, mission.size, with_tails=True)
     drawn = to_the_whole(mission.table.problem, drawn)
-    return _ascend_from(
+    return from_these(
         mission, steepest(mission.problem, drawn, mission.starts.base.sd, _SPIKE_ASCENTS)
     )

@@ -1,0 +1,135 @@
+"""Fit one data set of a catalogue, in this process or in a worker."""
+
+import dataclasses
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC
+
+from numpyro_sfs.chains.resuming import density_at, has_this_density
+from numpyro_sfs.checks.findings import SFSWarning, causes
+from numpyro_sfs.costly.workers import is_answering_by_name
+from numpyro_sfs.many.names import seed_of
+from numpyro_sfs.model.arguments import bound
+from numpyro_sfs.model.compiling import enable_x64
+from numpyro_sfs.model.program import forget_if_many
+from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
+from numpyro_sfs.results.modes import scalar_columns
+from numpyro_sfs.results.run import read
+from numpyro_sfs.sampling import make_kernel, sampled
+
+# The table's own columns. The others hold the heaviest mode's location.
+COLUMNS = "log_evidence", "log_evidence_se", "num_modes", "mode_weight", "warnings", "error", "seed"
+# A site with more elements is one for each row of the data, and would swamp the table.
+MAX_ELEMENTS = 16
+# At so many draws a saved result records the density, by which its model and data are known.
+_NUM_PROBES = 4
+# NumPyro's handlers and Python's warning filters are global, so threads must take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+_NOT_THEIRS = (
+    "The folder has a result of this name from another model or other data: the density differs. "
+    "Use another folder, or delete that result's files."
+)
+
+
+class Task(NamedTuple):
+    """One data set."""
+
+    name: Hashable
+    data: Any
+    probe: Any = None  # that of a result which the folder already has
+
+
+class Done(NamedTuple):
+    """What came of a task. Without a row, the folder's result stands."""
+
+    row: dict[str, Any] | None = None
+    result: Any = None
+    probe: Any = None
+    remarks: tuple[str, ...] = ()  # warnings that are no finding of ours
+
+
+def failure(error: BaseException) -> Done:
+    """A row that says why."""
+    return Done({"error": f"{type(error).__name__}: {error}"})
+
+
+def small_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:
+    """Each scalar of the sites that suit a table."""
+    small = {k: x for k, x in sites.items() if np.prod(x.shape[leading_axes:]) <= MAX_ELEMENTS}
+    return scalar_columns(small, leading_axes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """All that the data sets share. It is sent to each worker once."""
+
+    FUNCTION: ClassVar[str] = "sample_many"  # a folder records which one filled it
+
+    model: Callable[..., Any]
+    seed: int
+    sizes: dict[str, int]
+    sites: Any
+    sfs_options: dict[str, Any]
+    container_options: dict[str, Any]
+    double_precision: bool  # which a worker would not know of
+
+    def bound_to(self, data: Any) -> Callable[[], Any]:
+        """The model with one data set."""
+        if isinstance(data, Mapping):
+            return bound(self.model, (), dict(data))
+        return bound(self.model, data if type(data) is tuple else (data,), {})
+
+    def columns(self, data: Any, mcmc: MCMC, result: Any) -> dict[str, Any]:
+        """Those beside the table's own."""
+        found = modes(result, sites=self.sites).distinct
+        return {name: x[0].item() for name, x in small_columns(found.locations, 1).items()}
+
+    def _row(self, data: Any, mcmc: MCMC, result: Any, seed: int) -> dict[str, Any]:
+        evidence, found = log_evidence(result), modes(result, sites=self.sites).distinct
+        codes = ", ".join(finding.code for finding in causes(diagnose(result, evidence=True)))
+        own = evidence.value, evidence.se, len(found.weights), found.weights[0].item(), codes
+        others = self.columns(data, mcmc, result).items()
+        return dict(zip(COLUMNS, (*own, "", seed), strict=True)) | {
+            name + "_" * (name in COLUMNS): value for name, value in others
+        }
+
+    def _fit(self, task: Task) -> Done:
+        kernel = make_kernel(self.bound_to(task.data), False, self.sfs_options)
+        if task.probe is not None:
+            points, values = (np.array(x, jax.dtypes.canonicalize_dtype(float)) for x in task.probe)
+            if not has_this_density(kernel.target, points, values):
+                raise ValueError(_NOT_THEIRS)
+            return Done()
+        seed = seed_of(self.seed, task.name)
+        mcmc, result = sampled(kernel, seed, self.sizes, False, self.container_options)
+        draws = np.concatenate(read(mcmc).positions)
+        points = draws[:: -(-len(draws) // _NUM_PROBES)]
+        probe = points.tolist(), density_at(kernel.target, points).tolist()
+        try:
+            return Done(self._row(task.data, mcmc, result, seed), result, probe)
+        except Exception as error:  # the draws must not be lost over their summary
+            return failure(error)._replace(result=result, probe=probe)
+
+    def __call__(self, task: Task) -> Done:
+        with (
+            _ONE_AT_A_TIME,
+            enable_x64(self.double_precision),
+            warnings.catch_warnings(record=True) as caught,
+        ):
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", SFSWarning)
+            forget_if_many()
+            try:
+                done = self._fit(task)
+            except Exception as error:
+                # A worker that lacks one of the script's globals is then sent the model by value.
+                if isinstance(error, NameError) and is_answering_by_name():
+                    raise
+                done = failure(error)
+        return done._replace(remarks=tuple({str(warning.message): 0 for warning in caught}))

@@ -1,0 +1,167 @@
+"""`sample_many`: each data set gets its own right answer, whoever fits it and in whatever order."""
+
+import json
+import multiprocessing
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from catalogue_models import DATA_SETS, SIZES, truth, unsigned
+from hypothesis import given
+from hypothesis import strategies as st
+from montecarlo import LIMIT, ROOT, mean_matches
+
+from numpyro_sfs import Catalogue, SFSWarning, log_evidence, modes, sample, sample_many
+from numpyro_sfs.many import names
+
+YS = {
+    name: np.ravel(list(x.values()) if isinstance(x, dict) else x) for name, x in DATA_SETS.items()
+}
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return sample_many(unsigned, DATA_SETS, **SIZES)
+
+
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(first.table, second.table, check_like=True, check_exact=True)
+    for name in DATA_SETS:
+        np.testing.assert_array_equal(first[name].posterior["x"], second[name].posterior["x"])
+
+
+def test_each_row_has_its_own_evidence_and_modes(unbroken):
+    assert list(unbroken) == list(unbroken.table.index) == list(DATA_SETS)
+    for (name, row), y in zip(unbroken.table.iterrows(), YS.values(), strict=True):
+        (log_z, positive), draws = truth(y), unbroken[name].posterior["x"].values
+        assert abs(row["log_evidence"] - log_z) < LIMIT * row["log_evidence_se"] < 0.03
+        assert mean_matches(draws > 0, positive) and row["mode_weight"] == (draws > 0).mean()
+        assert row["num_modes"] == 2 and abs(row["x"] - y.mean()) < 0.1
+        assert row["warnings"] == row["error"] == ""
+        # Another data set's answer would not pass.
+        assert all(abs(truth(other)[0] - log_z) > 0.03 for other in YS.values() if other is not y)
+
+
+def test_a_rows_seed_gives_its_draws_again(unbroken):
+    alone = sample(unsigned, YS[7], seed=int(unbroken.table["seed"][7]), **SIZES)
+    np.testing.assert_array_equal(alone.posterior["x"], unbroken[7].posterior["x"])
+
+
+def test_failures_are_rows_and_there_is_one_warning(unbroken):
+    class Lazy(dict):
+        def __getitem__(self, name):
+            return open("no such file") if name == "unread" else super().__getitem__(name)
+
+    sets = Lazy(misnamed={"z": 1}, unread=None, longer=np.full(3, 2.0), nowhere=np.full(2, np.inf))
+    sets |= dict(reversed(DATA_SETS.items()))
+    with pytest.warns(SFSWarning, match="3 of the 7 data sets failed.*misnamed") as caught:
+        found = sample_many(unsigned, sets, **SIZES)
+    assert len(caught) == 1 and len(found) == 4 and "misnamed" not in found
+    assert found.table["error"]["unread"].startswith("FileNotFoundError")
+    with pytest.raises(KeyError, match="unexpected keyword argument 'z'"):
+        found["misnamed"]
+    assert abs(log_evidence(found["longer"]).value - truth(sets["longer"])[0]) < 0.02
+    for name in DATA_SETS:
+        np.testing.assert_array_equal(found[name].posterior["x"], unbroken[name].posterior["x"])
+
+
+def test_doubts_are_counted_in_one_warning():
+    with pytest.warns(SFSWarning, match=r"2 of the 2 .*no_search \(2\)") as caught:
+        found = sample_many(unsigned, [np.zeros(2), np.ones(2)], num_warmup=0, **SIZES)
+    assert len(caught) == 1 and found.table["warnings"].str.startswith("no_search").all()
+
+
+def test_a_pool_of_processes_changes_nothing(unbroken):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_same(sample_many(unsigned, DATA_SETS, workers=pool, **SIZES), unbroken)
+
+
+def test_dask_changes_nothing(unbroken):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        assert_same(sample_many(unsigned, DATA_SETS, workers=client, **SIZES), unbroken)
+
+
+def test_workers_that_have_only_map_and_workers_that_die(unbroken):
+    class Plain:
+        map = staticmethod(map)
+
+    class Dead(Executor):
+        def submit(self, *_):
+            raise RuntimeError("the pool is broken")
+
+    assert_same(sample_many(unsigned, DATA_SETS, workers=Plain(), **SIZES), unbroken)
+    with pytest.warns(SFSWarning, match="3 of the 3 data sets failed.*the pool is broken"):
+        sample_many(unsigned, DATA_SETS, workers=Dead(), **SIZES)
+
+
+KILLED = """
+import os, signal, sys
+from catalogue_models import DATA_SETS, SIZES, unsigned
+from numpyro_sfs import sample_many
+
+def model(y):
+    if y[0] == 1.6:
+        os.kill(os.getpid(), signal.SIGKILL)
+    unsigned(y)
+
+sample_many(model, DATA_SETS, folder=sys.argv[1], **SIZES)
+"""
+
+
+def test_a_killed_run_goes_on_to_the_results_of_an_unbroken_one(unbroken, tmp_path):
+    folder = tmp_path / "results"
+    killed = subprocess.run([sys.executable, "-c", KILLED, folder], cwd=ROOT / "tests", timeout=900)
+    assert killed.returncode == -signal.SIGKILL and len(Catalogue.from_folder(folder)) == 2
+    written = {file: file.stat().st_mtime_ns for file in folder.iterdir()}
+    with ThreadPoolExecutor(2) as threads:
+        resumed = sample_many(unsigned, DATA_SETS, folder=folder, workers=threads, **SIZES)
+    assert all(file.stat().st_mtime_ns == time for file, time in written.items())
+    assert_same(resumed, unbroken)
+    assert_same(Catalogue.from_folder(folder), unbroken)
+    assert list(tmp_path.iterdir()) == [folder] and repr(modes(resumed[7])) == repr(
+        modes(unbroken[7])
+    )
+
+    # Neither other data nor other settings get the saved results, or overwrite them.
+    with pytest.warns(SFSWarning, match="another model or other data"):
+        assert not sample_many(unsigned, {7: YS[7] + 0.01}, folder=folder, **SIZES)
+    with pytest.raises(ValueError, match="another `seed`: 0"):
+        sample_many(unsigned, DATA_SETS, folder=folder, seed=1, **SIZES)
+    assert_same(Catalogue.from_folder(folder), unbroken)
+
+
+def test_a_folder_of_format_1_opens_and_goes_on(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/catalogue-format-1", tmp_path / "results")
+    stored = Catalogue.from_folder(folder)
+    assert abs(log_evidence(stored[7]).value - truth(YS[7])[0]) < 0.03
+    again = sample_many(unsigned, {7: YS[7]}, folder=folder, num_samples=200, num_chains=1)
+    pd.testing.assert_frame_equal(again.table, stored.table)
+    (folder / "catalogue.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="later release"):
+        Catalogue.from_folder(folder)
+
+
+def test_what_is_wrong_for_all_is_refused_at_once():
+    with pytest.raises(TypeError, match="mapping from names"):
+        sample_many(unsigned, iter([]))
+    with pytest.raises(TypeError, match="read differently"):
+        sample_many(unsigned, {object(): YS[7]})
+    with pytest.raises(ValueError, match="beta"):
+        sample_many(unsigned, DATA_SETS, sfs_options={"beta": -1})
+    forking = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with forking, pytest.raises(ValueError, match="spawn"):
+        sample_many(unsigned, DATA_SETS, workers=forking)
+
+
+@given(st.recursive(st.text() | st.integers(), lambda inner: st.tuples(inner, inner)))
+def test_any_name_comes_back_and_is_no_path(name):
+    assert names.name_from(names.text_of(name)) == name and names.stem_of(name).isalnum()
+    assert names.seed_of(0, name) != names.seed_of(1, name) != names.seed_of(1, (name,))
