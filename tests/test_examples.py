@@ -46,7 +46,7 @@ def test_example_nile(example, optimised):
 
 def test_example_longley(example, optimised):
     longley = example("longley")
-    (_, x, y), result = longley.load(), longley.main(num_chains=1)
+    (_, x, y), result = longley.load(), longley.main(num_chains=2)
     subsets, log_noise = np.indices([2] * 6).reshape(6, -1).T, np.linspace(-5, 1, 601)
     values, axes = np.linalg.eigh((x * subsets[:, None]) @ x.T)
     variances = values[:, None] + np.exp(2 * log_noise)[:, None]
@@ -55,6 +55,20 @@ def test_example_longley(example, optimised):
     doubtful = np.abs((shares := special.softmax(logs) @ subsets) - 0.5) < 0.49
     assert mean_matches(result.posterior["included"][..., doubtful], shares[doubtful])
     assert evidence_matches(result, special.logsumexp(logs))
+
+
+def test_example_firms(example):
+    firms = example("firms")
+    data = firms.load()["Chrysler"]
+    catalogue, (year, y) = firms.main({"Chrysler": data}), data.values()
+    change, log_noise = np.linspace(1936, 1953, 341), np.linspace(-3.5, 0.5, 201)
+    steps = special.expit(4 * (year - change[:, None]))
+    values, axes = np.linalg.eigh(1 + 0.25 * steps[:, None] * steps[..., None])
+    sds = np.sqrt(values[:, None] + np.exp(2 * log_noise)[:, None])
+    logs = stats.norm.logpdf(((y + 2) @ axes)[:, None], 0, sds).sum(axis=2)
+    logs = special.logsumexp(logs + stats.norm.logpdf(log_noise, -1.5, 0.5), axis=1)
+    assert mean_matches(catalogue["Chrysler"].posterior["change"], special.softmax(logs) @ change)
+    assert evidence_matches(catalogue["Chrysler"], special.logsumexp(logs, b=0.02 / len(change)))
 
 
 def test_example_sunspots(example):

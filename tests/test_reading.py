@@ -63,6 +63,18 @@ def test_components_are_ordered_by_the_best_site_or_by_the_one_named(result, tmp
         fold(result, order_by="hum")
 
 
+def test_components_that_overlap_can_be_ordered_too():
+    def model():
+        size = numpyro.sample("size", dist.Normal(0, 1).expand([2]))
+        side = numpyro.sample("side", dist.Normal(0.3, 2))
+        numpyro.factor("data", -((size.sum() - 1) ** 2) - 8 * (abs(side) - 2) ** 2)
+
+    result = sample(model, num_chains=1)
+    assert not modes(result).ordered_by and (np.diff(fold(result).posterior["size"]) < 0).any()
+    ordered = fold(result, order_by="size")
+    np.testing.assert_array_equal(ordered.posterior["size"], np.sort(result.posterior["size"]))
+
+
 def test_modes_of_chosen_sites_ignore_the_others(result):
     found, prior = modes(result, sites="octave"), stats.lognorm.pdf([3, 9], 3, 0, np.exp(3))
     truth = special.softmax(np.log(prior * [3, 9]) - [0, 1])

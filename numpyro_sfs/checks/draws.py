@@ -176,7 +176,8 @@ def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
             unconstrained = run.positions[..., site.indices.ravel()]
             forms = unconstrained, sites.get(site.name, unconstrained)
             error, name = max((error, name), (min(map(_slow_sd_error, forms)), site.name))
-    if error * np.sqrt(total / _USUAL_DRAWS) <= _MAX_SD_ERROR:
+    # A short run is judged as if it had the usual length. A long one has earned its small error.
+    if error * np.sqrt(min(total / _USUAL_DRAWS, 1)) <= _MAX_SD_ERROR:
         return []
     message = (
         f"The chains visit a tail seldom and stay long: the standard deviation of `{name}` is "

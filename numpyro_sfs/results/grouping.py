@@ -13,6 +13,7 @@ from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
 from numpyro_sfs.results.scouts import count_scouts
 from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
 from numpyro_sfs.structure.find_angles import find_angles
+from numpyro_sfs.structure.find_relabellings import find_relabellings
 from numpyro_sfs.structure.look import NUM_SURVEYED, look
 from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.shapes import names_at
@@ -33,6 +34,10 @@ def _looked_up(own: np.ndarray, labels: np.ndarray, others: np.ndarray) -> np.nd
     """The label of the same row among `own`, or -1."""
     known = dict(zip(map(tuple, own.tolist()), labels.ravel().tolist(), strict=True))
     return np.array([known.get(tuple(row), -1) for row in others.tolist()]).reshape(labels.shape)
+
+
+def _exact_relabellings(maps: Symmetry, exact: np.ndarray) -> list[Relabelling]:
+    return [x for x, own in maps.by_group(exact) if isinstance(x, Relabelling) and own.all()]
 
 
 class Grouping:
@@ -112,16 +117,28 @@ class Grouping:
         groups, draws = self.symmetry.by_group(self._exact), np.concatenate(self._run.positions)
         # What a flip or a later set of labels is judged by was chosen in the sampler's own order.
         if len(groups) == 1 and isinstance(group := groups[0][0], Relabelling) and self.has_copies:
-            return Symmetry((with_the_best_key(group, draws.astype(float), self._all_angles()),))
+            survey, sites = self._survey(self._run), self._run.target.site_shapes
+            angles = np.union1d(self._all_angles(), find_angles(survey, sites, group.features))
+            return Symmetry((with_the_best_key(group, draws.astype(float), angles),))
         return Symmetry(self.symmetry.groups)
 
     def sets_of_labels(self) -> list[Labels]:
         """Those that can be exchanged exactly."""
-        draws = np.concatenate(self._run.positions)
+        target, draws = self._run.target, np.concatenate(self._run.positions)
+        if folded := _exact_relabellings(self._ordering, self._exact):
+            return [labels_of(target, group, draws) for group in folded]
+        is_dear = target.density.is_costly or target.meter is not None
+        if is_dear or target.sites.integers or not self.regions.any():
+            return []
+        # Components that overlap in every site have no order of their own, but can be given one.
+        survey, unsigned = self._survey(self._run), np.zeros(draws.shape[1], bool)
+        found = find_relabellings(
+            self._rng, survey, target.site_shapes, unsigned, self.angles, False
+        )
+        maps = Symmetry(tuple(found))
         return [
-            labels_of(self._run.target, group, draws)
-            for group, is_exact in self._ordering.by_group(self._exact)
-            if isinstance(group, Relabelling) and is_exact.all()
+            labels_of(target, group, draws)._replace(ordered_by=[])
+            for group in _exact_relabellings(maps, exact_columns(self._rng, survey, maps))
         ]
 
     @property

@@ -1,6 +1,7 @@
 """Find the angles among the sites on an interval, where its ends cut through their mass."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import logit
@@ -21,11 +22,17 @@ _SURROUNDINGS = np.array([-0.05, 0.05])
 _MIN_CLEARING = 0.1
 
 
-def find_angles(survey: Survey, sites: Sequence[SiteShape]) -> np.ndarray:
-    """The coordinates with mass at both ends, across which the density is smooth."""
+def find_angles(survey: Survey, sites: Sequence[SiteShape], among: Any = None) -> np.ndarray:
+    """The coordinates across whose ends the density is smooth.
+
+    Those `among` some are tried, and by default those with mass at both ends.
+    """
     turns, angles = turns_of(survey.positions), []
     is_cut = (turns.min(axis=0) < _NEAR_THE_END) & (turns.max(axis=0) > 1 - _NEAR_THE_END)
-    for index in (i for site in sites if site.is_interval for i in site.indices.flat if is_cut[i]):
+    is_tried = is_cut if among is None else np.isin(np.arange(len(is_cut)), among)
+    for index in (
+        i for site in sites if site.is_interval for i in site.indices.flat if is_tried[i]
+    ):
         nearest = np.argsort(-np.abs(survey.positions[:, index]))[:_NUM_PROBED]
         places = np.r_[_PROBES, _SURROUNDINGS] % 1
         probes = np.repeat(survey.positions[nearest], len(places), axis=0)

@@ -67,6 +67,7 @@ def _confirmed(
     axes: Sequence[Axis],
     signed: np.ndarray,
     angles: np.ndarray,
+    needs_a_valley: bool,
 ) -> Relabelling | None:
     """The labels along these axes that can be exchanged, if that makes separate copies."""
     positions, size = survey.positions, axes[0].site.shape[axes[0].number]
@@ -86,7 +87,9 @@ def _confirmed(
     if len(labels) < 2:
         return None
     group = _with_key(rng, group_of(labels), positions)
-    apart = are_apart(np.diff(np.sort(group.keys(positions), axis=1), axis=1))
+    apart = are_apart(np.diff(np.sort(group.keys(positions), axis=1), axis=1)) | (
+        not needs_a_valley
+    )
     if not apart.any():
         return None
 
@@ -112,6 +115,7 @@ def find_relabellings(
     sites: Sequence[SiteShape],
     signed: np.ndarray,
     angles: np.ndarray,
+    needs_a_valley: bool = True,
 ) -> list[Relabelling]:
     """Groups on disjoint sites. `signed` marks the coordinates whose signs can flip."""
     found, used, screened = [], set[str](), survey.positions[:_NUM_SCREENED]
@@ -137,7 +141,7 @@ def find_relabellings(
             own = {axis.site.name for axis in chosen}
             if change >= MAX_CHANGE or failures == _NUM_FINALISTS or own & (used | idle):
                 continue
-            if confirmed := _confirmed(rng, survey, chosen, signed, angles):
+            if confirmed := _confirmed(rng, survey, chosen, signed, angles, needs_a_valley):
                 found.append(confirmed)
                 used |= own
             elif len(chosen) == 1 and change <= survey.rounding(values):
