@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,8 +16,10 @@ from catalogue_models import DATA_SETS, SIZES, truth, unsigned
 from hypothesis import given
 from hypothesis import strategies as st
 from montecarlo import LIMIT, ROOT, mean_matches
+from numpyro.handlers import scope
 
 from numpyro_sfs import Catalogue, SFSWarning, log_evidence, modes, sample, sample_many
+from numpyro_sfs.interaction.precision import enable_x64
 from numpyro_sfs.many import names
 
 YS = {
@@ -80,6 +83,15 @@ def test_a_pool_of_processes_changes_nothing(unbroken):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(sample_many(unsigned, DATA_SETS, workers=pool, **SIZES), unbroken)
 
+        # The worker was not told of float64 when it started.
+        with enable_x64(True), pytest.warns(SFSWarning, match="2459000.123 2459000.123"):
+            day = jnp.array(2459000.123)
+
+            def model(other_day):
+                raise ValueError(f"{float(day)} {float(other_day)}")
+
+            sample_many(model, [day], workers=pool)
+
 
 def test_dask_changes_nothing(unbroken):
     from distributed import Client, LocalCluster
@@ -133,6 +145,10 @@ def test_a_killed_run_goes_on_to_the_results_of_an_unbroken_one(unbroken, tmp_pa
     # Neither other data nor other settings get the saved results, or overwrite them.
     with pytest.warns(SFSWarning, match="another model or other data"):
         assert not sample_many(unsigned, {7: YS[7] + 0.01}, folder=folder, **SIZES)
+    with pytest.warns(SFSWarning, match="another model or other data"):
+        assert not sample_many(scope(unsigned, "other"), {7: YS[7]}, folder=folder, **SIZES)
+    with pytest.raises(ValueError, match="another `start_from`"):
+        sample_many(unsigned, {}, folder=folder, sfs_options={"start_from": resumed[7]}, **SIZES)
     with pytest.raises(ValueError, match="another `seed`: 0"):
         sample_many(unsigned, DATA_SETS, folder=folder, seed=1, **SIZES)
     assert_same(Catalogue.from_folder(folder), unbroken)
@@ -156,6 +172,8 @@ def test_what_is_wrong_for_all_is_refused_at_once():
         sample_many(unsigned, {object(): YS[7]})
     with pytest.raises(ValueError, match="beta"):
         sample_many(unsigned, DATA_SETS, sfs_options={"beta": -1})
+    with pytest.warns(SFSWarning, match="There is no site 'z'"):
+        assert not sample_many(unsigned, DATA_SETS, sites="z")
     forking = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with forking, pytest.raises(ValueError, match="spawn"):
         sample_many(unsigned, DATA_SETS, workers=forking)

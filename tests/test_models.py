@@ -14,7 +14,7 @@ from numpyro.infer import init_to_value
 from scipy import special, stats
 
 from numpyro_sfs import SFS, SFSWarning, log_evidence, to_inference_data
-from numpyro_sfs.model.compiling import enable_x64
+from numpyro_sfs.interaction.precision import enable_x64
 
 
 def test_a_vague_gamma_and_a_bound_that_depends_on_it():

@@ -120,7 +120,8 @@ def saving(checkpoint: Checkpoint, evaluate: Evaluate, is_costly: bool) -> Evalu
     return saved
 
 
-def _is_same_site(new: np.ndarray, old: np.ndarray) -> bool:
+def is_same_site(new: np.ndarray, old: np.ndarray) -> bool:
+    """But for rounding."""
     if new.dtype.kind != "f" or new.shape != old.shape:
         return np.array_equal(new, old)
     largest = np.abs(old[np.isfinite(old)]).max(initial=0)
@@ -141,7 +142,7 @@ def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> N
         raise checkpoint.refusal(_OTHER_DENSITY)
 
     def matches(constrain: Callable[[Any], Any]) -> bool:
-        return all(map(_is_same_site, _sites_at(target, constrain, points[0]), sites))
+        return all(map(is_same_site, _sites_at(target, constrain, points[0]), sites))
 
     if sites and not (matches(target.constrain) or matches(target.constrain_as_numpyro)):
         raise checkpoint.refusal("is from another model: its deterministic sites differ")

@@ -22,6 +22,7 @@ import cloudpickle
 import numpy as np
 
 from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.interaction.precision import enable_x64
 
 # In a worker: the functions that it was last sent. It may serve a few runs at once.
 _received: collections.OrderedDict[bytes, Callable] = collections.OrderedDict()
@@ -50,6 +51,7 @@ class _Shipment(NamedTuple):
     is_by_name: bool
     code: bytes | None = None  # only for a worker that lacks it
     numbers: Any = None  # hashes of the script's globals that should be the same there
+    is_double: bool = False  # otherwise JAX would round its arrays as they are unpickled
 
 
 class _Reply(NamedTuple):
@@ -113,13 +115,19 @@ def _survives_pickling(error: Exception) -> bool:
     return False
 
 
+def unpickled(pickled: bytes, is_double: bool) -> Any:
+    """With JAX's arrays as precise as they were, whatever this process is set to."""
+    with enable_x64(True) if is_double else contextlib.nullcontext():
+        return pickle.loads(pickled)
+
+
 def _answer(shipment: _Shipment, task: Any) -> Any:
     differing: tuple[str, ...] = ()
     if (function := _received.get(shipment.token)) is None:
         if shipment.code is None:
             return _Reply(lacks_code=True)
         try:
-            function = _received[shipment.token] = pickle.loads(shipment.code)
+            function = _received[shipment.token] = unpickled(shipment.code, shipment.is_double)
         except (AttributeError, ImportError):
             if not shipment.is_by_name:
                 raise
@@ -179,21 +187,31 @@ class SharedFunction:
         self._is_dask = hasattr(workers, "get_executor")
         # Dask's own `map` sends a script's functions by value.
         self._goes_by_value, self._has_warned = self._is_dask, False
+        # The standard library's pools have no public way to say this.
+        self._has_initializer = getattr(workers, "_initializer", None) is not None
+        self._is_double = False
+
+    def send_as_it_is_here(self, is_double: bool) -> None:
+        """With this process's globals, unless the workers set their own or need to."""
+        self._is_double = is_double
+        with contextlib.suppress(Exception):  # a global that cannot be pickled can raise anything
+            cloudpickle.dumps(self.function)
+            self._goes_by_value |= not self._has_initializer
 
     @functools.cached_property
     def shipment(self) -> _Shipment:
         """Its code, which may be that of a lambda or of a notebook's function."""
-        # The standard library's pools have no public way to say this.
-        has_initializer = getattr(self._workers, "_initializer", None) is not None
+        has_initializer, is_double = self._has_initializer, self._is_double
         if not self._goes_by_value:
             (pickler := _ByName(buffer := io.BytesIO())).dump(self.function)
             # Nothing in a pool with no initializer could give a lambda the globals that it needs.
             if has_initializer or not pickler.has_values:
                 code, numbers = buffer.getvalue(), _hashes(pickler.globals_read)
-                token = hashlib.sha256(code).digest()
-                return _Shipment(token, True, code, {} if has_initializer else numbers)
+                # A worker compares the globals only when it meets a new token.
+                token = hashlib.sha256(code + b"".join(sorted(numbers.values()))).digest()
+                return _Shipment(token, True, code, {} if has_initializer else numbers, is_double)
         code = cloudpickle.dumps(self.function)
-        return _Shipment(hashlib.sha256(b"by value" + code).digest(), False, code, {})
+        return _Shipment(hashlib.sha256(b"by value" + code).digest(), False, code, {}, is_double)
 
     def forget_code(self) -> None:
         """Pickle it anew when it is next sent, as the data that it holds may have changed."""

@@ -31,9 +31,9 @@ def _rank(rng: np.random.Generator, draws: np.ndarray, truth: float) -> float:
 
 
 def _is_in_a_mode(mcmc: MCMC, truth: dict[str, np.ndarray]) -> bool | None:
-    """None for whole numbers, between which there is no valley to look for."""
+    """None for whole numbers and for a product, where every point counts as in some mode."""
     run, grouping = read(mcmc), analyze(mcmc).grouping
-    if run.target.sites.integers or grouping is None:
+    if run.target.sites.integers or run.product is not None or grouping is None:
         return None
     position = run.target.positions_of({name: x[None] for name, x in truth.items()})[0]
     if not np.isfinite(position).all():
@@ -77,6 +77,12 @@ def _simulated(model: Callable[[], Any], observed: list[str], seed: int) -> tupl
         raise ValueError(
             f"The sites {fixed} are factors or still have data, which a simulation would ignore. "
             "Write them as `sample` sites with no observation, and name them in `observed`."
+        )
+    scales = {name: x["scale"] for name, x in sites.items() if x["scale"] is not None}
+    if scaled := [name for name, scale in scales.items() if np.any(scale != 1)]:
+        raise ValueError(
+            f"The sites {scaled} are scaled, so a simulation would not follow the model. Calibrate "
+            "it without `handlers.scale`."
         )
     observations = {name: drawn.pop(name) for name in observed}
     return observations, drawn, seed

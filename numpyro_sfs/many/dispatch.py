@@ -1,13 +1,13 @@
 """Hand tasks to the user's workers, a few at a time, and take their results as they come."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from multiprocessing.pool import ThreadPool
 from typing import Any
 
 from numpyro_sfs.costly.workers import SharedFunction, check_workers
-from numpyro_sfs.many.job import Done, Task, failure
+from numpyro_sfs.many.job import Done, Job, Task, failure
 
 # With a task waiting for each worker, none is idle while its last result is saved.
 _TASKS_PER_WORKER = 2
@@ -35,14 +35,13 @@ def _count(workers: Any) -> int:
     return getattr(workers, "_max_workers", None) or getattr(workers, "_processes", _USUAL_WORKERS)
 
 
-def as_they_come(
-    job: Callable[[Task], Done], tasks: Iterator[Task], workers: Any
-) -> Iterator[tuple[Task, Done]]:
+def as_they_come(job: Job, tasks: Iterator[Task], workers: Any) -> Iterator[tuple[Task, Done]]:
     """A task whose worker dies, or that cannot be sent, comes back as a failure."""
     if workers is None:
         yield from ((task, job(task)) for task in tasks)
         return
     shared = SharedFunction(job, workers, "the model")
+    shared.send_as_it_is_here(job.double_precision)
 
     def run(batch: list[Task]) -> list[tuple[Task, Done]]:
         done = {}

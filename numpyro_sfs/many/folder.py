@@ -43,9 +43,10 @@ class Folder:
             raise ImportError("A `folder` holds NetCDF files. Run `pip install h5netcdf h5py`.")
         self.path = pathlib.Path(path).resolve()
         file = self.path / _SETTINGS
-        if not file.exists():
-            if settings is None:
-                raise FileNotFoundError(f"{path} holds no catalogue. `sample_many` makes one.")
+        if settings is None and not file.exists():
+            raise FileNotFoundError(f"{path} holds no catalogue. `sample_many` makes one.")
+        # Until it has a result, a mistake in the settings can be mended.
+        if settings is not None and not (file.exists() and any(self.path.glob("*.nc"))):
             self.path.mkdir(parents=True, exist_ok=True)
             _write_json(file, {"format": FORMAT, "settings": settings})
         stored = json.loads(file.read_text())

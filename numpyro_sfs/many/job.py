@@ -6,19 +6,21 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
-import jax
+import cloudpickle
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_sfs.chains.resuming import density_at, has_this_density
 from numpyro_sfs.checks.findings import SFSWarning, causes
-from numpyro_sfs.costly.workers import is_answering_by_name
-from numpyro_sfs.many.names import seed_of
+from numpyro_sfs.costly.workers import is_answering_by_name, unpickled
+from numpyro_sfs.interaction.precision import enable_x64
+from numpyro_sfs.many.names import seed_of, stem_of
+from numpyro_sfs.many.probes import fits, probe_of
 from numpyro_sfs.model.arguments import bound
-from numpyro_sfs.model.compiling import enable_x64
 from numpyro_sfs.model.program import forget_if_many
 from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
+from numpyro_sfs.results.marginal import chosen_sites
 from numpyro_sfs.results.modes import scalar_columns
+from numpyro_sfs.results.names import renaming
 from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import make_kernel, sampled
 
@@ -26,23 +28,30 @@ from numpyro_sfs.sampling import make_kernel, sampled
 COLUMNS = "log_evidence", "log_evidence_se", "num_modes", "mode_weight", "warnings", "error", "seed"
 # A site with more elements is one for each row of the data, and would swamp the table.
 MAX_ELEMENTS = 16
-# At so many draws a saved result records the density, by which its model and data are known.
-_NUM_PROBES = 4
 # NumPyro's handlers and Python's warning filters are global, so threads must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
 _NOT_THEIRS = (
-    "The folder has a result of this name from another model or other data: the density differs. "
-    "Use another folder, or delete that result's files."
+    "The folder has a result of this name from another model or other data. Use another folder, or "
+    "delete that result's files, whose names start with {}."
 )
 
 
-class Task(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Task:
     """One data set."""
 
     name: Hashable
     data: Any
-    probe: Any = None  # that of a result which the folder already has
+    probe: Any  # that of a result which the folder already has, or None
+    is_double: bool
+
+    def __reduce__(self) -> tuple:
+        return _task_from, (cloudpickle.dumps(vars(self)), self.is_double)
+
+
+def _task_from(pickled: bytes, is_double: bool) -> Task:
+    return Task(**unpickled(pickled, is_double))
 
 
 class Done(NamedTuple):
@@ -102,19 +111,19 @@ class Job:
     def _fit(self, task: Task) -> Done:
         kernel = make_kernel(self.bound_to(task.data), False, self.sfs_options)
         if task.probe is not None:
-            points, values = (np.array(x, jax.dtypes.canonicalize_dtype(float)) for x in task.probe)
-            if not has_this_density(kernel.target, points, values):
-                raise ValueError(_NOT_THEIRS)
+            if not fits(task.probe, kernel.target):
+                raise ValueError(_NOT_THEIRS.format(stem_of(task.name)))
             return Done()
+        if self.sites is not None:
+            target = kernel.target
+            known = dict.fromkeys([*target.constraining.output_shapes(), *target.sites.discrete])
+            chosen_sites(known, self.sites, renaming(known))
         seed = seed_of(self.seed, task.name)
         mcmc, result = sampled(kernel, seed, self.sizes, False, self.container_options)
-        draws = np.concatenate(read(mcmc).positions)
-        points = draws[:: -(-len(draws) // _NUM_PROBES)]
-        probe = points.tolist(), density_at(kernel.target, points).tolist()
         try:
-            return Done(self._row(task.data, mcmc, result, seed), result, probe)
+            return Done(self._row(task.data, mcmc, result, seed), result, probe_of(read(mcmc)))
         except Exception as error:  # the draws must not be lost over their summary
-            return failure(error)._replace(result=result, probe=probe)
+            return failure(error)._replace(result=result)
 
     def __call__(self, task: Task) -> Done:
         with (

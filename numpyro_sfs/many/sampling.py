@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.interaction.precision import is_double
 from numpyro_sfs.interaction.progress import someone_is_watching
 from numpyro_sfs.interaction.validation import count
 from numpyro_sfs.many.catalogue import Catalogue, summary_of
@@ -49,19 +50,20 @@ def job_of(
     options = dict(sfs_options or {})
     if "checkpoint" in options:
         raise TypeError("One `checkpoint` cannot serve many data sets. Pass `folder` instead.")
-    count("num_samples", sizes["num_samples"]), count("num_chains", sizes["num_chains"])
+    sizes = {
+        name: 0 if (name, x) == ("num_warmup", 0) else count(name, x) for name, x in sizes.items()
+    }
     check_groups(container_options.get("extra_groups", ()))
     # Only the few draws that are used of an earlier result need go to the workers.
     options |= {"start_from": make_kernel(model, False, options).earlier, "progress_bar": False}
-    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
-    return kind(model, int(seed), sizes, sites, options, container_options, bool(is_double))
+    return kind(model, int(seed), sizes, sites, options, container_options, is_double())
 
 
 def _settings_of(job: Job) -> dict[str, Any]:
     kernel = make_kernel(job.model, False, job.sfs_options)
-    asked = {name: job.container_options.get(name) for name in ("log_likelihood", "extra_groups")}
-    described = kernel.description(False, seed=job.seed, sites=job.sites, **job.sizes, **asked)
-    return described | {"function": job.FUNCTION}
+    given = {"seed": job.seed, "sites": job.sites, "start_from": None} | job.container_options
+    given["coords"] = {name: list(map(str, x)) for name, x in (given.get("coords") or {}).items()}
+    return kernel.description(False, **given, **job.sizes) | {"function": job.FUNCTION}
 
 
 def run_all(job: Job, data_sets: Any, workers: Any, path: Any, progress_bar: bool) -> Catalogue:
@@ -81,7 +83,7 @@ def run_all(job: Job, data_sets: Any, workers: Any, path: Any, progress_bar: boo
             except Exception as error:
                 rows[name] = failure(error).row or {}
                 continue
-            yield Task(name, data, record["probe"])
+            yield Task(name, data, record["probe"], job.double_precision)
 
     shows = progress_bar and someone_is_watching()
     finished = as_they_come(job, tasks(), workers)
@@ -90,7 +92,7 @@ def run_all(job: Job, data_sets: Any, workers: Any, path: Any, progress_bar: boo
         remarks |= dict.fromkeys(done.remarks[: not remarks])
         if done.row is None or done.result is not None:
             results[task.name] = done.result
-        if folder is not None and done.result is not None:
+        if folder is not None and done.probe is not None:
             try:
                 folder.save(task.name, places[task.name], done.result, rows[task.name], done.probe)
                 results[task.name] = None

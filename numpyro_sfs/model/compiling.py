@@ -6,12 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-try:
-    from jax import enable_x64
-except ImportError:  # before JAX 0.8
-    from jax.experimental import enable_x64  # type: ignore[no-redef, attr-defined]
+from numpyro_sfs.interaction.precision import enable_x64, is_double
 
 _probe = jax.jit(lambda: 0)
 
@@ -75,7 +71,7 @@ def compile_for_batches(function: Callable) -> Callable:
 
 def with_this_threads_settings(function: Callable, device: Any = None) -> Callable:
     """The function, for another thread to call: JAX's context managers hold for one thread only."""
-    double_precision = jax.dtypes.canonicalize_dtype(float) == np.float64
+    double_precision = is_double()
     device = device or jax.config.jax_default_device
 
     def call(*arguments: Any) -> Any:
