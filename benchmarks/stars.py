@@ -76,10 +76,10 @@ def memory_of_a_worker(_):
     return os.getpid(), peak_megabytes()
 
 
-def by_sfs(stars, num_workers, folder):
+def by_sfs(stars, num_workers, **options):
     start = time.perf_counter()
     with ProcessPoolExecutor(num_workers, multiprocessing.get_context("spawn")) as pool:
-        catalogue = sample_many(model, stars, workers=pool, folder=folder)
+        catalogue = sample_many(model, stars, workers=pool, **options)
         seconds = time.perf_counter() - start
         peaks = [peak_megabytes(), *dict(pool.map(memory_of_a_worker, range(8))).values()]
     table = catalogue.table
@@ -119,12 +119,15 @@ def main():
     parser.add_argument("samplers", nargs="+", choices=["sfs", "nuts"])
     parser.add_argument("--stars", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--warmup", type=int, default=1000)
+    parser.add_argument("--chains", type=int, default=4, help="that share 4,000 draws")
     parser.add_argument("--folder")
     options = parser.parse_args()
     warnings.simplefilter("ignore", SFSWarning)
     stars = [star(number) for number in range(options.stars)]
     if "sfs" in options.samplers:
-        by_sfs(stars, options.workers, options.folder)
+        sizes = {"num_chains": options.chains, "num_samples": 4000 // options.chains}
+        by_sfs(stars, options.workers, folder=options.folder, num_warmup=options.warmup, **sizes)
     if "nuts" in options.samplers:
         by_nuts(stars)
 

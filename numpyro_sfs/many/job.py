@@ -132,7 +132,9 @@ class Job:
             warnings.catch_warnings(record=True) as caught,
         ):
             warnings.simplefilter("always", UserWarning)
-            warnings.simplefilter("ignore", SFSWarning)
+            # The findings are in the row, and what libraries say of their future is not of a fit.
+            for category in SFSWarning, DeprecationWarning, FutureWarning, ResourceWarning:
+                warnings.simplefilter("ignore", category)
             forget_if_many()
             try:
                 done = self._fit(task)

@@ -27,6 +27,8 @@ from numpyro_sfs.model.target import Target
 _BATCH, _BULKY_BATCH = 32, 8
 # A chunk hides the cost of a call, as long as copying it is not the larger cost.
 _MAX_CHUNK, _MAX_CHUNK_COORDINATES = 512, 2**15
+# In few dimensions that many points take less time than the call, so a chunk has this many numbers.
+_MIN_CHUNK_COORDINATES = 2**13
 # Draws from the prior, within a number of coordinates: more than the search uses.
 _MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**20
 
@@ -40,7 +42,10 @@ def _batch_size(density: Density) -> int:
 def chunk_shape(density: Density, dimension: int) -> tuple[int, int]:
     """The shape of the points that `evaluate_chunk` takes."""
     batch = _batch_size(density)
-    return max(min(_MAX_CHUNK, _MAX_CHUNK_COORDINATES // dimension) // batch, 1) * batch, dimension
+    size = min(_MAX_CHUNK, _MAX_CHUNK_COORDINATES // dimension)
+    if not (density.is_costly or density.is_bulky):
+        size = max(size, _MIN_CHUNK_COORDINATES // dimension)
+    return max(size // batch, 1) * batch, dimension
 
 
 def _on_a_chunk(density: Density, points: Array, count: Array) -> tuple[Array, Array]:

@@ -53,6 +53,9 @@ def _set_statistic(container: Any, name: str, values: np.ndarray) -> None:
 
 def add_mode_labels(container: Any, labels: np.ndarray) -> None:
     """Put the mode of each draw among the sample statistics."""
+    # ArviZ 0.x makes no such group for a kernel that keeps no statistics.
+    if not hasattr(container, "sample_stats"):
+        set_group(container, "sample_stats", _dataset({"mode": labels}, {}, {}))
     _set_statistic(container, "mode", labels)
 
 

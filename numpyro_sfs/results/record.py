@@ -10,7 +10,7 @@ import numpy as np
 
 from numpyro_sfs.diffusion.tempered import effective_lineages
 from numpyro_sfs.fit.folding import FoldedProblem
-from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.problem import Evaluate, Problem
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
 from numpyro_sfs.model.chunks import evaluator_of
@@ -85,10 +85,14 @@ class Run:
         fields = self.fields | {"position": self.fold(self.positions)}
         return dataclasses.replace(self, fields=fields, is_folded=True)
 
+    @functools.cached_property
+    def _evaluate(self) -> Evaluate:
+        return evaluator_of(self.target)
+
     def problem(self) -> Problem:
         """The density, by the program that warm-up compiled."""
         draws, has_gradient = self.positions[0], bool(self.warmup_checks["has_gradient"].all())
-        whole = Problem(evaluator_of(self.target), draws, draws[0], self.target.beta, has_gradient)
+        whole = Problem(self._evaluate, draws, draws[0], self.target.beta, has_gradient)
         if "bounds" in self.adapt_state:
             low, high = np.moveaxis(self.adapt_state["bounds"], 1, 0)
             whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)
