@@ -1,5 +1,6 @@
 """A wrong answer says so. Every other test treats an `SFSWarning` as an error."""
 
+import dataclasses
 import warnings
 from types import SimpleNamespace
 
@@ -16,7 +17,9 @@ from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_infer
 from numpyro_sfs.chains import watch
 from numpyro_sfs.chains.outcome import failed_outcome
 from numpyro_sfs.checks import mixing, paths, warmup
+from numpyro_sfs.checks.draws import judge_jumps
 from numpyro_sfs.checks.findings import CONSEQUENCES, Announcer, Finding
+from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import make_kernel
 
 
@@ -144,6 +147,16 @@ def test_advice_names_only_what_the_caller_has():
     assert "`tempering=10` to `SFS`" in plain.message and "chain_method" not in plain.message
     assert '`sfs_options={"tempering": 10}`' in of_sample.message
     assert "tempering" not in SFS(folded, max_calls=10**6)._reworded(crowded)[0].message
+
+
+@pytest.mark.parametrize(("wait", "codes"), [(50, []), (200, ["heavy_tails"])])
+def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes):
+    finished = read(run(folded, Y, num_samples=1000))
+    four = jax.tree.map(lambda x: np.repeat(x, 4, axis=0), (finished.fields, finished.adapt_state))
+    four[0]["log_ratio"][0, :wait] = 5
+    waiting = dataclasses.replace(finished, fields=four[0], adapt_state=four[1])
+    assert [finding.code for finding in judge_jumps(waiting, 0)] == codes
+    assert not judge_jumps(waiting, 1)
 
 
 def test_chains_that_stay_apart():

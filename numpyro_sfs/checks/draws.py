@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
@@ -80,11 +81,17 @@ def judge_jumps(run: Run, chain: int) -> list[Finding]:
     rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean())
     if run.product is not None and run.adapt_state["num_steps"][chain] > 1:
         # Picks of a few blocks change mode too, so only a chain that stands still is stuck.
-        return mixing.judge_jumps(rate, _held_share(fields["position"]))
-    is_sticky = fields["log_ratio"] > np.log(STICKY_WAIT)
+        return mixing.judge_jumps(rate, _pooled([_held_share(x) for x in run.positions], chain))
+    in_all = run.fields["log_ratio"] > np.log(STICKY_WAIT)
+    is_sticky, shares = in_all[chain], in_all.mean(axis=1)
     error = is_sticky.std() / np.sqrt(len(run.positions) * effective_draws(is_sticky[None]))
     is_harmless = "tuning" in run.adapt_state and 0 < error < _HARMLESS_ERROR
-    return mixing.judge_jumps(rate, 0.0 if is_harmless else float(is_sticky.mean()))
+    return mixing.judge_jumps(rate, 0.0 if is_harmless else _pooled(shares, chain))
+
+
+def _pooled(shares: Any, chain: int) -> float:
+    """One long wait is a large share of a chain. It moves the result by its share of all draws."""
+    return float(min(shares[chain], np.mean(shares)))
 
 
 def _held_share(positions: np.ndarray) -> float:
