@@ -95,7 +95,8 @@ def test_two_thin_bananas_are_two_modes():
             jnp.abs(x[1])
         )
 
-    mcmc = run(flat_model(log_density, 2))
+    # About one chain in 30 stays for some draws at a far tip, which would dominate a short run.
+    mcmc = run(flat_model(log_density, 2), num_samples=8000)
     assert weights_match(mcmc, [0.5, 0.5])
     assert moments_match(draws(mcmc, "x")[..., 0], 1.5, 1)
 
