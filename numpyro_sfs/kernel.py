@@ -18,7 +18,7 @@ from numpyro_sfs.chains.earlier import offered_by
 from numpyro_sfs.chains.schemes import scheme_of
 from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.chains.starting import Chain, Starter
-from numpyro_sfs.checks import budget, draws, failures, findings, mixing, warmup
+from numpyro_sfs.checks import budget, draws, failures, findings, integers, mixing, warmup
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.interaction.progress import fit_progress
@@ -278,7 +278,9 @@ class SFS(MCMCKernel):
         return jax.tree.map(jnp.asarray, state) if traced else jax.device_put(state)
 
     def _reworded(self, found: list[findings.Finding]) -> list[findings.Finding]:
-        has_no_ladder = self._settings.max_calls or self._sums_out is False
+        if samples_integers := self._sums_out is False:
+            found = integers.with_their_remedy(found)
+        has_no_ladder = self._settings.max_calls or samples_integers
         lacking = ["tempering"] * bool(has_no_ladder) + ["chain_method"] * (not self._fits_alone)
         lacking += ["init_params", "mcmc.", "sample`"] * self._IS_IN_SAMPLE
         return findings.reworded(found, lacking, self._IS_IN_SAMPLE)

@@ -16,7 +16,7 @@ from scipy import special, stats
 from test_saving import load_stored
 
 from numpyro_sfs import SFS, compare, diagnose, modes, plots, sample, state, summarize_modes
-from numpyro_sfs.checks import integers
+from numpyro_sfs.checks import findings, integers, mixing
 from numpyro_sfs.model.target import from_model
 from numpyro_sfs.peers import why_there_is_none
 from numpyro_sfs.results.run import read
@@ -114,6 +114,9 @@ def test_counts_in_chains_that_fit_alone_under_a_transformation(optimised):
     lazy = np.repeat(finished.positions[:, ::25], 25, axis=1)
     slow = dataclasses.replace(finished, fields=finished.fields | {"position": lazy})
     assert not integers.judge(finished) and "`birds[" in integers.judge(slow)[0].message
+    (stuck,) = mcmc.sampler._reworded(mixing.judge_movement(0.96))
+    assert "sum it out" in stuck.message and "LocScaleReparam" not in stuck.message
+    assert len(findings.causes([stuck, *integers.judge(slow)])) == 2
 
 
 def test_a_stored_state_with_tables_goes_on():

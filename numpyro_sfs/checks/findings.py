@@ -31,7 +31,8 @@ CONSEQUENCES: dict[str, set[str]] = {
     "failed_stage": {"unfinished_search"},
     "unfinished_search": set(),
     "few_mode_changes": _SYMPTOMS,
-    "stuck": _SYMPTOMS,
+    # Warm-up cannot tell which site is slow, so the finding that names it is still news.
+    "stuck": _SYMPTOMS - {"slow_integers"},
     "few_jumps": _SYMPTOMS - {"stuck"},
     "modes_disagree": _DISAGREEMENTS | {"heavy_tails", "noisy_evidence"},
     "slow_integers": {"chains_disagree", "heavy_tails", "noisy_evidence"},

@@ -1,9 +1,12 @@
 """Whether the whole coordinates of a run's draws change often enough."""
 
+import dataclasses
+
 import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.checks.mixing import RESHAPE
 from numpyro_sfs.fit.integers.effort import MIN_JUDGED_SD
 from numpyro_sfs.results.modes import scalar_columns
 from numpyro_sfs.results.record import Run
@@ -13,6 +16,15 @@ from numpyro_sfs.results.record import Run
 _MIN_EFFECTIVE, _SLOW_SHARE = 400, 0.1
 # Coordinates whose autocorrelations are held in memory at once.
 _CHUNK = 256
+_REMEDY = (
+    "Raise `num_samples`. If a discrete site is the slow one, sum it out by hand, and if a "
+    "continuous one is, reparameterise it."
+)
+
+
+def with_their_remedy(found: list[Finding]) -> list[Finding]:
+    """The same findings for a model that samples whole numbers, and may have nothing to reshape."""
+    return [dataclasses.replace(x, message=x.message.replace(RESHAPE, _REMEDY)) for x in found]
 
 
 def judge(run: Run) -> list[Finding]:

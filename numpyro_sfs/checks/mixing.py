@@ -13,10 +13,10 @@ MIN_CHANGE_SHARE, MIN_DUE_CHANGES = 0.05, 50
 
 # Advice that names an argument has a sentence of its own, which a caller who lacks it is spared.
 TEMPER = "If the model is quick, pass `tempering=10` to `SFS`."
-_IMPROVE = (
-    "Write the model so that each mode is closer to a Gaussian, for example with "
-    f"`LocScaleReparam`. {TEMPER}"
+RESHAPE = (
+    "Write the model so that each mode is closer to a Gaussian, for example with `LocScaleReparam`."
 )
+_IMPROVE = f"{RESHAPE} {TEMPER}"
 
 
 def judge_movement(autocorrelation: float, name: str = "") -> list[Finding]:
