@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 from numpyro.infer import MCMC
 
+from numpyro_sfs.chains.schemes import GuidedScheme
 from numpyro_sfs.fit.problem import Problem
 
 
@@ -19,8 +20,13 @@ def counting():
         return at(problem, positions)
 
     def counted_run(mcmc, *args, **kwargs):
-        run(mcmc, *args, extra_fields=["num_steps"], **kwargs)
+        run(mcmc, *args, **kwargs)
         counts.append(np.asarray(mcmc.get_extra_fields(True)["num_steps"], float).sum())
 
-    with mock.patch.object(Problem, "at", counted_at), mock.patch.object(MCMC, "run", counted_run):
+    fields = *GuidedScheme.default_fields, "num_steps"
+    with (
+        mock.patch.object(Problem, "at", counted_at),
+        mock.patch.object(MCMC, "run", counted_run),
+        mock.patch.object(GuidedScheme, "default_fields", fields),
+    ):
         yield counts
