@@ -130,6 +130,7 @@ def without_a_jacobian(self, *given, carried=LocalMoves._carried):
     [
         ("few", Tables, "log_chances_of", lambda _, whole: 0 * whole),
         ("few", LocalMoves, "_carried", without_a_jacobian),
+        ("few", LocalMoves, "_refocusing", lambda *_: 0.0),
         ("plate", local, "accepts", without_the_last_test),
         ("reals", local, "accepts", without_the_last_test),
         ("jump", sweeps, "accepts", without_the_last_test),
@@ -139,6 +140,33 @@ def without_a_jacobian(self, *given, carried=LocalMoves._carried):
 def test_its_broken_twin_is_not(name, owner, part, broken, monkeypatch):
     monkeypatch.setattr(owner, part, broken)
     assert not is_invariant(name)
+
+
+def test_a_rare_exchange_of_two_indicators_among_many_is_soon_undone(monkeypatch):
+    """Exactly one of the first two is on, and the tables have only ever seen the first."""
+    n, rng = 100, np.random.default_rng(0)
+
+    def terms(on):
+        return jnp.append(-3 * on[2:], jnp.where(on[0] + on[1] == 1, -5 * on[1], -50))
+
+    space = Space(Density(Partial(lambda x: terms(x).sum()), False), Partial(terms), ((n, True),))
+    grid = Grid.of([SiteShape("on", np.arange(n))], space.is_whole, np.tile([[0.0], [1.0]], n))
+    seen = np.c_[np.ones(2000), np.zeros(2000), rng.random((2000, n - 2)) < special.expit(-3)]
+    tables = jax.tree.map(jnp.asarray, tabulate(grid, rng, seen, np.nan * seen, None))
+
+    def share_undone():
+        def tries(stream, on):
+            moves, place = LocalMoves(space, tables), local.Place(on, on[:0], terms(on).sum())
+            return jax.lax.fori_loop(0, 100, lambda _, x: moves.of_a_few(*x), (stream, place))
+
+        starts = np.c_[seen[:, 1::-1], seen[:, 2:]].astype("f4")
+        return np.asarray(jax.jit(jax.vmap(tries))(streams(0, 2000), starts)[1].whole[:, 0])
+
+    undone = share_undone()
+    monkeypatch.setattr(LocalMoves, "_focus", lambda self, _: jnp.diff(tables.focus, prepend=0))
+    by_usual_focus = share_undone()
+    error = np.sqrt((undone.var() + by_usual_focus.var()) / len(undone))
+    assert undone.mean() - by_usual_focus.mean() > 4.5 * error
 
 
 def test_annealing_from_poor_tables_gives_the_evidence():

@@ -47,7 +47,7 @@ class Tables(NamedTuple):
     metric: LowRankScale  # of the residual while the whole coordinates are held
     step_size: Any
     strides: Any  # (n,): one more than the longest step
-    focus: Any  # (n,): the cumulative chances of being the one that steps
+    focus: Any  # (n,): the cumulative chances of being the one that steps, at usual values
     partners: Any  # (n, a few): those that it is most correlated with
     whole_ridge: Any  # (n,) and (m,): one sd along the main axis of all the coordinates
     real_ridge: Any

@@ -81,11 +81,25 @@ class LocalMoves:
         moved = jnp.where(is_small, low + (whole + steps - low) % (high - low), whole + steps)
         return jnp.where((moved >= low) & (moved < high), moved, jnp.nan)
 
-    def _steps_of_a_pair(self, uniforms: Array) -> Array:
+    def _focus(self, log_chances: Array) -> Array:
+        """The chance of each coordinate to be the one that steps, given the chances of its value.
+
+        Half of it goes to those with unusual values, or a rare state would be left as seldom as
+        it is tried.
+        """
+        usual = jnp.diff(self.tables.focus, prepend=0)
+        rarity = self.tables.log_chances.max(axis=0) - log_chances
+        unusual = usual * jnp.exp(rarity - rarity.max())
+        return (usual + unusual / unusual.sum()) / 2
+
+    def _refocusing(self, first: Array, before: Array, after: Array) -> Array:
+        """The log of how much likelier the step back is than the step was."""
+        return jnp.log(self._focus(after)[first] / self._focus(before)[first])
+
+    def _steps_of_a_pair(self, first: Array, uniforms: Array) -> Array:
         """One coordinate steps, perhaps with another: two correlated indicators then swap."""
         tables, n = self.tables, len(self.tables.strides)
-        for_first, for_kind, for_second, for_length, for_sign, for_way = uniforms
-        first = jnp.minimum((for_first > tables.focus).sum(), n - 1)
+        for_kind, for_second, for_length, for_sign, for_way = uniforms
         # The entries of one event, whose sum may be fixed, are neighbours.
         neighbour = (first + noise.to_log_uniform((1, n), for_second).astype(int)) % n
         partner = tables.partners[first, (for_second * tables.partners.shape[1]).astype(int)]
@@ -121,13 +135,17 @@ class LocalMoves:
         )
         renewed = jnp.where(is_renewed, self.tables.draw_whole(for_each), old.whole)
         slides, (steps, shift) = for_kind > 1 - _SLIDING_SHARE, self._slide(for_pair)
-        steps = jnp.where(slides, steps, self._steps_of_a_pair(for_pair))
+        before = self.tables.log_chances_of(old.whole)
+        first = noise.to_category(self._focus(before), for_pair[0])
+        steps = jnp.where(slides, steps, self._steps_of_a_pair(first, for_pair[1:]))
         whole = jnp.where(renews, renewed, self._stepped(old.whole, steps))
-        back = (self.tables.log_chances_of(old.whole) - self.tables.log_chances_of(whole)).sum()
+        after = self.tables.log_chances_of(whole)
+        refocusing = jnp.where(slides, 0, self._refocusing(first, before, after))
+        back = jnp.where(renews, (before - after).sum(), refocusing)
         real, log_jacobian = self._carried(old, whole, ~slides & (for_carrying < _CARRYING_SHARE))
         real = jnp.where(slides, real + shift, real)
         new = Place(whole, real, self.space.value(whole, real))
-        gain = self._gain(new, old) + jnp.where(renews, back, 0) + log_jacobian
+        gain = self._gain(new, old) + back + log_jacobian
         return stream, new.or_else(accepts(for_test, gain), old)
 
     def of_a_plate(
