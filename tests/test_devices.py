@@ -57,6 +57,7 @@ with open(sys.argv[1], "wb") as file:
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 7), reason="the costly model hangs: see the manual")
+@pytest.mark.slow
 def test_large_and_costly_models_on_two_devices(tmp_path):
     python("-c", OTHER_REGIMES, tmp_path / "out", env=os.environ | ENVIRONMENT)
     (large, of_large), (costly, of_costly) = pickle.loads((tmp_path / "out").read_bytes())

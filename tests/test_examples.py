@@ -44,6 +44,7 @@ def test_example_nile(example, optimised):
     assert mean_matches(result.posterior["change"], special.softmax(splits) @ (year[1:] - 0.5))
 
 
+@pytest.mark.slow
 def test_example_longley(example, optimised):
     longley = example("longley")
     (_, x, y), result = longley.load(), longley.main(num_chains=2)
@@ -98,6 +99,7 @@ def test_example_black_box(example):
     assert len(modes(result).weights) == 2
 
 
+@pytest.mark.slow
 def test_example_regimes(example, tmp_path, optimised):
     regimes = example("regimes")
     table, best = regimes.main((1, 2), tmp_path / "pairs.png", num_chains=2)
@@ -110,6 +112,7 @@ def test_example_regimes(example, tmp_path, optimised):
     assert table.index[0] == 2 and "2 copies" in modes(best).structure[0]
 
 
+@pytest.mark.slow
 def test_example_sensors(example, optimised):
     result = example("sensors").main(num_chains=2)
     assert result.missed_modes and result.verdict.startswith("NUTS missed")

@@ -49,6 +49,7 @@ def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
 
 
+@pytest.mark.slow
 def test_two_unequal_modes_in_two_hundred_dimensions(optimised):
     y, grid = np.random.default_rng(1).normal(3.0, 1.4, 198), np.linspace(-3, 3, 6001)
 

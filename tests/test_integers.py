@@ -103,6 +103,7 @@ def test_indicators_that_interact_are_sampled_and_compared():
     assert "P(on[3] = 1)" in str(modes(found.sfs))
 
 
+@pytest.mark.slow
 def test_counts_in_chains_that_fit_alone_under_a_transformation(optimised):
     mcmc = run(flocks, SEEN, num_chains=2, num_warmup=400, num_samples=500, chain_method=jax.vmap)
     (means, log_z), found = flocks_truth(SEEN), mcmc.get_samples()

@@ -89,6 +89,7 @@ def test_a_product_is_refused_if_it_lacks_a_light_mode_that_several_clusters_sha
     assert not outcome.has_missed and not outcome.codes
 
 
+@pytest.mark.slow
 def test_a_large_curved_mode_is_reached_by_carried_jumps_and_warned_of_without(monkeypatch):
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
     assert not outcome.has_missed and not outcome.codes
@@ -253,6 +254,7 @@ def test_a_costly_model_that_is_not_searched_keeps_within_a_small_cap():
 
 
 @pytest.mark.parametrize(("shift", "structure"), [(0.0, "symmetry"), (0.7, "product")])
+@pytest.mark.slow
 def test_a_large_model_has_its_structure_found(shift, structure):
     rng = np.random.default_rng(0)
     problem = problem_of(densities.Blocks(30, shift).at, 30, rng, sites=one_site(30))
