@@ -72,6 +72,7 @@ def test_example_firms(example):
     assert evidence_matches(catalogue["Chrysler"], special.logsumexp(logs, b=0.02 / len(change)))
 
 
+@pytest.mark.slow
 def test_example_sunspots(example):
     sunspots = example("sunspots")
     (year, y), result = sunspots.load(), sunspots.main()
@@ -88,6 +89,7 @@ def test_example_sunspots(example):
     assert len(modes(result).weights) >= 3
 
 
+@pytest.mark.slow
 def test_example_black_box(example):
     black_box, grid = example("black_box"), np.linspace(-10, 10, 20_001)
     result, logs = (
@@ -131,6 +133,7 @@ def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path, monkeyp
     assert table.splitlines()[2].endswith("| yes |") and (tmp_path / "experiment-4.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(1, 11))
 def test_the_manual_has_the_verdict_of_each_of_the_papers_experiments(number, monkeypatch):
     """A quick run makes one of the manual's rows for each, and so must agree with that row."""
