@@ -14,6 +14,7 @@ import numpy as np
 
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.black_box import Call
+from numpyro_sfs.costly.callbacks import as_jax_array
 from numpyro_sfs.costly.culprit import naming_the_point
 from numpyro_sfs.interaction import interrupt
 
@@ -139,7 +140,7 @@ class Memo:
 
     def _called(self, arguments: Sequence[np.ndarray], count: int | None) -> Results:
         """The user's own callback, on JAX's arrays as usual, at a batch or else at one point."""
-        results = [np.asarray(x) for x in self._callback(*jax.device_put(list(arguments)))]
+        results = [np.asarray(x) for x in self._callback(*map(as_jax_array, arguments))]
         leading = () if count is None else (count,)
         wanted = [(leading + x.shape, x.dtype) for x in self.refusal]
         got = [(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in results]
@@ -171,8 +172,8 @@ class Memo:
                     naming_the_point(lambda one: self._called([x[0] for x in one], None), point),
                 )
 
-    def __call__(self, *arrays: Any) -> list[np.ndarray]:
-        pairs = [(np.asarray(x), shape) for x, shape in zip(arrays, self._shapes, strict=True)]
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        pairs = list(zip(arrays, self._shapes, strict=True))
         leading = np.broadcast_shapes(*(x.shape[: x.ndim - len(shape)] for x, shape in pairs))
         count = math.prod(leading)
         arguments = [

@@ -12,13 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 
-from numpyro_sfs.model.rewriting import bodies, callbacks_under, equations_in, rewrite
+from numpyro_sfs.model.rewriting import (
+    bodies,
+    callbacks_under,
+    equations_in,
+    function_called_by,
+    rewrite,
+)
 
 
 def _is_assertion(equation: Any) -> bool:
-    function = getattr(equation.params.get("callback"), "callback_func", None)
-    module = getattr(function, "__module__", None) or ""
-    return equation.primitive.name == "pure_callback" and module.split(".")[0] == "equinox"
+    module = getattr(function_called_by(equation), "__module__", None) or ""
+    return module.split(".")[0] == "equinox"
 
 
 def with_solvers_opened(jaxpr: Jaxpr) -> Jaxpr:

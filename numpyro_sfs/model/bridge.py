@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from numpyro_sfs.costly.callbacks import call_host
 from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.diffusion.noise import is_typed_key
 from numpyro_sfs.model.chunks import chunk_shape, evaluate_chunk, in_chunks
@@ -111,20 +112,18 @@ class _Exchange:
 
     def open(self, inputs: Any, _: Any) -> _Request:
         number = next(self._numbers)
-        inputs = jax.tree.map(np.array, inputs)
         self._lanes[number] = _Lane(self._job, inputs, len(self._examples))
         return self._request_of(number)
 
     def step(self, number: Any, service: Any, answers: list) -> _Request:
         # Under `vmap`, a lane that has finished is called until all have.
-        if np.asarray(service) == _DONE:
-            return _Request(np.asarray(number), np.int32(_DONE), self._examples)
-        number = int(np.asarray(number))
-        self._lanes[number].answer(jax.tree.map(np.array, answers))
-        return self._request_of(number)
+        if service == _DONE:
+            return _Request(number, np.int32(_DONE), self._examples)
+        self._lanes[int(number)].answer(answers)
+        return self._request_of(int(number))
 
     def close(self, number: Any) -> Any:
-        return self._lanes.pop(int(np.asarray(number))).result
+        return self._lanes.pop(int(number)).result
 
 
 def serve_a_job(job: Job, services: list[Service], data: Any, inputs: Any, like: Any) -> Any:
@@ -135,9 +134,6 @@ def serve_a_job(job: Job, services: list[Service], data: Any, inputs: Any, like:
     examples = [service.example for service in services]
     exchange, request_like = _Exchange(job, examples), _Request(np.int32(0), np.int32(0), examples)
 
-    def call(function: Callable, result_like: Any, *arguments: Any) -> Any:
-        return jax.pure_callback(function, result_like, *arguments, vmap_method="sequential")
-
     def answer(request: _Request, number: int) -> Any:
         function, arguments = jax.jit(services[number].function), request.arguments[number]
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
@@ -147,13 +143,13 @@ def serve_a_job(job: Job, services: list[Service], data: Any, inputs: Any, like:
 
     def serve(request: _Request) -> _Request:
         answers = [answer(request, number) for number in range(len(services))]
-        return call(exchange.step, request_like, request.lane, request.service, answers)
+        return call_host(exchange.step, request_like, request.lane, request.service, answers)
 
     # Lanes with one key and different data must not share a job, so opening depends on the data.
     samples = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(data) if not is_typed_key(leaf)]
-    first = call(exchange.open, request_like, inputs, samples)
+    first = call_host(exchange.open, request_like, inputs, samples)
     last = lax.while_loop(lambda request: request.service != _DONE, serve, first)
-    return call(exchange.close, like, last.lane)
+    return call_host(exchange.close, like, last.lane)
 
 
 def evaluating(density: Density, shape: tuple[int, int]) -> Service:

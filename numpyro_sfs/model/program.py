@@ -29,7 +29,7 @@ from numpyro_sfs.model.assertions import (
 from numpyro_sfs.model.branches import only_taken_branches
 from numpyro_sfs.model.compiling import compile_quickly
 from numpyro_sfs.model.lapack import one_matrix_at_a_time
-from numpyro_sfs.model.rewriting import bodies, equations_in, through_ledger, varying_equations
+from numpyro_sfs.model.rewriting import bodies, equations_in, varying_equations, with_our_callbacks
 from numpyro_sfs.model.scalars import with_scalars_as_data
 from numpyro_sfs.model.signature import signature_of
 
@@ -48,8 +48,7 @@ class Code:
         self.traced, self.output_structure = traced, output_structure
         # Taken now, since the arrays in it are the user's and may yet be changed in place.
         self._signature = signature_of(traced)
-        jaxpr = without_assertions(traced)
-        jaxpr = jaxpr if ledger is None else through_ledger(jaxpr, ledger)
+        jaxpr = with_our_callbacks(without_assertions(traced), ledger)
         if jax.default_backend() == "cpu":
             jaxpr = one_matrix_at_a_time(jaxpr)
         self.jaxpr = only_taken_branches(jaxpr)

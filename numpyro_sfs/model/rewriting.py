@@ -1,11 +1,14 @@
 """Replace some equations of a jaxpr, however deep in its loops and calls."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from numpyro_sfs.costly.black_box import Call
+from numpyro_sfs.costly.callbacks import Joining, call_host_on_batches
 from numpyro_sfs.costly.ledger import Ledger, Memo
 
 
@@ -78,13 +81,18 @@ def rewrite(node: Any, substitute: Callable[[Any], Callable[..., Any] | None]) -
     return node
 
 
+def function_called_by(equation: Any) -> Any:
+    """The Python function of a pure callback, and `None` for any other equation."""
+    is_callback = equation.primitive.name == "pure_callback"
+    return equation.params["callback"].callback_func if is_callback else None
+
+
 def _calls_directly(equation: Any) -> bool:
-    function = getattr(equation.params.get("callback"), "callback_func", None)
-    return equation.primitive.name == "pure_callback" and not isinstance(function, Memo)
+    return not isinstance(function_called_by(equation), Joining | None)
 
 
-def through_ledger(jaxpr: Jaxpr, ledger: Ledger) -> Jaxpr:
-    """Send every pure callback through the ledger, unless it goes there already.
+def with_our_callbacks(jaxpr: Jaxpr, ledger: Ledger | None) -> Jaxpr:
+    """Send each pure callback through the ledger. With no ledger, only black boxes are taken over.
 
     A callback is known by its place among them all, which is the same in each trace of a model.
     """
@@ -92,10 +100,13 @@ def through_ledger(jaxpr: Jaxpr, ledger: Ledger) -> Jaxpr:
     places = iter(range(total))
 
     def substitute(equation: Any) -> Callable[..., Any] | None:
-        if not _calls_directly(equation):
+        function = function_called_by(equation)
+        if ledger is not None and _calls_directly(equation):
+            function = Memo(ledger, f"{next(places)} of {total}", equation)
+        elif not isinstance(function, Call):
             return None
-        memo = Memo(ledger, f"{next(places)} of {total}", equation)
-        results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in memo.refusal]
-        return lambda *x: jax.pure_callback(memo, results, *x, vmap_method="expand_dims")
+        results = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.outvars]
+        like = results if isinstance(function, Memo) else results[0]
+        return functools.partial(call_host_on_batches, function, like)
 
     return rewrite(jaxpr, substitute) if total else jaxpr

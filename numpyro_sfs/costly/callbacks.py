@@ -1,0 +1,71 @@
+"""Call the host from a compiled program, without waiting for a thread that may never be free.
+
+JAX copies a callback's arguments. On a CPU, some versions leave a large copy to the threads that
+run programs, and so wait for ever once there is a program on each core. Small pieces are copied on
+the spot, and an aligned array needs no copy.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+# XLA's own limits, in bytes: a copy is large from this size on, and this alignment spares it.
+LARGE_COPY, _ALIGNMENT = 100 * 1024, 64
+
+
+def _pieces(array: Array) -> list[Array]:
+    size = (LARGE_COPY - 1) // array.dtype.itemsize
+    return jnp.split(array.ravel(), list(range(size, array.size, size)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Joining:
+    """The callback that JAX is given. It hands `function` whole NumPy arrays of its own."""
+
+    function: Callable
+    structure: Any
+    shapes: list[tuple[int, ...]]
+
+    def __call__(self, pieces: list[list[Array]]) -> Any:
+        pairs = zip(pieces, self.shapes, strict=True)
+        arrays = [np.concatenate(own).reshape(shape) for own, shape in pairs]
+        return self.function(*jax.tree.unflatten(self.structure, arrays))
+
+
+def call_host(function: Callable, result_like: Any, *arguments: Any) -> Any:
+    """A `pure_callback`, which under `vmap` is made once for each member of the batch."""
+    arrays, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    callback = Joining(function, structure, [array.shape for array in arrays])
+    pieces = list(map(_pieces, arrays))
+    return jax.pure_callback(callback, result_like, pieces, vmap_method="sequential")
+
+
+def call_host_on_batches(function: Callable, result_like: Any, *arrays: Array) -> Any:
+    """The same, made once for a batch. Every array gets a leading axis, of one if it is shared."""
+
+    @custom_vmap
+    def call(*given: Array) -> Any:
+        return call_host(function, result_like, *given)
+
+    # Only now is the size of the batch known, and so how many pieces it takes.
+    @call.def_vmap
+    def on_a_batch(size: int, batched: list[bool], *given: Array) -> tuple:
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), result_like)
+        expanded = (x if b else x[None] for x, b in zip(given, batched, strict=True))
+        return call_host_on_batches(function, like, *expanded), jax.tree.map(lambda _: True, like)
+
+    return call(*arrays)
+
+
+def as_jax_array(array: np.ndarray) -> Array:
+    """`jax.device_put`, for use inside a callback."""
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    aligned = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    aligned[...] = array
+    return jax.device_put(aligned)
