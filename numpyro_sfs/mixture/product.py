@@ -5,7 +5,7 @@ It has room for the millions of modes that blocks make by choosing theirs indepe
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from numpyro_sfs.mixture.reference import LOG_NOTHING, MIN_DEPTH, Gaussian, log_sum
 from numpyro_sfs.mixture.scales import DenseScale
 
-# Where the line between two components is probed. A mixture is cheap, so finely.
+# Where the line between two components is probed: finely, as a valley can be narrow.
 _FRACTIONS = np.linspace(0, 1, 65)[:, None]
 
 
@@ -44,12 +44,12 @@ class Block(NamedTuple):
             for mean, root in zip(self.means, self.factors, strict=True)
         ]
 
-    def modes(self) -> np.ndarray:
-        """An arbitrary number for each component's mode. They join from the highest pass down."""
+    def modes(self, log_density: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+        """An arbitrary number for each component's mode, in the mixture or in another density.
 
-        def heights(values: np.ndarray) -> np.ndarray:
-            return log_sum(self.log_terms(values))
-
+        They join from the highest pass down.
+        """
+        heights = log_density or (lambda values: log_sum(self.log_terms(values)))
         summits, groups = heights(self.means), DisjointSet(range(len(self.means)))
         # Two that are far apart by both their measures can only join through a third.
         radii = self.log_peaks[:, None] - self.log_terms(self.means)

@@ -51,9 +51,7 @@ class Grouping:
         self.angles = find_angles(self._survey(self.view), sites)
         are_resolved = True
         if run.product is not None:
-            choices = label_blocks(
-                run.product, np.concatenate(run.positions).astype(float), self.angles
-            )
+            choices = label_blocks(run, np.concatenate(run.positions).astype(float), self.angles)
             self.regions = _numbered(choices).reshape(run.positions.shape[:2])
         else:
             regions, are_resolved = label_regions(self.view, self.angles)
@@ -179,7 +177,7 @@ class Grouping:
         run = self._run
         if run.product is not None:
             both = np.concatenate([*run.positions, *visitors]).astype(float)
-            own, theirs = np.split(label_blocks(run.product, both, self.angles), 2)
+            own, theirs = np.split(label_blocks(run, both, self.angles), 2)
             return (_looked_up(own, self.labels, theirs),) * 2
         regions = label_visitors(self.view, self.regions, run.fold(visitors), self.angles)
         if run.symmetry:
