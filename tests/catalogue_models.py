@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import seeds
 from scipy import special, stats
 
-SIZES = {"num_samples": 1000, "num_chains": 1}
+SIZES = {"num_samples": 1000, "num_chains": 1, "seed": seeds.SEED}
 DATA_SETS = {
     "../up": {"y": np.array([2.2, 2.4])},
     ("b", 2): np.array([3.1, 2.7]),

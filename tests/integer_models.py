@@ -31,16 +31,16 @@ def flocks_truth(seen):
     return means @ weights / weights.sum(), np.log(weights.mean())
 
 
-def switches():
+def switches(noise=0.5):
     """NumPyro enumerates this without complaint, as "all off" and "all on"."""
     level = numpyro.sample("level", dist.Normal())
     with numpyro.plate("switch", 4):
         on = numpyro.sample("on", dist.Bernoulli(0.4))
     total = (on * jnp.arange(1.0, 5)).sum(axis=-1, keepdims=True)
-    numpyro.sample("y", dist.Normal(level + total, 0.5), obs=4.2)
+    numpyro.sample("y", dist.Normal(level + total, noise), obs=4.2)
 
 
-def switches_truth():
-    logs = stats.norm.logpdf(4.2, SWITCHES @ np.arange(1, 5), 1.25**0.5)
+def switches_truth(noise=0.5):
+    logs = stats.norm.logpdf(4.2, SWITCHES @ np.arange(1, 5), np.hypot(1, noise))
     logs += stats.bernoulli.logpmf(SWITCHES, 0.4).sum(axis=1)
     return special.softmax(logs) @ SWITCHES, special.logsumexp(logs)

@@ -1,11 +1,12 @@
 """Running chains, and judging them within their Monte Carlo error."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
+import seeds
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
@@ -16,6 +17,8 @@ ROOT = Path(__file__).parent.parent
 LIMIT = 4.5
 # A slow chain has a large error, which must not excuse it.
 MIN_EFFECTIVE_SHARE = 0.1
+# A test's own process is ended this many seconds after its start, before the test's time is up.
+PROCESS_LIMIT = 240
 
 
 def make(kernel, **options):
@@ -25,7 +28,7 @@ def make(kernel, **options):
 
 def run(model, *args, seed=0, sfs=None, **options):
     mcmc = make(SFS(model, **(sfs or {})), **options)
-    mcmc.run(jax.random.key(seed), *args)
+    mcmc.run(seeds.key(seed), *args)
     return mcmc
 
 
@@ -57,9 +60,22 @@ def evidence_matches(result, truth):
     return abs(evidence.value - truth) < LIMIT * evidence.se and evidence.se < 0.03
 
 
-def python(*arguments, **options):
-    """Run Python in a new process, and return what it printed."""
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
+def start_python(*arguments):
+    """A new process, which can import the tests' models."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    command, pipe = [sys.executable, *map(str, arguments)], subprocess.PIPE
+    return subprocess.Popen(command, env=environment, stdout=pipe, stderr=pipe, text=True)
+
+
+def output_of(process, status=0):
+    """What it printed, once it has ended with that status."""
+    try:
+        printed, errors = process.communicate(timeout=PROCESS_LIMIT)
+    finally:
+        process.kill()
+    assert process.returncode == status, errors[-3000:]
+    return printed
+
+
+def python(*arguments, status=0):
+    return output_of(start_python(*arguments), status)

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import Y, flat_model, folded
 from montecarlo import make, run
 from numpyro.infer import HMCECS, NUTS, DiscreteHMCGibbs, HMCGibbs, MixedHMC
@@ -88,9 +89,9 @@ def test_models(model, options, message):
 
 def test_potentials():
     with pytest.raises(ValueError, match="init_params"):
-        make(SFS(potential_fn=jnp.sum)).run(jax.random.key(0))
+        make(SFS(potential_fn=jnp.sum)).run(seeds.key())
     with pytest.raises(ValueError, match="one number"):
-        make(SFS(potential_fn=jnp.square)).run(jax.random.key(0), init_params=jnp.zeros(2))
+        make(SFS(potential_fn=jnp.square)).run(seeds.key(), init_params=jnp.zeros(2))
 
 
 @pytest.mark.parametrize(

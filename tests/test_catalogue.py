@@ -4,18 +4,17 @@ import json
 import multiprocessing
 import shutil
 import signal
-import subprocess
-import sys
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import seeds
 from catalogue_models import DATA_SETS, SIZES, truth, unsigned
 from hypothesis import given
 from hypothesis import strategies as st
-from montecarlo import LIMIT, ROOT, mean_matches
+from montecarlo import LIMIT, ROOT, mean_matches, python
 from numpyro.handlers import scope
 
 from numpyro_sfs import Catalogue, SFSWarning, log_evidence, modes, sample, sample_many
@@ -51,7 +50,7 @@ def test_each_row_has_its_own_evidence_and_modes(unbroken):
 
 
 def test_a_rows_seed_gives_its_draws_again(unbroken):
-    alone = sample(unsigned, YS[7], seed=int(unbroken.table["seed"][7]), **SIZES)
+    alone = sample(unsigned, YS[7], **SIZES | {"seed": int(unbroken.table["seed"][7])})
     np.testing.assert_array_equal(alone.posterior["x"], unbroken[7].posterior["x"])
 
 
@@ -79,6 +78,7 @@ def test_doubts_are_counted_in_one_warning():
     assert len(caught) == 1 and found.table["warnings"].str.startswith("no_search").all()
 
 
+@pytest.mark.long
 def test_a_pool_of_processes_changes_nothing(unbroken):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(sample_many(unsigned, DATA_SETS, workers=pool, **SIZES), unbroken)
@@ -93,6 +93,7 @@ def test_a_pool_of_processes_changes_nothing(unbroken):
             sample_many(model, [day], workers=pool)
 
 
+@pytest.mark.long
 def test_dask_changes_nothing(unbroken):
     from distributed import Client, LocalCluster
 
@@ -128,29 +129,34 @@ sample_many(model, DATA_SETS, folder=sys.argv[1], **SIZES)
 """
 
 
+@pytest.mark.long
 def test_a_killed_run_goes_on_to_the_results_of_an_unbroken_one(unbroken, tmp_path):
     folder = tmp_path / "results"
-    killed = subprocess.run([sys.executable, "-c", KILLED, folder], cwd=ROOT / "tests", timeout=900)
-    assert killed.returncode == -signal.SIGKILL and len(Catalogue.from_folder(folder)) == 2
+    python("-c", KILLED, folder, status=-signal.SIGKILL)
+    assert len(Catalogue.from_folder(folder)) == 2
     written = {file: file.stat().st_mtime_ns for file in folder.iterdir()}
     with ThreadPoolExecutor(2) as threads:
         resumed = sample_many(unsigned, DATA_SETS, folder=folder, workers=threads, **SIZES)
     assert all(file.stat().st_mtime_ns == time for file, time in written.items())
     assert_same(resumed, unbroken)
     assert_same(Catalogue.from_folder(folder), unbroken)
-    assert list(tmp_path.iterdir()) == [folder] and repr(modes(resumed[7])) == repr(
-        modes(unbroken[7])
-    )
+    assert list(tmp_path.iterdir()) == [folder]
+    assert repr(modes(resumed[7])) == repr(modes(unbroken[7]))
 
-    # Neither other data nor other settings get the saved results, or overwrite them.
+
+def test_other_data_or_settings_neither_get_a_folders_results_nor_overwrite_them(
+    unbroken, tmp_path
+):
+    folder = tmp_path / "results"
+    sample_many(unsigned, DATA_SETS, folder=folder, **SIZES)
     with pytest.warns(SFSWarning, match="another model or other data"):
         assert not sample_many(unsigned, {7: YS[7] + 0.01}, folder=folder, **SIZES)
     with pytest.warns(SFSWarning, match="another model or other data"):
         assert not sample_many(scope(unsigned, "other"), {7: YS[7]}, folder=folder, **SIZES)
     with pytest.raises(ValueError, match="another `start_from`"):
-        sample_many(unsigned, {}, folder=folder, sfs_options={"start_from": resumed[7]}, **SIZES)
-    with pytest.raises(ValueError, match="another `seed`: 0"):
-        sample_many(unsigned, DATA_SETS, folder=folder, seed=1, **SIZES)
+        sample_many(unsigned, {}, folder=folder, sfs_options={"start_from": unbroken[7]}, **SIZES)
+    with pytest.raises(ValueError, match=f"another `seed`: {seeds.SEED}"):
+        sample_many(unsigned, DATA_SETS, folder=folder, **SIZES | {"seed": seeds.SEED + 1})
     assert_same(Catalogue.from_folder(folder), unbroken)
 
 

@@ -9,17 +9,25 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from costly_models import CENTRES, two_blobs
 from models import Y, flat_model, folded, folded_truth, on_the_square, switching
 from montecarlo import ROOT, evidence_matches, mean_matches
 from structured_models import LOG_Z, choices, choices_truth, mixture, signs_and_angles, signs_truth
+from tiers import in_long_tier
 
 from numpyro_sfs import black_box, sample
 from numpyro_sfs.chains import starting
 from numpyro_sfs.costly import checkpoint
 from numpyro_sfs.costly.checkpoint import Checkpoint
 
-SHORT = {"num_warmup": 300, "num_samples": 300, "num_chains": 1, "log_likelihood": False}
+SHORT = {
+    "num_warmup": 300,
+    "num_samples": 300,
+    "num_chains": 1,
+    "log_likelihood": False,
+    "seed": seeds.SEED,
+}
 
 
 def forget(path, condition):
@@ -55,6 +63,7 @@ def test_one_chain_comes_back_without_a_fit_unless_its_lighter_mode_was_edited(
         sample(model(-3.2), **options)
 
 
+@pytest.mark.long
 def test_a_run_that_lost_its_last_chain_ends_as_an_unbroken_one(tmp_path):
     options = SHORT | {"num_chains": 2, "checkpoint": tmp_path / "run.sfs"}
     first = sample(folded, Y, **options)
@@ -83,7 +92,9 @@ STORED = {
 STORED_SIZES = {"num_samples": 400, "num_chains": 2, "log_likelihood": False}
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize(
+    "name", [x if x in ("plain", "signs") else in_long_tier(x) for x in STORED]
+)
 def test_a_chain_of_format_1_comes_back_as_it_was_and_the_next_uses_its_fit(
     name, tmp_path, monkeypatch
 ):
@@ -102,6 +113,7 @@ def test_a_chain_of_format_1_comes_back_as_it_was_and_the_next_uses_its_fit(
         assert again.posterior["x"].equals(result.posterior["x"])
 
 
+@pytest.mark.long
 def test_a_chain_of_format_1_gets_back_the_first_step_of_an_enumerated_scan(tmp_path):
     stored = ROOT / "tests" / "stored" / "chain-scan-format-1.sfs"
     posterior = sample(

@@ -5,8 +5,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import Y, folded, folded_truth
-from montecarlo import run
 from numpyro.infer import init_to_value
 
 from numpyro_sfs import GaussianMixture, SFSWarning, compare, modes, plots
@@ -16,7 +16,7 @@ STUCK_ON_THE_RIGHT = {"init_strategy": init_to_value(values={"x": 3.0})}
 
 @pytest.fixture(scope="module")
 def missed():
-    return compare(folded, Y, num_chains=2, nuts_options=STUCK_ON_THE_RIGHT)
+    return compare(folded, Y, num_chains=2, nuts_options=STUCK_ON_THE_RIGHT, seed=seeds.SEED)
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +34,7 @@ def test_it_names_the_mode_that_nuts_missed(missed):
     assert (missed.nuts.posterior["x"] > 0).all() and (missed.nuts.sample_stats["mode"] == 0).all()
 
 
+@pytest.mark.long
 def test_it_reports_agreement_on_a_regression(capsys):
     def regression(x, y):
         slope = numpyro.sample("slope", dist.Normal(0.0, 5.0))
@@ -41,14 +42,17 @@ def test_it_reports_agreement_on_a_regression(capsys):
         numpyro.sample("y", dist.Normal(slope * x, noise), obs=y)
 
     x = np.linspace(-1, 1, 30)
-    result = compare(regression, x, 2 * x + np.random.default_rng(0).normal(size=30), num_chains=2)
+    result = compare(
+        regression, x, 2 * x + seeds.generator().normal(size=30), num_chains=2, seed=seeds.SEED
+    )
     assert result.verdict.startswith("SFS and NUTS agree") and not result.differing
     assert capsys.readouterr().out.strip().endswith(result.verdict)
 
 
+@pytest.mark.long
 def test_it_says_when_sfs_is_in_doubt():
     with pytest.warns(SFSWarning):
-        result = compare(folded, Y, num_warmup=0, num_chains=1)
+        result = compare(folded, Y, num_warmup=0, num_chains=1, seed=seeds.SEED)
     assert result.verdict.startswith("SFS is in doubt")
 
 
@@ -82,8 +86,8 @@ def test_sfs_is_drawn_over_nuts(missed):
     assert plots.plot_comparison(missed, ["x"]).get_xlabel() == "x"
 
 
-def test_paths_end_in_the_modes():
-    for target, name in (run(folded, Y), "x"), (GaussianMixture([1, 1], [-3, 3], [0.06] * 2), None):
+def test_paths_end_in_the_modes(one_chain):
+    for target, name in (one_chain, "x"), (GaussianMixture([1, 1], [-3, 3], [0.06] * 2), None):
         (ax,) = plots.plot_paths(target, name, betas=[2])
         ends = np.array([line.get_ydata()[-1] for line in ax.lines])
         assert np.median(np.abs(ends)) == pytest.approx(3, abs=0.3) and ends.min() < 0 < ends.max()

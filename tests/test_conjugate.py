@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
 from numpyro.distributions import constraints
 from scipy import special, stats
@@ -32,6 +33,7 @@ def test_real_vector_far_from_the_origin():
     assert not evidence_matches(mcmc, log_z + 0.05)
 
 
+@pytest.mark.long
 def test_positive_and_unit_interval():
     counts = np.array([3, 0, 5, 2])
 
@@ -62,6 +64,7 @@ def test_simplex():
     assert evidence_matches(mcmc, stats.dirichlet_multinomial.logpmf(counts, prior, 12))
 
 
+@pytest.mark.long
 def test_ordered_vector_with_an_improper_prior():
     def model():
         x = numpyro.sample("x", dist.ImproperUniform(constraints.ordered_vector, (), (2,)))
@@ -74,6 +77,7 @@ def test_ordered_vector_with_an_improper_prior():
     assert log_evidence(mcmc).improper_prior
 
 
+@pytest.mark.long
 def test_circular_across_the_seam_and_zero_sum():
     def model():
         angle = numpyro.sample("angle", dist.VonMises(3.0, 2.0))
@@ -91,6 +95,7 @@ def test_circular_across_the_seam_and_zero_sum():
     assert len(modes(mcmc).weights) == 1
 
 
+@pytest.mark.long
 def test_positive_definite_and_cholesky_factor():
     y = np.array([[1.0, 0.8], [-0.5, -0.9], [2.0, 1.1], [0.1, 0.4], [-1.2, -0.7]])
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
@@ -23,7 +24,7 @@ from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
 from numpyro_sfs.mixture.scales import LOW_RANK, DenseScale, LowRankScale, diagonal_scale
 from numpyro_sfs.model.chunks import evaluator
 
-seeds = st.integers(0, 2**31)
+SEEDS = st.integers(0, 2**31)
 
 
 def dense_scale(rng, d):
@@ -38,7 +39,7 @@ def low_rank_scale(rng, d):
 
 
 @pytest.mark.parametrize("make", [dense_scale, low_rank_scale])
-@given(seed=seeds)
+@given(seed=SEEDS)
 def test_a_scale_is_one_matrix(make, seed):
     rng, eye = np.random.default_rng(seed), np.eye(40)
     scale = make(rng, 40)
@@ -55,7 +56,7 @@ def test_a_scale_is_one_matrix(make, seed):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
 
-@given(seed=seeds, count=st.sampled_from([1, 7]), beta=st.floats(0.5, 6))
+@given(seed=SEEDS, count=st.sampled_from([1, 7]), beta=st.floats(0.5, 6))
 def test_the_reference_is_the_tempered_mixture_in_numpy_and_in_jax(seed, count, beta):
     rng = np.random.default_rng(seed)
     parts = [Gaussian(2 * rng.normal(size=3), dense_scale(rng, 3)) for _ in range(count)]
@@ -75,7 +76,7 @@ def test_the_reference_is_the_tempered_mixture_in_numpy_and_in_jax(seed, count, 
 
 @pytest.mark.parametrize("d", [3, 20])
 def test_draws_from_a_mixture_have_its_density(d):
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     parts = [Gaussian(rng.normal(size=d), dense_scale(rng, d)) for _ in range(3)]
     reference = Reference.of(parts, [0.0, 1.0, -1.0], 2.0)
     x = mixtures.draw(rng, reference, 20_000, with_tails=True)
@@ -83,7 +84,7 @@ def test_draws_from_a_mixture_have_its_density(d):
     assert independent_mean_matches(shares.T, np.exp(reference.log_weights))
 
 
-@given(seed=seeds)
+@given(seed=SEEDS)
 def test_gradients_fit_a_gaussian_exactly_from_points_off_its_centre(seed):
     rng = np.random.default_rng(seed)
     mean, factor = rng.normal(size=3), dense_scale(rng, 3).factor
@@ -95,7 +96,7 @@ def test_gradients_fit_a_gaussian_exactly_from_points_off_its_centre(seed):
     np.testing.assert_allclose(fitted.scale.factor @ fitted.scale.factor.T, covariance, atol=1e-5)
 
 
-@given(seed=seeds)
+@given(seed=SEEDS)
 def test_resampling_gives_each_walker_its_due_to_within_one(seed):
     rng = np.random.default_rng(seed)
     weights = rng.exponential(size=50) * (np.arange(50) % 3 > 0)
@@ -104,7 +105,7 @@ def test_resampling_gives_each_walker_its_due_to_within_one(seed):
     assert not counts[weights == 0].any()
 
 
-@given(seed=seeds, count=st.integers(1, 4))
+@given(seed=SEEDS, count=st.integers(1, 4))
 def test_an_importance_sample_has_the_rates_of_its_latest_sources(seed, count):
     rng, places = np.random.default_rng(seed), [-1.0, 0.0, 2.0]
     drawn = [Points(x := rng.normal(place, size=(5, 1)), np.zeros(5), x) for place in places]
@@ -150,7 +151,7 @@ def test_a_density_that_is_not_finite_counts_as_zero():
 
 
 def test_noise_has_the_right_laws_and_does_not_repeat():
-    stream, first = noise.uniforms(noise.stream_of(jax.random.key(0)), (20_000,))
+    stream, first = noise.uniforms(noise.stream_of(seeds.key()), (20_000,))
     _, second = noise.uniforms(stream, (20_000,))
     assert stats.kstest(noise.to_normal(first), "norm").pvalue > 1e-4
     assert independent_mean_matches((first - 0.5) * (second - 0.5), 0)
@@ -161,7 +162,7 @@ def test_noise_has_the_right_laws_and_does_not_repeat():
 
 def test_a_walker_far_below_all_fresh_points_costs_only_its_share():
     proposal = Reference.of([Gaussian(np.zeros(1), diagonal_scale(np.ones(1)))], [0.0], 2.0)
-    x = mixtures.draw(np.random.default_rng(0), proposal, 100, with_tails=True)
+    x = mixtures.draw(seeds.generator(), proposal, 100, with_tails=True)
     # The target is the proposal times e³.
     fresh = Points(x, 3 + mixtures.log_density(proposal, x, with_tails=True), x)
     stranded = Points(x[:1], np.array([-5000.0]), x[:1])

@@ -1,12 +1,9 @@
 """Likelihoods in plain Python: few calls, many workers, a budget and checkpoints."""
 
 import multiprocessing
-import os
 import re
 import signal
 import sqlite3
-import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -14,15 +11,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from costly_models import CENTRES, WEIGHTS, CountsItsPickles, fails_in_a_corner, two_blobs
 from jax.experimental import io_callback
 from models import Y, folded, on_the_square
-from montecarlo import ROOT, draws, evidence_matches, mean_matches, run
+from montecarlo import draws, evidence_matches, mean_matches, python, run
 
 from numpyro_sfs import SFS, SFSWarning, black_box, diagnose, modes, num_calls, sample
 from numpyro_sfs.costly.checkpoint import Checkpoint
 
-SHORT = {"num_samples": 500, "num_chains": 2}
+SHORT = {"num_samples": 500, "num_chains": 2, "seed": seeds.SEED}
 
 
 def recording(seen, function=two_blobs):
@@ -47,6 +45,7 @@ def test_few_calls_in_large_batches_and_none_twice(unbroken):
     )
 
 
+@pytest.mark.long
 def test_one_point_at_a_time_with_nan_and_dictionaries_and_an_array_for_a_result():
     @black_box(shape=2)
     def predict(parameters, offset):
@@ -63,6 +62,7 @@ def test_one_point_at_a_time_with_nan_and_dictionaries_and_an_array_for_a_result
     assert evidence_matches(mcmc, np.log(1 / 4) - 1 / 4)
 
 
+@pytest.mark.long
 def test_two_callbacks_of_one_function_are_not_mixed_up():
     def model():
         x = numpyro.sample("x", dist.Normal())
@@ -101,6 +101,7 @@ def test_bad_arguments_are_refused():
         sample(on_the_square(lambda x: box(x) + box(1 - x)), max_calls=6000)
 
 
+@pytest.mark.long
 def test_processes_and_dask_give_the_same_draws_and_seldom_get_the_function(unbroken):
     from distributed import Client, LocalCluster
 
@@ -128,7 +129,7 @@ def test_processes_and_dask_give_the_same_draws_and_seldom_get_the_function(unbr
 def test_a_cap_holds_and_what_it_cuts_is_warned_of():
     batches = []
     with pytest.warns(SFSWarning, match="out_of_calls"):
-        result = sample(recording(batches), max_calls=12_000)
+        result = sample(recording(batches), max_calls=12_000, seed=seeds.SEED)
     x, messages = result.posterior["x"].values, str(diagnose(result))
     assert sum(map(len, batches)) == num_calls(result) <= 12_000 and 100 < x.shape[1] < 1000
     assert (
@@ -157,6 +158,7 @@ def test_a_cap_and_a_checkpoint_probe_the_model_where_its_prior_is(tmp_path):
     assert np.concatenate(batches[: np.argmax(list(map(len, batches)))]).min() > 250
 
 
+@pytest.mark.long
 def test_a_capped_run_resumes_and_knows_data_that_are_impossible_at_first_sight(tmp_path):
     def in_a_corner(x, shift, last_call):
         counts.append(len(x))
@@ -197,15 +199,12 @@ sample(on_the_square(black_box(dying, batched=True)), checkpoint=sys.argv[1], **
 """
 
 
+@pytest.mark.long
 def test_a_killed_run_goes_on_to_the_same_draws_and_another_run_is_refused(unbroken, tmp_path):
     path, total = tmp_path / "run.sfs", num_calls(unbroken[0])
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(map(str, [ROOT / "tests", *sys.path]))
-    }
     # In the search, later in the fit, and in the draws. Each count starts where the last ended.
     for calls in 3000, total // 2, total - total // 2 - 5000:
-        killed = subprocess.run([sys.executable, "-c", KILLED, path, str(calls)], env=environment)
-        assert killed.returncode == -signal.SIGKILL
+        python("-c", KILLED, path, calls, status=-signal.SIGKILL)
     batches = []
     result = sample(recording(batches), checkpoint=path, **SHORT)
     np.testing.assert_array_equal(result.posterior["x"], unbroken[0].posterior["x"])
@@ -213,14 +212,15 @@ def test_a_killed_run_goes_on_to_the_same_draws_and_another_run_is_refused(unbro
 
     saved = path.read_bytes()
     for model, options, reason in (
-        (recording([]), {"seed": 1}, "other `seed`"),
+        (recording([]), {"seed": seeds.SEED + 1}, "other `seed`"),
         (recording([], lambda x: two_blobs(x + 0.01)), {}, "another model or other data"),
     ):
         with pytest.raises(ValueError, match=reason):
-            sample(model, checkpoint=path, **SHORT, **options)
+            sample(model, checkpoint=path, **SHORT | options)
         assert path.read_bytes() == saved
 
 
+@pytest.mark.long
 def test_a_model_in_jax_is_saved_too_and_keeps_an_argument_named_checkpoint(tmp_path, monkeypatch):
     options = {"sfs_options": {"checkpoint": tmp_path / "run.sfs"}, "checkpoint": Y, **SHORT}
     first = sample(lambda checkpoint: folded(checkpoint), **options)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import seeds
 from numpy_problems import normal, problem_of, warmed_up
 from scipy import stats
 
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 def test_a_log_density_too_large_for_its_floats():
     def codes(constant):
-        rng = np.random.default_rng(0)
+        rng = seeds.generator()
         return warmed_up(problem_of(lambda x: (constant - x[:, 0] ** 2 / 2, -x), 1, rng), rng, 100)[
             2
         ]
@@ -34,7 +35,7 @@ def test_a_product_knows_its_rare_its_lost_and_its_grainy_choices():
         modes[:, 1:, 2] = 0
         return np.log(modes.sum(axis=-1)).sum(axis=1), x
 
-    problem = problem_of(evaluate, 3, rng := np.random.default_rng(0))
+    problem = problem_of(evaluate, 3, rng := seeds.generator())
     walkers = problem.at(rng.normal(rng.choice([-2, 2], (2000, 3)), 0.1))
     seen, scouts = walkers.positions[:200].copy(), np.arange(200) % 4
     assert rare_choices(pairs(), walkers, seen, scouts) == 0

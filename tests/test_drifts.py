@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import linalg, special, stats
+from tiers import in_long_tier
 
 from numpyro_sfs import GaussianMixture, euler_paths, langevin, stein_drift
 from numpyro_sfs.diffusion.density import Density
@@ -16,7 +18,7 @@ from numpyro_sfs.paper.drifts import Estimator, estimate_drift
 
 WEIGHTS, MEANS = [0.3, 0.7], np.array([[-1.0, 0.5], [1.5, -0.5]])
 COVARIANCES = [np.array([[0.6, 0.3], [0.3, 0.5]]), np.array([[0.9, -0.4], [-0.4, 0.7]])]
-MIXTURE, KEY = GaussianMixture(WEIGHTS, MEANS, COVARIANCES), jax.random.key(0)
+MIXTURE, KEY = GaussianMixture(WEIGHTS, MEANS, COVARIANCES), seeds.key()
 
 
 def log_prob(x):
@@ -71,7 +73,7 @@ def test_a_covariance_that_is_not_positive_definite(bad):
 
 
 def estimates(estimator, particles, repeats=400):
-    vectors = jax.random.normal(jax.random.key(particles), (2, repeats, particles))
+    vectors = jax.random.normal(seeds.key(particles), (2, repeats, particles))
     x = jnp.broadcast_to(jnp.array([[0.3], [-0.2]]), (2, repeats))
     density = Density(Partial(jax.value_and_grad(MIXTURE.log_prob)))
     return np.asarray(
@@ -80,7 +82,7 @@ def estimates(estimator, particles, repeats=400):
 
 
 @pytest.mark.parametrize("use_gradient", [False, True])
-@pytest.mark.parametrize("rho", [0.0, 0.3])
+@pytest.mark.parametrize("rho", [in_long_tier(0.0), 0.3])
 def test_estimated_drifts_converge_at_the_monte_carlo_rate(use_gradient, rho):
     exact, sizes = drift_by_quadrature(np.array([0.3, -0.2]), 0.4, 2.0, rho), (100, 3200)
     found = [estimates(Estimator(2.0, use_gradient, rho), size) for size in sizes]
@@ -96,6 +98,7 @@ def test_a_drift_whose_particles_all_have_zero_density_is_zero():
     np.testing.assert_array_equal(drift(jnp.ones(2), 0.5, 2.0), 0)
 
 
+@pytest.mark.long
 def test_strong_order_one_on_shared_brownian_paths():
     target = GaussianMixture([1, 1], [-0.5, 0.5], [0.8, 0.8])
 

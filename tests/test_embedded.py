@@ -1,19 +1,21 @@
 """Modes in a few coordinates of a larger model: scans, steps, carried jumps and blocks."""
 
 import densities
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 import search as bench
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
-from montecarlo import draws, evidence_matches, mean_matches, run
+from montecarlo import draws, evidence_matches, make, mean_matches, run
 from numpy_problems import bowl, normal, problem_of, warmed_up
 from scipy import special, stats
 
-from numpyro_sfs import modes
+from numpyro_sfs import SFS, SFSWarning, modes
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import completed
 from numpyro_sfs.fit.search import lines
@@ -86,23 +88,26 @@ def test_the_stated_basin_is_missed_one_time_in_twenty(starts):
     assert stats.binom.pmf(0, starts, smallest_basin(starts)) == pytest.approx(0.05)
 
 
+@pytest.mark.long
 def test_blocks_with_many_narrow_peaks_each_are_all_found():
-    outcome = bench.warm_up("gradients", "6 blocks with 3 of 40 aliases, d = 12", 0)
+    outcome = bench.warm_up("gradients", "6 blocks with 3 of 40 aliases, d = 12", seeds.SEED)
     assert not outcome.has_missed and not outcome.codes and outcome.overlap > 0.5
 
 
+@pytest.mark.long
 def test_blocks_beside_a_symmetry_are_too():
     def family(rng):
         centres = np.array([[-0.8, 0.8], [0.8, -0.8]])
         labels = densities.Modes(densities.NORMAL, centres, np.array(0.1), np.full(2, 0.5))
         return densities.Beside((labels, *(densities.aliases(rng, 1, 40) for _ in range(6))))
 
-    outcome = bench.warm_up("gradients", "", 0, family)
+    outcome = bench.warm_up("gradients", "", seeds.SEED, family)
     assert not outcome.has_missed and not outcome.codes
 
 
+@pytest.mark.long
 def test_the_work_of_carried_jumps_weighs_modes_that_fresh_points_cannot():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     density = densities.opposite(rng, 60, densities.banana(0.3), sd=0.08, weight=0.25)
     found, _, codes = warmed_up(problem_of(density.at, 60, rng), rng)
     reference = found.plan.reference
@@ -118,6 +123,13 @@ MEMBERS = np.arange(len(TIMES)) % GROUPS
 LEVELS = 1.2 * (abs(TIMES - 0.5) < 0.27) + np.random.default_rng(3).normal(0, 0.8, len(TIMES))
 
 
+STARTS_FROM_THE_LIGHTER_MODE = pytest.mark.xfail(
+    reason="steps are looked for through the first mode alone, where they may be too small",
+    raises=(SFSWarning, AssertionError),
+    strict=True,
+)
+
+
 def change_over_groups():
     when = numpyro.sample("when", dist.Uniform(0, 1))
     change = numpyro.sample("change", dist.Normal(0, 2))
@@ -125,7 +137,9 @@ def change_over_groups():
     numpyro.sample("y", dist.Normal(level[MEMBERS] + change * (when < TIMES), 0.8), obs=LEVELS)
 
 
-def test_a_change_point_over_groups(optimised):
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=STARTS_FROM_THE_LIGHTER_MODE), 1])
+def test_a_change_point_over_groups(seed):
     edges, shared = (
         np.r_[0, TIMES, 1],
         0.25 * np.equal.outer(MEMBERS, MEMBERS) + 0.64 * np.eye(len(TIMES)),
@@ -135,9 +149,9 @@ def test_a_change_point_over_groups(optimised):
         stats.multivariate_normal.logpdf(LEVELS - 0.6, cov=shared + 4 * np.outer(x, x))
         for x in middles[:, None] < TIMES
     ]
-    # Steps are looked for through the first mode alone, and about one key in six starts from the
-    # lighter mode, where they are too small to see. Such a run warns.
-    mcmc = run(change_over_groups, seed=1, num_samples=1500)
+    mcmc = make(SFS(change_over_groups), num_samples=1500)
+    # The key is not shifted, since it decides which mode is first.
+    mcmc.run(jax.random.key(seed))
     assert mcmc.last_state.adapt_state["is_stepped"].sum() == 1
     assert mean_matches(draws(mcmc, "when"), special.softmax(logs) @ middles)
     assert evidence_matches(mcmc, special.logsumexp(logs))
@@ -154,7 +168,8 @@ def skewed_either_way():
     numpyro.factor("either", jnp.logaddexp(np.log(0.3) + first, np.log(0.7) + second))
 
 
-def test_modes_that_resemble_each_other_and_no_gaussian(optimised):
+@pytest.mark.long
+def test_modes_that_resemble_each_other_and_no_gaussian():
     mcmc = run(skewed_either_way, num_samples=1000)
     assert "carry" in mcmc.last_state.adapt_state
     assert mean_matches(draws(mcmc, "x")[..., 0] > 0, 0.7) and len(modes(mcmc).weights) == 2

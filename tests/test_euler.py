@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from jax.tree_util import Partial
 from models import flat_model
 from montecarlo import draws, evidence_matches, independent_mean_matches, make, moments_match, run
+from tiers import in_long_tier
 
 from numpyro_sfs import SFS, GaussianMixture, SFSWarning, diagnose, to_inference_data
 from numpyro_sfs.checks.paths import judge_modes
@@ -17,7 +19,7 @@ from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.paper.drifts import Estimator
 from numpyro_sfs.paper.euler import Scheme, run_paths
 
-STREAM = noise.stream_of(jax.random.key(0))
+STREAM = noise.stream_of(seeds.key())
 GENTLE = flat_model(lambda x: -jnp.sum((x - 0.5) ** 2) / 3, 2)
 
 
@@ -31,7 +33,7 @@ def paths(log_density, scheme, count=20_000):
     [
         Scheme(Estimator(2.0), 8, 30),
         Scheme(Estimator(2.0), 8, 30, fresh_particles=True),
-        Scheme(Estimator(2.0, use_gradient=True), 8, 30),
+        in_long_tier(Scheme(Estimator(2.0, use_gradient=True), 8, 30)),
         Scheme(Estimator(2.0, rho=0.2, log_normalizer=1.5), 8, 30),
     ],
 )
@@ -51,6 +53,7 @@ def test_steps_with_no_density_leave_the_path_finite():
     assert np.all(np.isfinite(found.log_weights) == (found.positions[:, 0] > 3))
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_steps():
     def memory(steps):
         density, scheme = Density(Partial(jnp.sum), False), Scheme(Estimator(2.0), steps, 50)
@@ -60,6 +63,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert memory(100_000) == memory(10)
 
 
+@pytest.mark.long
 def test_a_gentle_target_is_right_and_raises_no_warning(optimised):
     options = {"scheme": "euler", "num_steps": 100}
     mcmc = run(GENTLE, sfs=options, num_chains=2, num_samples=1000, chain_method="vectorized")
@@ -69,19 +73,21 @@ def test_a_gentle_target_is_right_and_raises_no_warning(optimised):
     assert independent_mean_matches(np.exp(statistics["log_weight"].values.ravel()), 3 * np.pi)
 
 
+@pytest.mark.long
 def test_a_new_key_gives_new_draws_though_paths_are_made_ahead():
     mcmc = run(GENTLE, sfs={"scheme": "euler", "num_steps": 100}, num_samples=10)
     mcmc.post_warmup_state, seen = mcmc.last_state, []
     for seed in (1, 2, 1):
-        mcmc.run(jax.random.key(seed))
+        mcmc.run(seeds.key(seed))
         seen.append(draws(mcmc, "x"))
     assert not np.isin(seen[0], seen[1]).any() and len(np.unique(seen[0])) == 20
     np.testing.assert_array_equal(seen[0], seen[2])
 
 
+@pytest.mark.long
 def test_warmup_iterations_make_no_paths():
     mcmc = make(SFS(GENTLE, scheme="euler", num_steps=100), num_warmup=500)
-    mcmc.warmup(jax.random.key(0), collect_warmup=True)
+    mcmc.warmup(seeds.key(), collect_warmup=True)
     assert len(np.unique(draws(mcmc, "x"))) == 2
 
 
@@ -103,7 +109,7 @@ def test_wrong_draws_warn_and_point_to_the_default(mixture, code):
 
 @pytest.mark.parametrize(("share", "codes"), [(0.5, []), (0.57, ["biased_modes"])])
 def test_mode_shares_that_the_weights_contradict(share, codes):
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     labels = (rng.random(2000) < share).astype(int)
     log_weights = np.log(np.where(labels, 0.5 / share, 0.5 / (1 - share))) + rng.normal(
         0, 0.6, 2000

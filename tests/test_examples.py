@@ -5,16 +5,17 @@ import re
 import runpy
 import sys
 
+import compiler
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches
+from montecarlo import LIMIT, ROOT, evidence_matches, mean_matches, python
 from scipy import special, stats
 
 from numpyro_sfs import modes
 from numpyro_sfs.checks.findings import CONSEQUENCES
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
 @pytest.fixture
@@ -23,7 +24,8 @@ def example(monkeypatch):
     return importlib.import_module
 
 
-def test_example_nile(example, optimised):
+@pytest.mark.long
+def test_example_nile(example):
     nile = example("nile")
     (year, volume), (result, log_factor, error) = nile.load(), nile.main()
     log_noise = np.linspace(4, 6, 400)
@@ -44,7 +46,7 @@ def test_example_nile(example, optimised):
     assert mean_matches(result.posterior["change"], special.softmax(splits) @ (year[1:] - 0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_example_longley(example, optimised):
     longley = example("longley")
     (_, x, y), result = longley.load(), longley.main(num_chains=2)
@@ -58,6 +60,7 @@ def test_example_longley(example, optimised):
     assert evidence_matches(result, special.logsumexp(logs))
 
 
+@pytest.mark.long
 def test_example_firms(example):
     firms = example("firms")
     data = firms.load()["Chrysler"]
@@ -72,7 +75,7 @@ def test_example_firms(example):
     assert evidence_matches(catalogue["Chrysler"], special.logsumexp(logs, b=0.02 / len(change)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_example_sunspots(example):
     sunspots = example("sunspots")
     (year, y), result = sunspots.load(), sunspots.main()
@@ -89,7 +92,7 @@ def test_example_sunspots(example):
     assert len(modes(result).weights) >= 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_example_black_box(example):
     black_box, grid = example("black_box"), np.linspace(-10, 10, 20_001)
     result, logs = (
@@ -101,8 +104,8 @@ def test_example_black_box(example):
     assert len(modes(result).weights) == 2
 
 
-@pytest.mark.slow
-def test_example_regimes(example, tmp_path, optimised):
+@pytest.mark.long
+def test_example_regimes(example, tmp_path):
     regimes = example("regimes")
     table, best = regimes.main((1, 2), tmp_path / "pairs.png", num_chains=2)
     y, log_sd = regimes.load()[:, None], np.linspace(-1, 1, 2001)
@@ -114,7 +117,7 @@ def test_example_regimes(example, tmp_path, optimised):
     assert table.index[0] == 2 and "2 copies" in modes(best).structure[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_example_sensors(example, optimised):
     result = example("sensors").main(num_chains=2)
     assert result.missed_modes and result.verdict.startswith("NUTS missed")
@@ -126,6 +129,7 @@ def test_example_sensors(example, optimised):
     np.testing.assert_allclose(ranges.mean(axis=(0, 1)), [0.6103, 0.3631], atol=0.02)
 
 
+@pytest.mark.long
 def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["paper", "--quick", "--only", "4", "--out", str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / "paper"), run_name="__main__")
@@ -133,7 +137,7 @@ def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path, monkeyp
     assert table.splitlines()[2].endswith("| yes |") and (tmp_path / "experiment-4.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("number", range(1, 11))
 def test_the_manual_has_the_verdict_of_each_of_the_papers_experiments(number, monkeypatch):
     """A quick run makes one of the manual's rows for each, and so must agree with that row."""
@@ -153,12 +157,29 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda p: p.name)
 def test_script_in_the_docs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(code_of(page), {"__name__": "__main__"})
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed
+
+
+@pytest.mark.long
+def test_the_readmes_script_is_right_with_the_compiler_that_users_have(monkeypatch):
+    compiler.as_users_have_it(monkeypatch)
+    more = (
+        "print(*mcmc.get_samples()['frequency'], log_evidence(mcmc).value, log_evidence(mcmc).se)"
+    )
+    printed = python("-c", f"{code_of(ROOT / 'README.md')}{more}\nprint(*day, *signal)")
+    (*found, value, error), data = (np.array(x.split(), float) for x in printed.splitlines()[-2:])
+    (day, signal), amplitude = np.split(data, 2), np.arange(0.01, 6, 0.02)[:, None]
+    frequency = np.arange(0.00025, 1, 0.0005)
+    means = amplitude[..., None] * np.cos(2 * np.pi * frequency[:, None] * day)
+    logs = stats.norm.logpdf(signal, means, 0.5).sum(-1) + stats.halfnorm.logpdf(amplitude, 0, 3)
+    assert mean_matches(np.reshape(found, (4, -1)), special.softmax(logs).sum(axis=0) @ frequency)
+    assert abs(value - special.logsumexp(logs, b=0.02 * 0.0005)) < LIMIT * error < 0.03
 
 
 def test_the_manual_explains_every_warning():

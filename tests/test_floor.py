@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import (
     Y,
     flat_model,
@@ -27,7 +28,7 @@ from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import _joined_by_the_chains, label_regions
 
 
-def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch, optimised):
+def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch):
     """The sds span four decades, which only the chain's own tuning can learn."""
     monkeypatch.setattr(stages, "IS_STRICT", False)
     monkeypatch.setattr(warmup, "_fit_searched", None)
@@ -37,11 +38,12 @@ def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch, opt
     assert moments_match(draws(mcmc, "x"), 1, sds**2)
 
 
-def test_an_easy_model_has_no_trajectories():
-    plan = run(folded, Y, num_samples=4).last_state.adapt_state
+def test_an_easy_model_has_no_trajectories(one_chain):
+    plan = one_chain.last_state.adapt_state
     assert "tuning" not in plan and plan["num_moves"] == 0
 
 
+@pytest.mark.long
 def test_a_vague_concentration_is_not_drawn_into_rounding():
     mcmc, (mean, log_z) = run(vague_student), vague_student_truth()
     assert "bounds" in mcmc.last_state.adapt_state
@@ -72,7 +74,7 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
     """No straight line between two draws stays on a thin shell, so each could pass for a mode."""
     d, counts, log_density = 12, [], Run.log_density
     model = flat_model(lambda x: -(((jnp.linalg.norm(x) - 1) / thickness) ** 2) / 2, d)
-    normals = np.random.default_rng(0).normal(size=(1, 2000, d)).astype(np.float32)
+    normals = seeds.generator().normal(size=(1, 2000, d)).astype(np.float32)
     positions = normals if are_resolved else normals / np.linalg.norm(normals, axis=2)[..., None]
     standard = Reference.of([Gaussian(np.zeros(d), diagonal_scale(np.ones(d)))], [0.0], 2.0)
     plan = {"reference": jax.tree.map(lambda x: np.asarray(x)[None], standard.to_dict())}
@@ -87,14 +89,15 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
 
 @pytest.mark.parametrize(("stay", "jumps", "count"), [(2, 0, 1), (200, 0, 2), (2, 1, 2)])
 def test_regions_are_joined_only_if_local_moves_cross_them_freely(stay, jumps, count):
-    labels = np.random.default_rng(0).integers(2, size=2000 // stay).repeat(stay)
+    labels = seeds.generator().integers(2, size=2000 // stay).repeat(stay)
     fields = {"position": np.zeros((1, 2000, 30)), "accept_prob": np.full((1, 2000), jumps)}
     joined = _joined_by_the_chains(Run(None, False, fields, {}, {}), labels)
     assert len(np.unique(joined)) == count
 
 
+@pytest.mark.long
 def test_a_cap_holds_for_a_model_in_jax():
-    result = sample(folded, Y, max_calls=40_000, num_chains=2, progress_bar=False)
+    result = sample(folded, Y, max_calls=40_000, num_chains=2, progress_bar=False, seed=seeds.SEED)
     assert 20_000 < num_calls(result) <= 40_000 and not diagnose(result)
     assert mean_matches(result.posterior["x"].values > 0, folded_truth(Y)[0])
     with pytest.warns(SFSWarning, match="out_of_calls") as caught:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
+import seeds
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import handlers
@@ -81,6 +83,7 @@ def model_of(recipe):
     return model
 
 
+@pytest.mark.long
 @settings(max_examples=10)
 @given(recipe=st.lists(sites, min_size=1, max_size=3), seed=st.integers(0, 1000))
 @example([Site(f, "partly observed", True, False, 2.5) for f in ("positive", "simplex")], 0)
@@ -94,7 +97,7 @@ def test_the_density_is_numpyros_times_proper_terms(recipe, seed):
 
     @jax.jit
     def by_numpyro(values):
-        info = initialize_model(jax.random.key(0), model, validate_grad=False)
+        info = initialize_model(seeds.key(), model, validate_grad=False)
         return info.param_info.z, *jax.value_and_grad(info.potential_fn)(values)
 
     start, energy, forces = by_numpyro(values)

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from models import flat_model
@@ -38,8 +39,9 @@ def observe_groups(centre, y):
         numpyro.sample("y", dist.Normal(effect, 1.0), obs=y)
 
 
-def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
-    y, grid = np.random.default_rng(0).normal(1.0, 1.05, 60), np.linspace(-1, 3, 801)
+@pytest.mark.long
+def test_a_centred_hierarchy_whose_scale_may_be_near_zero():
+    y, grid = seeds.generator().normal(1.0, 1.05, 60), np.linspace(-1, 3, 801)
     mcmc = run(lambda: observe_groups(numpyro.sample("mean", dist.Normal()), y))
     logs = log_joint(y, grid) + stats.norm.logpdf(grid) + np.log(0.005)
     of_scale, log_scale = special.softmax(logs).sum(axis=1), np.log(draws(mcmc, "scale"))
@@ -49,9 +51,9 @@ def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_unequal_modes_in_two_hundred_dimensions(optimised):
-    y, grid = np.random.default_rng(1).normal(3.0, 1.4, 198), np.linspace(-3, 3, 6001)
+    y, grid = seeds.generator(1).normal(3.0, 1.4, 198), np.linspace(-3, 3, 6001)
 
     def model():
         root = numpyro.sample("root", dist.Normal(0.3, 1.0))
@@ -66,6 +68,7 @@ def test_two_unequal_modes_in_two_hundred_dimensions(optimised):
     assert evidence_matches(mcmc, special.logsumexp(logs))
 
 
+@pytest.mark.long
 def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_asked(optimised):
     mcmc = run(flat_model(lambda x: (2 * x - jnp.exp(x)).sum() + 40, 140), num_chains=2)
     assert mean_matches(draws(mcmc, "x").mean(axis=-1), special.digamma(2))
@@ -79,6 +82,7 @@ def test_one_mode_that_no_mixture_fits_has_quiet_draws_and_its_evidence_when_ask
     assert log_evidence(result.copy()) == log_evidence(result) == log_evidence(mcmc)
 
 
+@pytest.mark.long
 def test_a_tail_that_is_far_stiffer_than_the_bulk_is_reached():
     def log_density(x):
         # Past about 1.5 sds of x[0], x[1] narrows to a twentieth, around a bend.
@@ -91,7 +95,7 @@ def test_a_tail_that_is_far_stiffer_than_the_bulk_is_reached():
 
 def gumbel_evidence(has_gradient):
     """Of a normalised density in ten dimensions, from a reference that is far too narrow."""
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     exact = -rng.gumbel(size=(4096, 10))
     problem = Problem(
         lambda x: ((x - np.exp(x)).sum(axis=1), 1 - np.exp(x)), exact, exact[0], 2.0, has_gradient
@@ -140,7 +144,7 @@ def test_a_warp_has_its_inverse_its_volume_and_its_gradients(seed):
 
 
 def test_the_warp_of_a_funnel_is_its_non_centring_and_a_gaussian_needs_none():
-    normals, weights = np.random.default_rng(0).normal(size=(1000, 30)), np.full(1000, 1e-3)
+    normals, weights = seeds.generator().normal(size=(1000, 30)), np.full(1000, 1e-3)
     x = np.c_[normals[:, :2], normals[:, :1] + np.exp(normals[:, 1:2] / 2) * normals[:, 2:]]
 
     def log_density(x):
@@ -155,7 +159,7 @@ def test_the_warp_of_a_funnel_is_its_non_centring_and_a_gaussian_needs_none():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_warp_finds_a_shared_scale_beside_those_of_single_effects(seed):
     """Each of six effects is 1 ± 0.15, and a product of a shared, a local and a raw factor."""
-    rng = np.random.default_rng(seed)
+    rng = seeds.generator(seed)
     shared = 0.5 * rng.normal(size=(1000, 1))
     local = 0.4 * rng.standard_t(8, size=(1000, 6)) - shared
     scale, normals = np.exp(-shared - local), rng.normal(size=(1000, 6))

@@ -1,11 +1,15 @@
 """The fit on densities that are out to break it, and with stages that fail."""
 
+import itertools
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
+import seeds
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy_problems import bowl, normal, problem_of, warmed_up
 from scipy import special
+from tiers import in_long_tier
 
 from numpyro_sfs.fit import stages, warmup
 from numpyro_sfs.fit.numerics import mixtures
@@ -70,24 +74,23 @@ HOSTILE = [
 ]
 
 
-@pytest.mark.parametrize("density", HOSTILE)
-@settings(max_examples=4)
-@given(
-    st.sampled_from([2, 1, 5, 26]),
-    st.sampled_from([1.0, 1e-30, 1e30]),
-    st.booleans(),
-    st.integers(0, 2**16),
-)
-def test_the_fit_gives_a_usable_reference_or_finds_no_mass(
-    density, dimension, scale, has_gradient, seed
-):
+def hostile_cases():
+    """Every density in every dimension. Over them, each dimension meets all six settings."""
+    settings = list(itertools.product([1.0, 1e-30, 1e30], [True, False]))
+    for i, density in enumerate(HOSTILE):
+        for j, dimension in enumerate([1, 2, 5, 26]):
+            case = density, dimension, *settings[(i + j + j // 2) % len(settings)]
+            yield case if dimension == 1 else in_long_tier(*case)
+
+
+@pytest.mark.parametrize(("density", "dimension", "scale", "has_gradient"), list(hostile_cases()))
+def test_the_fit_gives_a_usable_reference_or_finds_no_mass(density, dimension, scale, has_gradient):
     def scaled(x):
         units = np.where(np.arange(dimension) == dimension - 1, scale, 1)
         values, scores = density(x / units)
         return values, scores / units
 
-    rng = np.random.default_rng(seed)
-    problem = problem_of(scaled, dimension, rng, has_gradient or dimension > 2)
+    problem = problem_of(scaled, dimension, rng := seeds.generator(), has_gradient)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stages, "IS_STRICT", False)
         try:
@@ -123,7 +126,7 @@ def fail(*_, **__):
 )
 def test_a_stage_that_fails_is_dropped(owner, name, codes, has_both_modes, monkeypatch):
     monkeypatch.setattr(owner, name, fail)
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     with pytest.raises(IndexError):
         warmed_up(problem_of(two_modes, 2, rng), rng)
     monkeypatch.setattr(stages, "IS_STRICT", False)
@@ -140,13 +143,13 @@ def test_an_error_of_the_model_itself_is_not_dropped(monkeypatch):
         return fail() if problem.evaluations > 5000 else two_modes(x)
 
     monkeypatch.setattr(stages, "IS_STRICT", False)
-    problem = problem_of(breaking, 2, rng := np.random.default_rng(0))
+    problem = problem_of(breaking, 2, rng := seeds.generator())
     with pytest.raises(IndexError):
         warmed_up(problem, rng)
 
 
 def test_a_component_that_has_no_points_keeps_its_shape():
-    rng, d = np.random.default_rng(0), 30
+    rng, d = seeds.generator(), 30
     problem = problem_of(bowl, d, rng)
     parts = [normal(np.full(d, mean), 1) for mean in (0.0, 50.0)]
     shares = np.outer([1, 0], np.ones(500))
@@ -164,7 +167,7 @@ def test_bennetts_estimate_takes_any_works(works):
 
 
 def test_bennetts_estimate_is_right_beside_absurd_works():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     forward, backward = 3 + rng.normal([[-0.5], [0.5]], 1, (2, 4000))
     forward[:2], backward[:1] = (-1e300, -np.inf), 1e200
     value, error = bennett(forward, backward)
@@ -175,7 +178,7 @@ def test_bennetts_estimate_is_right_beside_absurd_works():
 def test_a_slow_model_gets_a_small_search_that_still_finds_both_modes(dimension):
     counts = []
     for cost in CHEAP, 1000 * CHEAP:
-        problem = problem_of(two_modes, dimension, rng := np.random.default_rng(0), cost=cost)
+        problem = problem_of(two_modes, dimension, rng := seeds.generator(), cost=cost)
         found, _, codes = warmed_up(problem, rng)
         counts.append(problem.evaluations)
         # That is 4.5 times the error of 256 draws.
@@ -188,7 +191,7 @@ def test_a_small_search_says_so_if_it_keeps_finding_new_optima():
         values, scores = bowl((x - 0.3) / 0.3)
         return values + 20 * np.cos(40 * x).sum(axis=1), scores / 0.3 - 800 * np.sin(40 * x)
 
-    problem = problem_of(rugged, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
+    problem = problem_of(rugged, 3, rng := seeds.generator(), cost=1000 * CHEAP)
     assert "short_search" in warmed_up(problem, rng)[2]
 
 
@@ -197,13 +200,14 @@ def test_an_ascent_that_had_no_gradient_is_no_new_optimum():
         values, scores = bowl((x - 0.3) / 0.05)
         return values, np.where(np.abs(x - 0.3).max(axis=1)[:, None] < 1, scores / 0.05, np.nan)
 
-    problem = problem_of(partly_without, 3, rng := np.random.default_rng(0), cost=1000 * CHEAP)
+    problem = problem_of(partly_without, 3, rng := seeds.generator(), cost=1000 * CHEAP)
     assert not warmed_up(problem, rng)[2] and problem.evaluations < problem.budget.allowance
 
 
+@pytest.mark.long
 def test_a_random_walk_whose_prior_lies_in_the_neck_starts_outside_it():
     """The log of the walk's step is about log 0.3, with a posterior sd of 0.12."""
-    rng, n = np.random.default_rng(0), 600
+    rng, n = seeds.generator(), 600
     path = 0.3 * rng.normal(size=n).cumsum()
     y = path - path.mean() + rng.normal(size=n)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
@@ -53,7 +54,7 @@ PLATES = Plate(np.ones((1, 3), bool), np.array([[0, 1, 3, 2, 3]]))
 
 
 def exact_draws(count, log_chances=LOG_CHANCES):
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     whole = rng.choice(VALUES, count, p=special.softmax(log_chances))
     return np.c_[whole, rng.normal(*spread(*whole.T))].astype("f4")
 
@@ -63,7 +64,7 @@ def poor_component(tilt, driver):
     points[:, 3] = (1 + 2 * points[:, 1]) * np.sin(np.arange(400)) - 2 * points[:, driver] / points[
         :, driver
     ].max()
-    return tabulate(GRID, np.random.default_rng(0), points, np.nan * points, None)
+    return tabulate(GRID, seeds.generator(), points, np.nan * points, None)
 
 
 with np.errstate(all="ignore"):
@@ -81,7 +82,7 @@ MOVES = {
 
 
 def streams(seed, count):
-    return np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
+    return seeds.generator(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def is_invariant(name):
@@ -98,7 +99,7 @@ def is_invariant(name):
         unsuited = walker.label - jax.nn.softmax(POOR.log_terms(*place[:2]))[1]
         return jnp.append(SPACE.join(*place[:2]), unsuited * place.whole[0])
 
-    start, uniforms = exact_draws(CHAINS), np.random.default_rng(2).random(CHAINS)
+    start, uniforms = exact_draws(CHAINS), seeds.generator(2).random(CHAINS)
     end = np.asarray(jax.jit(jax.vmap(ten_times))(streams(1, CHAINS), start, uniforms))
     assert (end[:, :4] != start).any(axis=1).mean() > 0.3
     mean, sd = spread(*end.T[:3])
@@ -125,6 +126,7 @@ def without_a_jacobian(self, *given, carried=LocalMoves._carried):
     return carried(self, *given)[0], 0.0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "owner", "part", "broken"),
     [
@@ -142,9 +144,10 @@ def test_its_broken_twin_is_not(name, owner, part, broken, monkeypatch):
     assert not is_invariant(name)
 
 
+@pytest.mark.long
 def test_a_rare_exchange_of_two_indicators_among_many_is_soon_undone(monkeypatch):
     """Exactly one of the first two is on, and the tables have only ever seen the first."""
-    n, rng = 100, np.random.default_rng(0)
+    n, rng = 100, seeds.generator()
 
     def terms(on):
         return jnp.append(-3 * on[2:], jnp.where(on[0] + on[1] == 1, -5 * on[1], -50))
@@ -169,6 +172,7 @@ def test_a_rare_exchange_of_two_indicators_among_many_is_soon_undone(monkeypatch
     assert undone.mean() - by_usual_focus.mean() > 4.5 * error
 
 
+@pytest.mark.long
 def test_annealing_from_poor_tables_gives_the_evidence():
     work = jax.jit(lambda *x: anneal(SWEEPER, *x))
     both = [work(streams(i, 4000), exact_draws(4000), 16, bool(i)) for i in (0, 1)]
@@ -184,7 +188,7 @@ def test_a_table_sums_to_one_and_has_every_value_that_it_saw(values, bounded):
     )
     grid = Grid.of([SiteShape("k", np.array(0))], np.array([True]), ranges)
     with np.errstate(all="ignore"):
-        table = tabulate(grid, np.random.default_rng(0), values, np.nan * values, None)
+        table = tabulate(grid, seeds.generator(), values, np.nan * values, None)
     widths, chances = np.diff(table.edges[:, 0]), np.exp(table.log_chances[:, 0])
     assert (widths >= 0).all() and np.isclose(widths @ chances, 1)
     np.testing.assert_allclose(np.diff(table.cumulative[:, 0]), widths * chances, atol=1e-12)
@@ -197,14 +201,14 @@ def test_a_table_sums_to_one_and_has_every_value_that_it_saw(values, bounded):
 )
 def test_a_plate_is_found_by_what_each_entry_answers_to(entries, sizes):
     grid = Grid.of([SiteShape("k", np.arange(9))], np.ones(9, bool), np.outer([0, 99], np.ones(9)))
-    points = np.random.default_rng(0).integers(100, size=(12, 9)).astype(float)
+    points = seeds.generator().integers(100, size=(12, 9)).astype(float)
     plates = find_plates(grid, entries, points)
     assert [plate.members.sum() for plate in plates] == sizes
     assert sizes != [9] or plates[0].owners.tolist() == list(range(9))[::-1]
 
 
 def test_valleys_part_modes_and_neither_tails_nor_strays():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     single = np.c_[rng.standard_cauchy(4000), rng.lognormal(0, 2, 4000), rng.random((4000, 40))]
     single[:4, 2] = 9
     assert not cut_at_valleys(single)[0].any()

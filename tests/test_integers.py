@@ -9,14 +9,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from integer_models import SEEN, flocks, flocks_truth, switches, switches_truth
-from montecarlo import ROOT, draws, evidence_matches, make, mean_matches, run
+from montecarlo import draws, evidence_matches, mean_matches, run
 from numpyro.contrib.control_flow import scan
 from scipy import special, stats
-from test_saving import load_stored
+from stored_states import STORED, gone_on_from
 
-from numpyro_sfs import SFS, compare, diagnose, modes, plots, sample, state, summarize_modes
-from numpyro_sfs.checks import findings, integers, mixing
+from numpyro_sfs import SFS, compare, diagnose, modes, plots, sample, summarize_modes
+from numpyro_sfs.checks import findings, mixing
+from numpyro_sfs.checks.draws import judge
 from numpyro_sfs.model.target import from_model
 from numpyro_sfs.peers import why_there_is_none
 from numpyro_sfs.results.run import read
@@ -77,7 +79,7 @@ def test_only_a_true_enumeration_is_used(model, is_summed):
 def test_a_year_is_summed_out_from_its_own_start_and_drawn():
     late = np.arange(5) >= np.arange(1, 5)[:, None]
     logs = [stats.multivariate_normal.logpdf(Y, cov=np.eye(5) + 4 * np.outer(x, x)) for x in late]
-    result, chances = sample(year_of_change, num_chains=2), special.softmax(logs)
+    result, chances = sample(year_of_change, num_chains=2, seed=seeds.SEED), special.softmax(logs)
     year = result.posterior["year"].values
     assert year.dtype.kind == "i" and mean_matches(year, chances @ np.arange(2001, 2005))
     assert evidence_matches(result, special.logsumexp(logs) - np.log(4))
@@ -89,51 +91,72 @@ def test_a_year_is_summed_out_from_its_own_start_and_drawn():
     assert heights == pytest.approx(np.unique(year, return_counts=True)[1] / year.size)
 
 
+@pytest.mark.long
 def test_a_label_for_each_row_is_drawn_on_request():
-    sizes = {"num_chains": 1, "num_samples": 200}
+    sizes = {"num_chains": 1, "num_samples": 200, "seed": seeds.SEED}
     assert "label" not in sample(labels, **sizes).posterior
     label = sample(labels, all_discrete=True, **sizes).posterior["label"]
     assert label.dims == ("chain", "draw", "row") and (label == np.arange(20) % 2).mean() > 0.99
 
 
-def test_indicators_that_interact_are_sampled_and_compared():
-    found, (shares, log_z) = compare(switches, num_chains=2), switches_truth()
+@pytest.fixture(scope="module")
+def switched():
+    return run(switches)
+
+
+def test_indicators_that_interact_are_sampled(switched):
+    shares, log_z = switches_truth()
+    assert mean_matches(draws(switched, "on"), shares) and evidence_matches(switched, log_z)
+    assert "P(on[3] = 1)" in str(modes(switched))
+
+
+def test_slow_whole_numbers_are_named_with_their_own_remedy(switched):
+    finished = read(switched)
+    lazy = np.repeat(finished.positions[:, ::25], 25, axis=1)
+    slow = dataclasses.replace(finished, fields=finished.fields | {"position": lazy})
+    (found,) = (x for x in judge(slow, np.zeros(lazy.shape[:2], int)) if x.code == "slow_integers")
+    assert not diagnose(switched) and "`on[" in found.message
+    (stuck,) = switched.sampler._reworded(mixing.judge_movement(0.96))
+    assert "sum it out" in stuck.message and "LocScaleReparam" not in stuck.message
+    assert len(findings.causes([stuck, found])) == 2
+
+
+@pytest.mark.long
+def test_they_are_compared_with_gibbs_sampling():
+    """With this much noise one indicator can change alone, so that the peer mixes too."""
+    found, (shares, log_z) = (
+        compare(switches, 2.5, num_chains=1, seed=seeds.SEED),
+        switches_truth(2.5),
+    )
     assert mean_matches(found.sfs.posterior["on"], shares) and evidence_matches(found.sfs, log_z)
+    assert mean_matches(found.nuts.posterior["on"], shares)
     assert found.peer == "DiscreteHMCGibbs" and "SFS and DiscreteHMCGibbs agree" in found.verdict
-    assert "P(on[3] = 1)" in str(modes(found.sfs))
 
 
-@pytest.mark.slow
-def test_counts_in_chains_that_fit_alone_under_a_transformation(optimised):
+@pytest.mark.long
+def test_counts_in_chains_that_fit_alone_under_a_transformation():
     mcmc = run(flocks, SEEN, num_chains=2, num_warmup=400, num_samples=500, chain_method=jax.vmap)
     (means, log_z), found = flocks_truth(SEEN), mcmc.get_samples()
     assert found["birds"].dtype.kind == "i" and (found["total"] == found["birds"].sum(1)).all()
     assert mean_matches(draws(mcmc, "birds"), means) and evidence_matches(mcmc, log_z)
     assert not mean_matches(draws(mcmc, "birds"), 1.15 * means)
-
-    finished = read(pickle.loads(pickle.dumps(mcmc)))
-    lazy = np.repeat(finished.positions[:, ::25], 25, axis=1)
-    slow = dataclasses.replace(finished, fields=finished.fields | {"position": lazy})
-    assert not integers.judge(finished) and "`birds[" in integers.judge(slow)[0].message
-    (stuck,) = mcmc.sampler._reworded(mixing.judge_movement(0.96))
-    assert "sum it out" in stuck.message and "LocScaleReparam" not in stuck.message
-    assert len(findings.causes([stuck, *integers.judge(slow)])) == 2
+    assert not diagnose(pickle.loads(pickle.dumps(mcmc)))
 
 
+@pytest.mark.long
 def test_a_stored_state_with_tables_goes_on():
-    mcmc = make(SFS(flocks), num_samples=1000, jit_model_args=True)
-    mcmc.post_warmup_state = state.from_dict(load_stored("integers", 7))
-    mcmc.run(jax.random.key(0), SEEN)
+    mcmc = gone_on_from("integers", 7, SFS(flocks), SEEN, num_samples=1000, jit_model_args=True)
     assert mean_matches(draws(mcmc, "birds"), flocks_truth(SEEN)[0])
 
 
 def test_a_stored_run_of_a_wrong_sum_opens_and_says_so():
-    with open(ROOT / "tests" / "stored" / "wrong-sum-format-6.pickle", "rb") as file:
+    with open(STORED / "wrong-sum-format-6.pickle", "rb") as file:
         mcmc = pickle.load(file)
     assert "wrong_sum" in [finding.code for finding in diagnose(mcmc)]
     assert mcmc.get_samples()["level"].shape == (100,)
 
 
+@pytest.mark.long
 def test_a_support_that_depends_on_a_site_with_two_modes_and_a_checkpoint(tmp_path):
     def episode():
         start = numpyro.sample("start", dist.DiscreteUniform(0, 199))
@@ -145,7 +168,7 @@ def test_a_support_that_depends_on_a_site_with_two_modes_and_a_checkpoint(tmp_pa
 
     start, end = np.triu_indices(200)
     logs = log_fit(start, end) - np.log(200 * (200 - start))
-    options = {"num_chains": 1, "checkpoint": tmp_path / "run.sfs"}
+    options = {"num_chains": 1, "checkpoint": tmp_path / "run.sfs", "seed": seeds.SEED}
     result, share = sample(episode, **options), special.softmax(logs) @ (start > 90)
     assert mean_matches(result.posterior["start"] > 90, share)
     assert evidence_matches(result, special.logsumexp(logs))
@@ -153,6 +176,7 @@ def test_a_support_that_depends_on_a_site_with_two_modes_and_a_checkpoint(tmp_pa
     assert sample(episode, **options).posterior["end"].equals(result.posterior["end"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sums_out", [True, False])
 def test_the_rows_that_a_mask_leaves_unused_weigh_nothing(sums_out):
     def model():

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import special, stats
+from tiers import in_long_tier
 
 from numpyro_sfs.chains import guided as chain
 from numpyro_sfs.diffusion import (
@@ -69,7 +71,7 @@ WARPED = Reference.of([part._replace(warp=WARP) for part in POOR.components()], 
 
 
 def exact_draws():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     first = rng.gumbel(np.where(rng.random(CHAINS) < WEIGHT, *CENTRES))
     return np.c_[first, first / 2 + rng.normal(size=CHAINS)].astype("f4")
 
@@ -96,18 +98,20 @@ def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, step=0
             path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule)
         return path.point.position
 
-    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     return jax.jit(jax.vmap(one_draw))(streams, exact_draws())
 
 
-@pytest.mark.parametrize("settings", [(2, 1, 3, 0), (1, 4, 1, 0), (2, 3, 3, 0), (1, 2, 1, 4)])
+@pytest.mark.parametrize(
+    "settings", [in_long_tier((2, 1, 3, 0)), in_long_tier((1, 4, 1, 0)), (2, 3, 3, 0), (1, 2, 1, 4)]
+)
 def test_draws_keep_the_law(settings):
     assert follows_target(drawn(*settings))
 
 
 @pytest.mark.parametrize("eager", [False, True])
 def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
-    shares, rng = np.array([0.4, 0.3, 0.2, 0.1, 0.0]), np.random.default_rng(0)
+    shares, rng = np.array([0.4, 0.3, 0.2, 0.1, 0.0]), seeds.generator()
     # Each row starts with a point drawn by its share.
     order = (rng.choice(5, CHAINS, p=shares)[:, None] + np.arange(5)) % 5
     pick = jax.jit(jax.vmap(guided.pick, (0, 0, None)))
@@ -124,6 +128,7 @@ def test_warped_components_keep_the_law():
     assert follows_target(drawn(2, 3, 3, 4, WARPED, step=1.2))
 
 
+@pytest.mark.long
 def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
     noncentre = Gaussian.noncentre
     monkeypatch.setattr(Gaussian, "noncentre", lambda part, x: (noncentre(part, x)[0], 0.0))
@@ -144,7 +149,7 @@ def by_nuts(kinds, step):
         first = corrector.Corrected(stream, point, False, 0)
         return jax.lax.fori_loop(0, 3, move, first).point.position
 
-    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     run = jax.jit(lambda kind: jax.lax.map(lambda x: one_draw(kind, *x), (streams, exact_draws())))
     return [run(kind) for kind in kinds]
 
@@ -156,7 +161,7 @@ def many_retries(monkeypatch):
 
 
 # The longer step is unstable on the steep side of each mode, and so is often tried again.
-@pytest.mark.parametrize("step", [0.3, 2.0])
+@pytest.mark.parametrize("step", [in_long_tier(0.3), 2.0])
 def test_nuts_keeps_the_law_in_every_kind_of_frame(step, many_retries, optimised):
     assert all(map(follows_target, by_nuts(range(3), step)))
 
@@ -165,6 +170,7 @@ def never_checking_the_way_back(*arguments, with_retries=nuts._with_retries):
     return with_retries(*arguments)._replace(is_reversible=jnp.array(True))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("module", "name", "broken", "kind", "step"),
     [
@@ -194,15 +200,18 @@ def by_carrying(num_steps, is_stepped=None):
         first = corrector.Corrected(stream, point, False, 0)
         return carried.carry(first, DENSITY, reference, plan, is_stepped).point.position
 
-    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     return jax.jit(jax.vmap(one_draw))(streams, exact_draws())
 
 
-@pytest.mark.parametrize(("num_steps", "is_stepped"), [(3, None), (2, np.array([True, False]))])
+@pytest.mark.parametrize(
+    ("num_steps", "is_stepped"), [(3, None), in_long_tier(2, np.array([True, False]))]
+)
 def test_carried_jumps_keep_the_law(num_steps, is_stepped, optimised):
     assert follows_target(by_carrying(num_steps, is_stepped))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "broken"),
     [
@@ -220,7 +229,7 @@ def test_carried_jumps_do_not_if_they_forget(name, broken, monkeypatch, optimise
 def by_tempering():
     """One sweep of three rungs, from exact draws on each. The archive knows little of them."""
     rng, base = (
-        np.random.default_rng(3),
+        seeds.generator(3),
         tempered.Logistics(np.zeros(2), np.array([[0.7] * 2, [2.0] * 2])),
     )
     cells = np.stack(np.meshgrid(*[np.arange(-20, 25, 0.04)] * 2), -1).reshape(-1, 2)
@@ -259,6 +268,7 @@ def with_any_neighbour(ladder, old, parity, uniforms, swapped=tempered._swapped)
     return swapped(ladder, old, parity, uniforms / 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "broken"), [("_copied", with_even_odds), ("_swapped", with_any_neighbour)]
 )
@@ -267,12 +277,14 @@ def test_tempering_does_not_with_a_wrong_test(name, broken, monkeypatch, optimis
     assert not follows_target(by_tempering())
 
 
+@pytest.mark.long
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):
     pick = guided.pick
     monkeypatch.setattr(guided, "pick", lambda r, u, eager: pick(r.at[0].set(-jnp.inf), u, eager))
     assert not follows_target(drawn(2, 3, 3, 0))
 
 
+@pytest.mark.long
 def test_forgetting_the_correctors_label_breaks_it(monkeypatch):
     monkeypatch.setattr(corrector, "label_log_prob", lambda *_: 0.0)
     assert not follows_target(drawn(1, 2, 1, 4))
@@ -289,7 +301,7 @@ def test_the_fits_own_moves_keep_the_law_but_not_without_their_test(move, is_sou
         accept = Walkers._accept
         monkeypatch.setattr(Walkers, "_accept", lambda w, odds, *x: accept(w, odds + 1, *x))
     problem = Problem(evaluator(DENSITY, 2), exact_draws(), np.zeros(2), 2.0, True)
-    start, rng = problem.at(exact_draws()), np.random.default_rng(2)
+    start, rng = problem.at(exact_draws()), seeds.generator(2)
     # These moves use no wide copies, so one is added.
     wide = Gaussian(np.zeros(2), diagonal_scale(np.full(2, 3.0)))
     mixture = Reference.of([*WARPED.components(), wide], [1.0, 0.0, 0.0], 1.0)
@@ -322,11 +334,11 @@ def advanced(plan, num_draws=1):
         step = lambda _, state: chain.advance(state, Target(layout, DENSITY, 2.0, 256), 3)  # noqa: E731
         return jax.lax.fori_loop(0, num_draws, step, first).z
 
-    keys = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    keys = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     return jax.jit(jax.vmap(one_draw))(keys, exact_draws())
 
 
-@pytest.mark.parametrize("is_sound", [True, False])
+@pytest.mark.parametrize("is_sound", [True, in_long_tier(False)])
 def test_prefetched_draws_keep_the_law_but_not_if_their_order_is_chosen(is_sound, monkeypatch):
     """Five draws use up two sets of points, and begin a third."""
     if not is_sound:
@@ -350,6 +362,7 @@ def test_folded_draws_keep_the_law_even_if_the_symmetry_is_false():
     assert follows_target(drawn_folded())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("part", "term"), [(Relabelling, "log_share"), (Flips, "log_chance"), (Seams, "log_slopes")]
 )
@@ -378,7 +391,7 @@ def test_picks_of_blocks_keep_the_law_but_not_with_a_wrong_proposal(in_the_fit, 
     product = POOR_PRODUCT._replace(factors=POOR_PRODUCT.factors * (1 if is_sound else 0.8))
     if in_the_fit:
         problem = Problem(evaluator(DENSITY, 2), exact_draws(), np.zeros(2), 2.0, True)
-        walkers, rng = problem.at(exact_draws()), np.random.default_rng(2)
+        walkers, rng = problem.at(exact_draws()), seeds.generator(2)
         for _ in range(8):
             walkers, _ = renew(problem, rng, product, walkers, 0.7)
         assert follows_target(walkers.positions) == is_sound
@@ -391,5 +404,5 @@ def test_picks_of_blocks_keep_the_law_but_not_with_a_wrong_proposal(in_the_fit, 
             stream, DENSITY, product, stale, schedule, 2, 0.0
         ).point.position
 
-    streams = np.random.default_rng(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     assert follows_target(jax.jit(jax.vmap(one_draw))(streams, exact_draws())) == is_sound

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from jax.scipy import linalg
 
 from numpyro_sfs.model.gradient import trace_density
@@ -52,7 +53,7 @@ def test_same_values_one_matrix_at_a_time(use):
     def log_density(x):
         return USES[use](x).sum()
 
-    points = np.random.default_rng(0).normal(size=(2, 5, 3)).astype("f4")
+    points = seeds.generator().normal(size=(2, 5, 3)).astype("f4")
     # The outer `vmap` is that of `chain_method="vectorized"`.
     ours = jax.vmap(trace_density(log_density, 3, True, 256, None).values_and_scores)
     plain = jax.vmap(jax.vmap(jax.value_and_grad(log_density)))

@@ -152,6 +152,7 @@ def change_point():
         numpyro.sample("count", dist.Poisson(rate), obs=COUNTS)
 
 
+@pytest.mark.long
 def test_what_depends_on_an_enumerated_site_follows_its_posterior():
     shapes, rates = 2 + np.cumsum(COUNTS), 1.5 + np.arange(8)
     chances = special.softmax(special.gammaln(shapes) - shapes * np.log(rates) + rates)

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import Y, folded, folded_truth
 from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
 from numpyro import handlers
@@ -35,10 +36,11 @@ def target_of(model):
 
 
 def prior_draws(model, count=2000):
-    streams = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
+    streams = seeds.generator().integers(2**32, size=(count, 2), dtype=np.uint32)
     return np.asarray(jax.jit(jax.vmap(target_of(model).draw_prior.__call__))(streams))
 
 
+@pytest.mark.long
 def test_missing_waiting_times_under_a_scale():
     times, seen = np.array([0.5, np.nan, 2.0, 1.0]), np.array([True, False, True, True])
 
@@ -70,11 +72,11 @@ def test_a_random_key_in_the_model_is_the_one_that_nuts_gives():
         numpyro.sample("x", dist.Normal(jax.random.normal(numpyro.prng_key())))
 
     found = jax.jit(target_of(model).density.values)(np.zeros((1, 1)))
-    np.testing.assert_allclose(found, stats.norm.logpdf(jax.random.normal(jax.random.key(0))), 1e-6)
+    np.testing.assert_allclose(found, stats.norm.logpdf(jax.random.normal(seeds.key())), 1e-6)
 
 
 def test_a_param_with_a_random_initialiser_has_one_value():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
 
     def model():
         centre = numpyro.deterministic("centre", jnp.asarray(numpyro.param("c", rng.normal())))
@@ -96,6 +98,7 @@ class Undrawable(dist.Laplace):
         raise ImportError("drawing needs another package")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [Careless, Undrawable])
 def test_a_prior_that_draws_wrongly_or_not_at_all(kind):
     centres = np.array([4.0, -1.0])
@@ -166,6 +169,7 @@ def test_sparse_matrices_and_dtypes_as_arguments():
     assert digest(np.eye(2)) == digest(np.eye(2)) != digest(np.eye(2)[::-1])
 
 
+@pytest.mark.long
 def test_an_unwrapped_angle_on_the_seam_is_one_mode_with_its_evidence():
     @handlers.reparam(config={"heading": CircularReparam()})
     def model():
@@ -179,6 +183,7 @@ def test_an_unwrapped_angle_on_the_seam_is_one_mode_with_its_evidence():
     assert len(modes(mcmc).weights) == 1
 
 
+@pytest.mark.long
 def test_tiny_parameters_raise_no_alarm():
     def model():
         numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0, 1e-21)), 1e-21), obs=0.0)
@@ -187,9 +192,9 @@ def test_tiny_parameters_raise_no_alarm():
     assert moments_match(1e21 * draws(mcmc, "x"), 0, 1 / 2) and not diagnose(mcmc)
 
 
-def test_what_arviz_cannot_convert_keeps_its_draws_and_its_analysis(monkeypatch):
+def test_what_arviz_cannot_convert_keeps_its_draws_and_its_analysis(monkeypatch, one_chain):
     monkeypatch.setattr("arviz.from_numpyro", lambda *_, **__: 1 / 0)
-    mcmc = run(folded, Y)
+    mcmc = one_chain
     with pytest.warns(UserWarning, match="without `observed_data`.*ZeroDivisionError"):
         result = to_inference_data(mcmc)
     np.testing.assert_array_equal(result.posterior["size"], draws(mcmc, "size"))
@@ -200,7 +205,7 @@ def test_a_failed_log_likelihood_and_a_failed_analysis_keep_the_draws(monkeypatc
     monkeypatch.setattr("numpyro_sfs.results.inference_data.log_likelihoods", lambda _: [][0])
     monkeypatch.setattr(analysis, "grouping_of", lambda _: 1 / 0)
     with pytest.warns(UserWarning) as caught:
-        result = sample(folded, Y, num_chains=1)
+        result = sample(folded, Y, num_chains=1, seed=seeds.SEED)
     assert any("without the log likelihood" in str(w.message) for w in caught)
     assert any(w.category is SFSWarning and "unchecked" in str(w.message) for w in caught)
     assert mean_matches(result.posterior["x"], folded_truth(Y)[1])
@@ -209,8 +214,9 @@ def test_a_failed_log_likelihood_and_a_failed_analysis_keep_the_draws(monkeypatc
         modes(result)
 
 
+@pytest.mark.long
 def test_a_failed_comparison_keeps_both_runs(monkeypatch):
     monkeypatch.setattr(comparison, "_positions_of", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="could not be compared"):
-        result = compare(folded, Y, num_chains=1, num_samples=200)
-    assert result.sfs.posterior["x"].shape == result.nuts.posterior["x"].shape == (1, 200)
+        result = compare(folded, Y, num_chains=1, seed=seeds.SEED)
+    assert result.sfs.posterior["x"].shape == result.nuts.posterior["x"].shape == (1, 1000)

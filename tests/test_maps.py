@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from numpyro.distributions import biject_to, constraints
@@ -52,7 +53,7 @@ def test_a_relabelling_permutes_both_axes_of_a_transition_matrix(x, order):
 @given(y=points)
 def test_folding_undoes_every_copy_and_its_chances_sum_to_one(y):
     copies = SYMMETRY.unfold(np.repeat(y, len(CODES), axis=0), CODES)
-    folded, codes = SYMMETRY.fold(copies, np.random.default_rng(0).random(CODES.shape))
+    folded, codes = SYMMETRY.fold(copies, seeds.generator().random(CODES.shape))
     np.testing.assert_allclose(SYMMETRY.unfold(folded, codes), copies, atol=1e-9)
     assert special.logsumexp(
         sum(g.log_share(copies) for g in SYMMETRY.groups[:1])
@@ -86,7 +87,7 @@ def test_the_gradient_and_the_volume_are_those_that_jax_finds(y, code):
 
 def look_at(centres, log_weights=0.0, sites=None):
     """At a mixture of standard normals, in one vector site unless others are given."""
-    rng, centres = np.random.default_rng(0), np.array(centres, float)
+    rng, centres = seeds.generator(), np.array(centres, float)
     weights = special.softmax(np.broadcast_to(log_weights, len(centres)))
     draws = rng.normal(centres[rng.choice(len(centres), 256, p=weights)])
 
@@ -122,7 +123,7 @@ def test_two_sets_of_labels_are_found_apart():
 
 @pytest.mark.parametrize("tilt", [0.0, 0.01])
 def test_a_tilt_that_rounding_hides_at_each_draw_is_not_exact(tilt):
-    rng, labels = np.random.default_rng(0), Relabelling.of([Axis(MEANS, 0)], np.arange(3), 3)
+    rng, labels = seeds.generator(), Relabelling.of([Axis(MEANS, 0)], np.arange(3), 3)
 
     def log_density(x):
         return np.float32(-1e5) + np.float32(tilt * x[:, 0] - (x**2).sum(axis=1))
@@ -138,7 +139,7 @@ def test_a_flip_is_tested_on_the_label_that_it_is_folded_with():
     def log_density(x):
         return (0.1 * x * (np.abs(x) < 10)).sum(axis=1)
 
-    rng, pair = np.random.default_rng(0), SiteShape("x", np.arange(2))
+    rng, pair = seeds.generator(), SiteShape("x", np.arange(2))
     labels = Relabelling.of([Axis(pair, 0)], np.arange(2), 2)
     labels = labels._replace(key=np.ones(1), unsigned=np.array([True]))
     symmetry = Symmetry((labels, Flips(np.arange(2), np.ones(2), np.zeros(2))))

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import flat_model
 from montecarlo import draws, evidence_matches, make, mean_matches, moments_match, run
 from numpyro.contrib.control_flow import scan
@@ -17,6 +18,7 @@ from numpyro_sfs import SFS, SFSWarning, log_evidence, to_inference_data
 from numpyro_sfs.interaction.precision import enable_x64
 
 
+@pytest.mark.long
 def test_a_vague_gamma_and_a_bound_that_depends_on_it():
     def model():
         top = numpyro.sample("top", dist.Gamma(0.001, 0.001))
@@ -29,6 +31,7 @@ def test_a_vague_gamma_and_a_bound_that_depends_on_it():
     assert moments_match(draws(mcmc, "below") / draws(mcmc, "top"), 1 / 2, 1 / 12)
 
 
+@pytest.mark.long
 def test_enumerated_sites_and_their_log_likelihood():
     y = np.array([-2.1, 1.8, 2.4, 2.0])
 
@@ -51,6 +54,7 @@ def test_enumerated_sites_and_their_log_likelihood():
     np.testing.assert_allclose(to_inference_data(mcmc).log_likelihood["y"], expected, atol=1e-4)
 
 
+@pytest.mark.long
 def test_masked_nan_observations_and_a_density_that_is_nan_in_places():
     y = np.array([0.5, np.nan, 1.5])
 
@@ -80,6 +84,7 @@ def test_rows_that_obs_mask_marks_as_missing():
     assert not log_evidence(mcmc).improper_prior
 
 
+@pytest.mark.long
 def test_latent_sites_inside_scan():
     def model():
         def step(previous, y):
@@ -97,6 +102,7 @@ def test_latent_sites_inside_scan():
     )
 
 
+@pytest.mark.long
 def test_a_raised_plateau_that_gradients_cannot_see():
     def log_density(x):
         return jnp.where(jnp.abs(x - 1.5).max() < 0.25, np.log(50.0), 0.0)
@@ -107,6 +113,7 @@ def test_a_raised_plateau_that_gradients_cannot_see():
     assert evidence_matches(mcmc, np.log((50 + 63) / 64))
 
 
+@pytest.mark.long
 def test_a_while_loop_runs_without_gradients():
     def log_density(x):
         _, half = jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1] / 2), (0, x))
@@ -117,6 +124,7 @@ def test_a_while_loop_runs_without_gradients():
     assert moments_match(np.abs(draws(mcmc, "x")), 4, 1 / 4)
 
 
+@pytest.mark.long
 def test_use_gradient_false_differentiates_nothing():
     @jax.custom_jvp
     def guarded(x):
@@ -126,8 +134,9 @@ def test_use_gradient_false_differentiates_nothing():
     assert moments_match(draws(run(flat_model(guarded, 2), sfs={"use_gradient": False}), "x"), 3, 1)
 
 
+@pytest.mark.long
 def test_many_rows_in_small_batches(optimised):
-    y = np.random.default_rng(0).normal(-2, 1, 4000)
+    y = seeds.generator().normal(-2, 1, 4000)
 
     def model():
         mean = numpyro.sample("mean", dist.Normal())
@@ -137,6 +146,7 @@ def test_many_rows_in_small_batches(optimised):
     assert moments_match(draws(mcmc, "mean"), y.sum() / 4001, 1 / 4001)
 
 
+@pytest.mark.long
 def test_a_guess_leads_to_support_that_no_search_would_find():
     def log_density(x):
         squares = jnp.sum((x - 500) ** 2)
@@ -145,11 +155,12 @@ def test_a_guess_leads_to_support_that_no_search_would_find():
     model, guess = flat_model(log_density, 2), {"x": jnp.array([501.0, 499.0])}
     by_strategy = run(model, sfs={"init_strategy": init_to_value(values=guess)})
     by_params = make(SFS(model, use_gradient=False))
-    by_params.run(jax.random.key(0), init_params=guess)
+    by_params.run(seeds.key(), init_params=guess)
     for mcmc in (by_strategy, by_params):
         assert moments_match(draws(mcmc, "x"), 500, 1)
 
 
+@pytest.mark.long
 def test_hundreds_of_dimensions_use_a_low_rank_reference():
     d = 240
     sds, direction = np.geomspace(0.1, 10, d), np.ones(d) / d**0.5
@@ -164,6 +175,7 @@ def test_hundreds_of_dimensions_use_a_low_rank_reference():
     assert evidence_matches(mcmc, np.log(np.sqrt(2 * np.pi) * sds).sum() - np.log(10))
 
 
+@pytest.mark.long
 def test_a_posterior_narrower_than_float32_says_so_and_float64_gets_it():
     model = flat_model(lambda x: -jnp.sum((x - 3e6) ** 2) * 50, 2, dist.Normal(3e6, 1e3))
     with pytest.warns(SFSWarning) as caught:

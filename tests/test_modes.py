@@ -8,6 +8,7 @@ import pytest
 from models import flat_model
 from montecarlo import LIMIT, draws, evidence_matches, mean_matches, moments_match, run
 from scipy import stats
+from tiers import in_long_tier
 
 from numpyro_sfs import GaussianMixture, modes
 
@@ -34,7 +35,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [x if x == "spike on a slab" else in_long_tier(x) for x in KINDS])
 def test_two_modes_of_awkward_shape(kind):
     mcmc = run(flat_model(KINDS[kind], 2))
     assert weights_match(mcmc, [0.7, 0.3])
@@ -42,6 +43,7 @@ def test_two_modes_of_awkward_shape(kind):
     assert evidence_matches(mcmc, 0)
 
 
+@pytest.mark.long
 def test_dozens_of_modes():
     centres = 6.0 * (np.indices((5, 5)).reshape(2, -1).T - 2)
     mixture = GaussianMixture(np.arange(10, 35), centres, [0.1] * 25)
@@ -56,6 +58,7 @@ def test_dozens_of_modes():
     assert evidence_matches(mcmc, -np.log(1600))
 
 
+@pytest.mark.long
 def test_modes_far_out_in_the_priors_tail_and_against_a_bound():
     def model():
         x = numpyro.sample("x", dist.Normal(0.002, 1.0))
@@ -69,6 +72,7 @@ def test_modes_far_out_in_the_priors_tail_and_against_a_bound():
     assert evidence_matches(mcmc, np.logaddexp(*either))
 
 
+@pytest.mark.long
 def test_a_period_with_aliases_and_a_step():
     def model():
         turns = numpyro.sample("turns", dist.Uniform(0.0, 4.0))
@@ -81,6 +85,7 @@ def test_a_period_with_aliases_and_a_step():
     assert weights_match(mcmc, np.outer(aliases / aliases.sum(), steps / steps.sum()).ravel())
 
 
+@pytest.mark.long
 def test_a_ring_is_one_mode():
     mcmc = run(flat_model(lambda x: -((jnp.linalg.norm(x) - 3) ** 2) / 0.02, 2), num_chains=2)
     x = draws(mcmc, "x")
@@ -89,6 +94,7 @@ def test_a_ring_is_one_mode():
     assert evidence_matches(mcmc, np.log(6 * np.pi * np.sqrt(0.02 * np.pi)))
 
 
+@pytest.mark.long
 def test_two_thin_bananas_are_two_modes():
     def log_density(x):
         return dist.Normal(1.5, 1.0).log_prob(x[0]) + dist.Normal(1 + x[0] ** 2, 0.05).log_prob(
@@ -101,6 +107,7 @@ def test_two_thin_bananas_are_two_modes():
     assert moments_match(draws(mcmc, "x")[..., 0], 1.5, 1)
 
 
+@pytest.mark.long
 def test_a_funnel_is_one_mode_and_its_unbounded_neck_traps_nothing():
     def model():
         scale = numpyro.sample("scale", dist.Exponential())

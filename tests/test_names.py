@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from models import Y, folded, folded_truth
@@ -47,6 +48,7 @@ def mcmc():
     return run(scoped, num_chains=2, num_samples=500)
 
 
+@pytest.mark.long
 def test_a_scoped_model_keeps_its_draws_labels_and_likelihood(mcmc, tmp_path):
     nights = pd.date_range("2021", periods=4, tz="Asia/Tokyo")
     result = to_inference_data(mcmc, coords={"star/row": nights})
@@ -60,7 +62,7 @@ def test_a_scoped_model_keeps_its_draws_labels_and_likelihood(mcmc, tmp_path):
         to_inference_data(mcmc).to_netcdf(tmp_path / "run.nc")
         result = az.from_netcdf(tmp_path / "run.nc")
     chosen = select_mode(result, 1, as_dict=True)
-    predicted = Predictive(scoped, chosen, return_sites=["star/size"])(jax.random.key(0))
+    predicted = Predictive(scoped, chosen, return_sites=["star/size"])(seeds.key())
     np.testing.assert_allclose(predicted["star/size"], -chosen["star/x"])
     assert summarize_modes(result, "star/x").equals(summarize_modes(result, x))
     for given_run in mcmc, result:
@@ -77,6 +79,7 @@ def test_renaming_keeps_names_apart(names):
     assert is_old_arviz() or "/" not in "".join(found)
 
 
+@pytest.mark.long
 def test_the_draws_are_returned_even_if_no_container_can_be_made(mcmc, monkeypatch):
     monkeypatch.setattr(inference_data, "_usual_groups", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="as a dictionary"), pytest.warns(SFSWarning):
@@ -112,6 +115,7 @@ def test_folding_moves_what_depends_on_an_angle_and_keeps_what_the_user_added():
     np.testing.assert_allclose(posterior["root"], result.posterior["root"], 1e-5)
 
 
+@pytest.mark.long
 def test_folding_goes_through_the_users_own_postprocess_fn():
     def own(z):
         return {"turns": jax.nn.sigmoid(z["phase"]), "period": z["period"] + 7}

@@ -1,9 +1,9 @@
 """A second data set reuses what was compiled, and never the first one's data or answer."""
 
 import functools
-import logging
 import pickle
 
+import compiler
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import seeds
 from catalogue_models import SIZES, truth, unsigned
 from montecarlo import LIMIT, evidence_matches, make, mean_matches
 from numpyro.contrib.control_flow import scan
@@ -93,7 +94,7 @@ def test_every_route_brings_its_own_data(route):
     assert abs(seen[0] - seen[1]) > 1
 
 
-def test_a_second_data_set_compiles_nothing(caplog):
+def test_a_second_data_set_compiles_nothing():
     def model(y, noise):
         x = numpyro.sample("x", dist.Normal(y.mean(), 2.0))
         numpyro.sample("y", dist.Normal(x, noise), obs=y)
@@ -104,10 +105,11 @@ def test_a_second_data_set_compiles_nothing(caplog):
         assert evidence_matches(result, exact) and len(modes(result).weights) == 1
         assert mean_matches(result.posterior["x"], y.mean())
 
-    analyse(np.array([1.2, 2.1]), 0.3)
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with compiler.watching() as for_the_first:
+        analyse(np.array([1.2, 2.1]), 0.3)
+    with compiler.watching() as for_the_second:
         analyse(np.array([-3.2, -4.1]), 0.7)
-    assert not [x.getMessage() for x in caplog.records if "XLA compilation" in x.getMessage()]
+    assert for_the_first and not for_the_second
 
 
 def with_a_needle(share, width=1e-3):
@@ -117,9 +119,10 @@ def with_a_needle(share, width=1e-3):
     numpyro.factor("data", jnp.logaddexp(jnp.log1p(-share[0]) + broad, jnp.log(share[0]) + needle))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("use_gradient", [None, False])
 def test_an_earlier_mode_is_weighed_anew_and_not_vouched_for(use_gradient):
-    rng, options = np.random.default_rng(0), {"use_gradient": use_gradient}
+    rng, options = seeds.generator(), {"use_gradient": use_gradient}
     earlier = {"x": np.r_[rng.normal(size=(999, 3)), 5 + 2e-3 * rng.normal(size=(1, 3))]}
     arguments = {"share": np.array([0.4]), "sfs_options": options, **SIZES}
     assert sample(with_a_needle, **arguments).posterior["x"].values.min(axis=2).max() < 4
@@ -132,7 +135,7 @@ def test_an_earlier_mode_is_weighed_anew_and_not_vouched_for(use_gradient):
 def test_new_data_make_a_mode_that_the_earlier_run_lacked():
     earlier, y = sample(unsigned, np.zeros(2), **SIZES), np.array([2.2, 2.4])
     mcmc = make(pickle.loads(pickle.dumps(SFS(unsigned, start_from=earlier))))
-    mcmc.run(jax.random.key(0), y)
+    mcmc.run(seeds.key(), y)
     assert len(modes(earlier).weights) == 1 and len(modes(mcmc).weights) == 2
     assert mean_matches(mcmc.get_samples(True)["x"] > 0, truth(y)[1])
     assert evidence_matches(mcmc, truth(y)[0]) and not diagnose(mcmc)
@@ -166,6 +169,7 @@ def test_calibration_gives_the_exact_ranks():
         calibrate(unsigned, np.zeros(2), observed="y")
 
 
+@pytest.mark.long
 def test_calibration_shows_a_truth_in_a_mode_that_the_search_missed():
     class Hidden(dist.Normal):
         """Half its mass is a needle. It draws that for a truth, and never for the search."""

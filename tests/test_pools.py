@@ -1,7 +1,6 @@
 """A script's function gives the same in a `black_box` as under its pool's own `map`."""
 
-import os
-
+import pytest
 from montecarlo import python
 
 SCRIPT = """
@@ -61,9 +60,10 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.long
 def test_initializers_c_libraries_globals_and_exceptions(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
-    stiff, unpicklable, warning = python(tmp_path / "script.py", env=os.environ).splitlines()
+    stiff, unpicklable, warning = python(tmp_path / "script.py").splitlines()
     assert stiff == "Stiff The function was called with: 1.0"
     assert unpicklable == "Unpicklable The function was called with: -1.0"
     assert "['OFFSET'] have other values in the workers" in warning

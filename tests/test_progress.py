@@ -3,8 +3,8 @@
 import io
 import sys
 
-import jax
 import pytest
+import seeds
 from models import Y, folded
 from montecarlo import python, run
 
@@ -34,7 +34,7 @@ def test_the_fit_shows_its_stage_to_a_person(monkeypatch, stream, enabled, shown
     monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(progress, "_REDRAW_INTERVAL", 0)
     monkeypatch.setattr(sys, "stderr", stream())
-    SFS(folded, progress_bar=enabled).init(jax.random.key(0), 1000, None, (Y,), {})
+    SFS(folded, progress_bar=enabled).init(seeds.key(), 1000, None, (Y,), {})
     text = sys.stderr.getvalue()
     assert "tempering" in text and "refining" in text if shown else text == ""
 

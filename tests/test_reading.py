@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import flat_model
 from montecarlo import LIMIT, independent_mean_matches, mean_matches, run
 from scipy import special, stats
@@ -46,7 +47,7 @@ def log_sum(logs):
 
 @pytest.fixture(scope="module")
 def result():
-    return sample(tones, num_chains=2)
+    return sample(tones, num_chains=2, seed=seeds.SEED)
 
 
 def test_components_are_ordered_by_the_best_site_or_by_the_one_named(result, tmp_path):
@@ -63,13 +64,14 @@ def test_components_are_ordered_by_the_best_site_or_by_the_one_named(result, tmp
         fold(result, order_by="hum")
 
 
+@pytest.mark.long
 def test_components_that_overlap_can_be_ordered_too():
     def model():
         size = numpyro.sample("size", dist.Normal(0, 1).expand([2]))
         side = numpyro.sample("side", dist.Normal(0.3, 2))
         numpyro.factor("data", -((size.sum() - 1) ** 2) - 8 * (abs(side) - 2) ** 2)
 
-    result = sample(model, num_chains=1)
+    result = sample(model, num_chains=1, seed=seeds.SEED)
     assert not modes(result).ordered_by and (np.diff(fold(result).posterior["size"]) < 0).any()
     ordered = fold(result, order_by="size")
     np.testing.assert_array_equal(ordered.posterior["size"], np.sort(result.posterior["size"]))
@@ -103,6 +105,7 @@ def test_light_modes_are_pooled_unless_asked_for(result):
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear") and not ax.texts
 
 
+@pytest.mark.long
 def test_a_scale_with_two_peaks_has_two_modes_though_the_joint_density_has_one():
     def log_density(x):
         peaks = dist.Normal(jnp.array([-1.1, 1.1]), 0.45).log_prob(x[0]) + np.log([0.6, 0.4])
@@ -113,7 +116,7 @@ def test_a_scale_with_two_peaks_has_two_modes_though_the_joint_density_has_one()
 
 
 def test_a_ring_has_no_valley_from_any_side():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     ring = rng.normal(size=(4000, 2))
     ring *= rng.normal(1, 0.002, (4000, 1)) / np.linalg.norm(ring, axis=1, keepdims=True)
     assert cut_at_valleys(ring[:, :1])[0].any() and not cut_at_valleys(ring)[0].any()

@@ -3,6 +3,7 @@
 import densities
 import numpy as np
 import pytest
+import seeds
 from numpy_problems import bowl, normal, problem_of, warmed_up
 from scipy import stats
 
@@ -27,12 +28,13 @@ def planned(problem, rng, candidates):
     return refiner.result(), plan.plan(problem, rng, refiner.result(), recipe, Request(1000))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("widens", [True, False])
 def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch):
     if not widens:
         monkeypatch.setattr(plan, "defended", lambda mixture, _: mixture)
         monkeypatch.setattr(gradient_free, "widened", lambda mixture: mixture)
-    rng, centres = np.random.default_rng(1), np.c_[np.full(8, -4.0), np.linspace(-2, 2, 8)]
+    rng, centres = seeds.generator(1), np.c_[np.full(8, -4.0), np.linspace(-2, 2, 8)]
     modes = densities.Modes(densities.WALL, centres, np.array([1, 0.01]), np.full(8, 1 / 8))
     density, exact = modes.at, np.vstack(modes.draws_by_mode(rng, 2500))
     reference = warmed_up(problem_of(density, 2, rng, False, 1.7), rng)[0].plan.reference
@@ -45,7 +47,7 @@ def test_a_full_mixture_makes_room_for_defensive_components_and_keeps_its_lighte
     def density(x):
         return np.logaddexp(stats.norm.logpdf(x[:, 0]), stats.norm.logpdf(x[:, 0], 50) - 7), x
 
-    rng, room = np.random.default_rng(0), max_components(1) - 1
+    rng, room = seeds.generator(), max_components(1) - 1
     candidates = [Candidate(normal(x, 0.5), -np.log(room)) for x in rng.normal(size=room - 1)]
     problem = problem_of(density, 1, rng, has_gradient=False)
     refined, found = planned(problem, rng, [*candidates, Candidate(normal(50, 0.5), -7)])
@@ -53,7 +55,7 @@ def test_a_full_mixture_makes_room_for_defensive_components_and_keeps_its_lighte
 
 
 def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
-    problem = problem_of(bowl, 4, rng := np.random.default_rng(0))
+    problem = problem_of(bowl, 4, rng := seeds.generator())
     clump = problem.at(rng.normal(1, 0.01, size=(2000, 4)))
     exact = Candidate(normal(np.zeros(4), 1), 0.0)
     pool = Refiner(problem, rng, [exact], [clump], clump).result().pool
@@ -62,7 +64,7 @@ def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():
 
 
 def test_a_heavy_mode_that_fresh_points_take_for_a_light_one_is_known_to_be_unweighed():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     density = densities.unlike(rng, 190, densities.banana(1.0))
     problem = problem_of(density.at, 190, rng)
     walkers = [problem.at(draws) for draws in density.draws_by_mode(rng, 512)]
@@ -73,8 +75,9 @@ def test_a_heavy_mode_that_fresh_points_take_for_a_light_one_is_known_to_be_unwe
     assert refined.pool.masses[1] < 0.02 and refined.has_unweighed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("slope", "has_corrector"), [(0.0, False), (2.0, True)])
 def test_a_neck_that_the_mixture_cannot_follow_is_left_to_the_corrector(slope, has_corrector):
-    problem = problem_of(densities.funnel(slope).at, 10, rng := np.random.default_rng(0))
+    problem = problem_of(densities.funnel(slope).at, 10, rng := seeds.generator())
     _, found = planned(problem, rng, [Candidate(normal(np.zeros(10), 1), 0.0)])
     assert (found.schedule.num_moves > 0) == has_corrector

@@ -1,7 +1,6 @@
 """What users stored keeps opening."""
 
 import gzip
-import os
 import pickle
 import shutil
 
@@ -9,6 +8,7 @@ import arviz as az
 import jax
 import numpy as np
 import pytest
+import seeds
 from costly_models import two_blobs
 from models import (
     Y,
@@ -20,7 +20,8 @@ from models import (
     vague_student,
     vague_student_truth,
 )
-from montecarlo import ROOT, draws, evidence_matches, make, mean_matches, python, run
+from montecarlo import draws, evidence_matches, make, mean_matches, python
+from stored_states import STORED, gone_on_from, load_stored
 from structured_models import (
     LOG_Z,
     MEANS,
@@ -30,6 +31,7 @@ from structured_models import (
     signs_and_angles,
     signs_truth,
 )
+from tiers import in_long_tier
 
 from numpyro_sfs import (
     SFS,
@@ -43,69 +45,72 @@ from numpyro_sfs import (
     state,
 )
 
-STORED = ROOT / "tests" / "stored"
 GO_ON = """
-import pickle, sys, jax, numpy
+import pickle, sys, numpy, seeds
 from models import Y
 from numpyro_sfs import log_evidence
 from numpyro_sfs.chains import starting
 starting.fit = None  # going on must not fit again
 with open(sys.argv[1], "rb") as file:
     warmed, finished = pickle.load(file)
-warmed.run(jax.random.key(1), Y)
+warmed.run(seeds.key(1), Y)
 numpy.save(sys.argv[2], warmed.get_samples()["x"])
 print(log_evidence(finished).value)
 """
 
 
-def load_stored(scheme, version=1):
-    """A state, kept as plain arrays under the paths of `state.to_dict`."""
-    nested = {}
-    with np.load(STORED / f"{scheme}-format-{version}.npz") as arrays:
-        for path, value in arrays.items():
-            *parents, name = path.split("/")
-            node = nested
-            for parent in parents:
-                node = node.setdefault(parent, {})
-            node[name] = value
-    return nested
-
-
-def test_a_pickle_goes_on_in_another_process(tmp_path):
-    warmed, finished = make(SFS(folded)), run(folded, Y)
-    warmed.warmup(jax.random.key(0), Y)
+@pytest.mark.long
+def test_a_pickle_goes_on_in_another_process(one_chain, tmp_path):
+    warmed, finished = make(SFS(folded)), one_chain
+    warmed.warmup(seeds.key(), Y)
     (tmp_path / "runs").write_bytes(pickle.dumps((warmed, finished)))
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
-    printed = python("-c", GO_ON, tmp_path / "runs", tmp_path / "x.npy", env=environment)
-    warmed.run(jax.random.key(1), Y)
+    printed = python("-c", GO_ON, tmp_path / "runs", tmp_path / "x.npy")
+    warmed.run(seeds.key(1), Y)
     np.testing.assert_array_equal(np.load(tmp_path / "x.npy"), warmed.get_samples()["x"])
-    assert evidence_matches(finished, float(printed))
+    assert log_evidence(finished).value == float(printed)
 
 
-def test_a_pickle_names_only_stable_paths():
-    stored = pickle.dumps(run(folded, Y), protocol=0).decode("latin-1")
+def test_a_pickle_names_only_stable_paths(one_chain):
+    stored = pickle.dumps(one_chain, protocol=0).decode("latin-1")
     modules = {line.split("c", 1)[1] for line in stored.split("\n") if "cnumpyro_sfs" in line}
     assert modules == {"numpyro_sfs.kernel", "numpyro_sfs.state"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+def paths_of(tree):
+    return {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*.npz")), ids=lambda file: file.stem)
+def test_a_stored_state_opens_whole_and_gains_what_a_new_one_has(file, one_chain):
+    stored = load_stored(*file.stem.split("-format-"))
+    opened = state.to_dict(state.from_dict(stored))
+    assert opened.pop("format_version") == state.FORMAT_VERSION >= stored.pop("format_version")
+    found = paths_of(opened)
+    for path, array in paths_of(stored).items():
+        np.testing.assert_array_equal(found[path], array, err_msg=path)
+    first, latest = load_stored("guided", 1)["warmup_checks"], one_chain.last_state.warmup_checks
+    assert opened["warmup_checks"].keys() >= latest.keys() - first.keys()
+
+
+# The first passes through every migration.
+VERSIONS = [1, *map(in_long_tier, range(2, state.FORMAT_VERSION + 1))]
+
+
+@pytest.mark.parametrize("version", VERSIONS)
 def test_a_stored_guided_state_goes_on(version):
-    mcmc = make(SFS(folded))
-    mcmc.post_warmup_state = state.from_dict(load_stored("guided", version))
-    mcmc.run(jax.random.key(0), Y)
+    mcmc = gone_on_from("guided", version, SFS(folded), Y)
     share, _, log_z = folded_truth(Y)
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", VERSIONS)
 def test_a_stored_euler_state_goes_on(version):
     model = flat_model(lambda x: -((x - 0.5) ** 2).sum() / 4, 2)
-    mcmc = make(SFS(model, scheme="euler", num_steps=50), num_samples=500)
-    mcmc.post_warmup_state = state.from_dict(load_stored("euler", version))
-    mcmc.run(jax.random.key(0))
+    mcmc = gone_on_from("euler", version, SFS(model, scheme="euler", num_steps=50), num_samples=500)
     assert mean_matches(draws(mcmc, "x"), 0.5) and evidence_matches(mcmc, np.log(4 * np.pi))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "model", "log_z"),
     [
@@ -116,32 +121,27 @@ def test_a_stored_euler_state_goes_on(version):
     ],
 )
 def test_a_stored_state_with_structure_or_prefetched_points_goes_on(name, model, log_z):
-    mcmc = make(SFS(model), num_samples=1000)
-    mcmc.post_warmup_state = state.from_dict(load_stored(name, 3))
-    mcmc.run(jax.random.key(0))
+    mcmc = gone_on_from(name, 3, SFS(model), num_samples=1000)
     assert evidence_matches(mcmc, log_z)
 
 
+@pytest.mark.long
 def test_a_stored_state_with_bounds_goes_on():
-    mcmc, (mean, log_z) = make(SFS(vague_student)), vague_student_truth()
-    mcmc.post_warmup_state = state.from_dict(load_stored("bounds", 4))
-    mcmc.run(jax.random.key(0))
+    mcmc, (mean, log_z) = gone_on_from("bounds", 4, SFS(vague_student)), vague_student_truth()
     assert "bounds" in mcmc.last_state.adapt_state
     assert mean_matches(np.log(draws(mcmc, "freedom")), mean) and evidence_matches(mcmc, log_z)
 
 
+@pytest.mark.long
 def test_a_stored_state_with_tuned_nuts_goes_on():
-    mcmc = make(SFS(skewed), num_samples=1000)
-    mcmc.post_warmup_state = state.from_dict(load_stored("tuning", 4))
-    mcmc.run(jax.random.key(0))
+    mcmc = gone_on_from("tuning", 4, SFS(skewed), num_samples=1000)
     assert "tuning" in mcmc.last_state.adapt_state
     assert mean_matches(draws(mcmc, "x"), np.euler_gamma)
 
 
+@pytest.mark.long
 def test_a_stored_state_with_a_ladder_goes_on():
-    mcmc = make(SFS(folded, tempering=2), num_samples=1000)
-    mcmc.post_warmup_state = state.from_dict(load_stored("ladder", 6))
-    mcmc.run(jax.random.key(0), Y)
+    mcmc = gone_on_from("ladder", 6, SFS(folded, tempering=2), Y, num_samples=1000)
     assert evidence_matches(mcmc, folded_truth(Y)[-1]) and "round trips" in modes(mcmc).reach
 
 
@@ -178,7 +178,7 @@ def test_a_finished_run_pickled_in_format_1_gives_its_results_and_goes_on():
     assert log_evidence(mcmc).value == pytest.approx(stored["evidence"].value)
     assert str(modes(mcmc)).endswith(str(stored["modes"]))
     mcmc.post_warmup_state = mcmc.last_state
-    mcmc.run(jax.random.key(1), Y)
+    mcmc.run(seeds.key(1), Y)
     share, _, log_z = folded_truth(Y)
     assert mean_matches(draws(mcmc, "x") > 0, share) and evidence_matches(mcmc, log_z)
 
@@ -204,4 +204,4 @@ def test_a_state_of_another_model_or_scheme_is_refused():
         (SFS(folded, scheme="euler"), (Y,)),
     ):
         with pytest.raises(ValueError, match="post_warmup_state = None"):
-            kernel.sample(state.from_dict(load_stored("guided")), args, {})
+            kernel.sample(state.from_dict(load_stored("guided", 1)), args, {})

@@ -6,8 +6,10 @@ import densities
 import numpy as np
 import pytest
 import search as bench
+import seeds
 from numpy_problems import bowl, chain_of, normal, problem_of, warmed_up
 from scipy import stats
+from tiers import in_long_tier
 
 from numpyro_sfs.fit import warmup
 from numpyro_sfs.fit.problem import CHEAP, Budget, Points
@@ -48,7 +50,7 @@ def one_site(dimension):
 
 @pytest.mark.parametrize("family", [*bench.SMALL, *bench.WITH_GRADIENTS, *bench.LARGE])
 def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     density = (bench.SMALL | bench.WITH_GRADIENTS | bench.LARGE)[family](rng)
     x = density.draws_by_mode(rng, 2000)[0 if "spike" in family else -1]
     step = 1e-9 * rng.standard_normal(x.shape)
@@ -64,37 +66,39 @@ def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
     [
         ("L-BFGS", "gradients", "A mode 3 times narrower, d = 10"),
         ("spikes", "gradients", "A spike on a mode, d = 3"),
-        ("scan", "large", "3 of 150 aliases in a hierarchy, d = 40"),
-        ("scan", "large", "2 modes along no axis, d = 100"),
+        in_long_tier("scan", "large", "3 of 150 aliases in a hierarchy, d = 40"),
+        in_long_tier("scan", "large", "2 modes along no axis, d = 100"),
     ],
 )
 def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monkeypatch):
-    outcome = bench.warm_up(kind, family, 0)
+    outcome = bench.warm_up(kind, family, seeds.SEED)
     assert not outcome.has_missed and not outcome.codes
     change_recipe(monkeypatch, without(scout))
-    assert bench.warm_up(kind, family, 0).has_missed
+    assert bench.warm_up(kind, family, seeds.SEED).has_missed
 
 
 @pytest.mark.parametrize(
-    ("kind", "family"), [("gradient-free", "40 modes, d = 2"), ("large", "4 modes, d = 40")]
+    ("kind", "family"),
+    [in_long_tier("gradient-free", "40 modes, d = 2"), ("large", "4 modes, d = 40")],
 )
 def test_every_mode_is_found_with_no_warning(kind, family):
-    outcome = bench.warm_up(kind, family, 0)
+    outcome = bench.warm_up(kind, family, seeds.SEED)
     assert not outcome.has_missed and not outcome.codes
 
 
+@pytest.mark.long
 def test_a_product_is_refused_if_it_lacks_a_light_mode_that_several_clusters_share():
     """The coordinates look independent, as 99 % of the mass is in one Gaussian."""
-    outcome = bench.warm_up("gradient-free", "A mode of 1 %, d = 6", 5)
+    outcome = bench.warm_up("gradient-free", "A mode of 1 %, d = 6", seeds.SEED + 5)
     assert not outcome.has_missed and not outcome.codes
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_curved_mode_is_reached_by_carried_jumps_and_warned_of_without(monkeypatch):
-    outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
+    outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", seeds.SEED + 1)
     assert not outcome.has_missed and not outcome.codes
     monkeypatch.setattr(bench, "Request", lambda size: Request(size, may_carry=False))
-    outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", 1)
+    outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", seeds.SEED + 1)
     assert outcome.has_missed and "heavy_tails" in outcome.codes
 
 
@@ -102,8 +106,8 @@ def two_normals(*shapes):
     return lambda x: (np.logaddexp(*(stats.norm.logpdf(x, *s).sum(axis=1) for s in shapes)), x)
 
 
-def costly_fit(density, dimension, seed=0):
-    rng = np.random.default_rng(seed)
+def costly_fit(density, dimension):
+    rng = seeds.generator()
     problem = problem_of(density, dimension, rng, has_gradient=False, is_costly=True)
     return warmed_up(problem, rng)[0], problem.evaluations
 
@@ -114,7 +118,7 @@ def test_amis_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
     assert abs(found.plan.log_z - np.log(2)) < LOG_Z_LIMIT and evaluations < 40_000
 
 
-@pytest.mark.parametrize("has_differences", [True, False])
+@pytest.mark.parametrize("has_differences", [True, in_long_tier(False)])
 def test_finite_differences_find_a_mode_that_tempering_loses(has_differences, monkeypatch):
     if not has_differences:
         change_recipe(monkeypatch, without("differences"))
@@ -174,7 +178,7 @@ def test_a_lucky_find_is_followed_up_by_its_own_kind_of_scout(
         return dataclasses.replace(recipe, first=first, further=tuple(map(watched, recipe.further)))
 
     change_recipe(monkeypatch, change)
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     problem = problem_of(with_a_needle(30.0, 0.05), dimension, rng, **facts)
     found, _, codes = warmed_up(problem, rng, 300)
     assert abs((found.draws.positions[:, 0] > 15).mean() - 0.5) < 0.14
@@ -189,13 +193,13 @@ def test_scouts_that_start_from_the_fit_vouch_for_none_of_its_modes(monkeypatch)
         return dataclasses.replace(recipe, first=first, further=())
 
     change_recipe(monkeypatch, change)
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     found, _, codes = warmed_up(problem_of(with_a_needle(30.0, 0.05), 3, rng), rng, 300)
     assert min(map(len, found.scouts)) == 1 and codes == {"rare_modes"}
 
 
 def test_a_heavy_peak_is_kept_though_a_broad_cluster_spans_it():
-    places = np.random.default_rng(0).normal(np.repeat([-1.0, 1.0], 100), 0.001)[:, None]
+    places = seeds.generator().normal(np.repeat([-1.0, 1.0], 100), 0.001)[:, None]
     height = np.log(1 / 3) + stats.norm.logpdf(0, 0, 0.001)
     walkers, broad = (
         Points(places, np.full(200, height), places),
@@ -209,7 +213,7 @@ def test_a_heavy_peak_is_kept_though_a_broad_cluster_spans_it():
 @pytest.mark.parametrize("is_costly", [False, True])
 @pytest.mark.parametrize(("dimension", "sd"), [(2, 1.0), (6, 0.01)])
 def test_a_later_chain_follows_its_guess_without_gradients(is_costly, dimension, sd):
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     given = with_a_needle(80.0, sd), dimension, rng, False, 3.0
     shared = warmed_up(problem_of(*given, is_costly=is_costly), rng, 200)[0]
     outcome, codes = chain_of(problem_of(*given, 80 + sd, is_costly=is_costly), rng, shared)
@@ -223,7 +227,7 @@ def test_a_large_models_chain_follows_its_guess_to_a_mode_that_is_far_from_gauss
         skewed = (y - np.exp(y)).sum(axis=1) + 20 * np.log(2 * np.pi)
         return np.where(is_far, skewed, bowl(x)[0]), np.where(is_far[:, None], 1 - np.exp(y), -x)
 
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     shared, _, codes = warmed_up(problem_of(density, 40, rng), rng)
     assert (
         not codes
@@ -231,6 +235,7 @@ def test_a_large_models_chain_follows_its_guess_to_a_mode_that_is_far_from_gauss
     )
 
 
+@pytest.mark.long
 def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
     """That choice has half of the mass, though each combination with it has next to none."""
 
@@ -239,7 +244,7 @@ def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
         value, score = with_a_needle(30.0, 0.05)(x[:, :1])
         return values + value, np.c_[score, scores]
 
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     given = {"density": density, "dimension": 30, "rng": rng, "sites": one_site(30)}
     shared, outcome, codes = warmed_up(problem_of(**given), rng, 400)
     assert "product" in outcome["plan"] and not codes
@@ -248,15 +253,15 @@ def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
 
 
 def test_a_costly_model_that_is_not_searched_keeps_within_a_small_cap():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     problem = problem_of(bowl, 3, rng, has_gradient=False, is_costly=True, budget=Budget(cap=3000))
     assert warmed_up(problem, rng, 0)[2] == {"no_search"} and problem.evaluations < 3000
 
 
 @pytest.mark.parametrize(("shift", "structure"), [(0.0, "symmetry"), (0.7, "product")])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_model_has_its_structure_found(shift, structure):
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     problem = problem_of(densities.Blocks(30, shift).at, 30, rng, sites=one_site(30))
     found, outcome, codes = warmed_up(problem, rng)
     assert structure in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
@@ -273,7 +278,7 @@ def signs_and_a_needle(x):
 
 
 def test_a_chain_whose_guess_breaks_the_symmetry_says_so():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     given = {"density": signs_and_a_needle, "dimension": 8, "rng": rng, "sites": one_site(8)}
     found, outcome, codes = warmed_up(problem_of(**given), rng)
     assert "symmetry" in outcome["plan"] and not codes
@@ -289,7 +294,7 @@ def test_a_symmetry_that_a_scout_breaks_is_given_up_and_its_find_is_kept(when, m
         return dataclasses.replace(recipe, **{when: parties})
 
     change_recipe(monkeypatch, change)
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     found, outcome, _ = warmed_up(problem_of(signs_and_a_needle, 5, rng, sites=one_site(5)), rng)
     assert "symmetry" not in outcome["plan"]
     assert abs((found.draws.positions[:, 0] < -15).mean() - 0.5) < 0.14
@@ -300,7 +305,7 @@ def test_more_modes_than_the_reference_has_room_for():
         values, scores = bowl(x)
         return values + 50 * np.cos(40 * x).sum(axis=1), scores - 2000 * np.sin(40 * x)
 
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     assert "too_many_modes" in warmed_up(problem_of(density, 2, rng), rng, 200)[2]
 
 
@@ -312,12 +317,12 @@ def test_modes_that_few_ascents_reach():
         values -= 100 * ((cell[:, 0] + 7 * cell[:, 1]) % 20 > 0)
         return values + prior, scores / 1e-3 + slope / 6
 
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     assert "rare_modes" in warmed_up(problem_of(density, 2, rng, prior_sd=6.0), rng, 100)[2]
 
 
 def test_a_search_without_gradients_warns_in_many_dimensions():
-    rng = np.random.default_rng(0)
+    rng = seeds.generator()
     assert warmed_up(problem_of(bowl, 11, rng, has_gradient=False), rng, 200)[2] == {"blind_search"}
 
 
@@ -337,9 +342,7 @@ def test_a_search_without_gradients_warns_in_many_dimensions():
     ],
 )
 def test_each_kind_of_model_gets_its_recipe(dimension, facts, regime, left_out):
-    problem = problem_of(
-        bowl, dimension, np.random.default_rng(0), sites=one_site(dimension), **facts
-    )
+    problem = problem_of(bowl, dimension, seeds.generator(), sites=one_site(dimension), **facts)
     recipe = choose_recipe(problem, Request(1000))
     assert (recipe.regime, recipe.left_out) == (regime, left_out)
     assert ("Left out" in describe(regime, left_out)) == bool(left_out)

@@ -1,6 +1,7 @@
 """More modes than a mixture has room for, and results that can be read."""
 
 import itertools
+from types import SimpleNamespace
 
 import arviz as az
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from models import Y, flat_model, folded, folded_truth
 from montecarlo import LIMIT, draws, evidence_matches, mean_matches, moments_match, run
 from numpyro.infer import Predictive
@@ -35,7 +37,9 @@ from numpyro_sfs import (
     summarize_modes,
     to_inference_data,
 )
+from numpyro_sfs.mixture.product import Block, Product
 from numpyro_sfs.model.sites import inspect
+from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.observations import Observations, are_same, hash_of
 
@@ -44,6 +48,7 @@ def rank_of_the_first(values):
     return (values < values[..., :1]).sum(axis=-1, keepdims=True) == np.arange(values.shape[-1])
 
 
+@pytest.mark.long
 def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
     mcmc = run(mixture, num_chains=2, num_samples=1500)
     assert mean_matches(rank_of_the_first(draws(mcmc, "mean")), 1 / 5)
@@ -65,6 +70,7 @@ def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
     assert az.rhat(fold(mcmc))["mean"].max() < 1.01 and len(modes(fold(loaded)).weights) == 1
 
 
+@pytest.mark.long
 def test_one_term_that_breaks_the_symmetry_is_weighed_and_not_folded_away():
     mcmc, logs = run(mixture, 0.04, num_samples=3000), 0.04 * MEANS + 0.04**2 * VARIANCES / 2
     ranks = rank_of_the_first(draws(mcmc, "mean"))
@@ -74,6 +80,7 @@ def test_one_term_that_breaks_the_symmetry_is_weighed_and_not_folded_away():
     assert "can nearly be relabelled" in found.structure[0] and found.distinct is found
 
 
+@pytest.mark.long
 def test_copies_that_overlap_are_not_counted_twice():
     centres = np.array(list(itertools.permutations([-9.0, 0.0, 0.5, 9.0, 18.0])))
     mcmc = run(flat_model(lambda x: jax.nn.logsumexp(dist.Normal(centres).log_prob(x).sum(1)), 5))
@@ -83,6 +90,7 @@ def test_copies_that_overlap_are_not_counted_twice():
     assert len(modes(mcmc).weights) == 60 and len(modes(mcmc).distinct.weights) == 1
 
 
+@pytest.mark.long
 def test_a_thousand_unequal_signs_and_angles_on_their_seam():
     mcmc, (shares, log_z) = run(signs_and_angles), signs_truth()
     positive = draws(mcmc, "x") > 0
@@ -94,16 +102,37 @@ def test_a_thousand_unequal_signs_and_angles_on_their_seam():
     assert "1,024 modes of unequal weight" in str(found) and "phase wrap around" in str(found)
 
 
+@pytest.mark.long
 def test_an_angle_that_its_interval_cuts_in_two_is_one_mode():
     mcmc = run(flat_model(lambda x: 20 * jnp.cos(x - 0.1).sum(), 2, dist.Uniform(0, 2 * np.pi)))
     assert (draws(mcmc, "x") > np.pi).mean() > 0.2 and modes(mcmc).weights.tolist() == [1]
 
 
+@pytest.mark.long
 def test_choices_that_share_only_a_rate(optimised):
     mcmc, (slab, rate, log_z) = run(choices), choices_truth()
     assert mean_matches(draws(mcmc, "x") > 0.4, slab) and mean_matches(draws(mcmc, "rate"), rate)
     assert evidence_matches(mcmc, log_z)
     assert "almost independently: 4,096 combinations" in str(modes(mcmc))
+
+
+@pytest.mark.parametrize(("clump", "count"), [(0.0, 2), (0.03, 3)])
+def test_a_peak_of_a_blocks_mixture_is_a_mode_only_if_the_density_has_it(clump, count):
+    """The mixture has a narrow component on the flank of a wide one, as if fitted to a clump."""
+    means, sds = np.array([0.0, 3.0, 2.0, 0.0]), np.array([0.05, 0.5, 0.02, 5.0])
+    weights, rng = np.array([0.5, 0.5 - clump, clump, 0]), seeds.generator()
+    fitted = np.log([0.47, 0.47, 0.03, 0.03]), means[:, None], sds[:, None, None]
+    sources = rng.choice(4, (1, 2000, 2), p=weights)
+    finished = SimpleNamespace(
+        product=Product.of([Block(np.array([axis]), *fitted) for axis in range(2)]),
+        positions=rng.normal(means[sources], sds[sources]),
+        log_density=lambda x: np.log(stats.norm.pdf(x[..., None], means, sds) @ weights).sum(1),
+    )
+    labels = label_blocks(finished, finished.positions[0], np.zeros(0, int))
+    assert [len(np.unique(block)) for block in labels.T] == [count] * 2
+    np.testing.assert_array_equal(
+        labels == labels[sources[0].argmin(axis=0), [0, 1]], sources[0] == 0
+    )
 
 
 def test_nuts_is_right_up_to_relabelling():
@@ -112,7 +141,7 @@ def test_nuts_is_right_up_to_relabelling():
         both = dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), dist.Normal(centre, 0.7))
         numpyro.sample("y", both, obs=np.repeat([-2.0, 2.0], 3))
 
-    result = compare(model, num_chains=1)
+    result = compare(model, num_chains=1, seed=seeds.SEED)
     assert "right up to relabelling" in result.verdict
     assert not result.missed_modes and not result.differing
     assert len(np.unique(result.nuts.sample_stats["mode"])) == 1 < len(modes(result.sfs).weights)
@@ -120,8 +149,8 @@ def test_nuts_is_right_up_to_relabelling():
 
 
 @pytest.fixture(scope="module")
-def two_modes():
-    return to_inference_data(run(folded, Y, num_chains=2))
+def two_modes(two_chains):
+    return to_inference_data(two_chains)
 
 
 def test_one_modes_draws_serve_arviz_and_predictive(two_modes):
@@ -133,7 +162,7 @@ def test_one_modes_draws_serve_arviz_and_predictive(two_modes):
     assert lighter.log_likelihood["y"].shape == (*kept.shape, 4)
     assert float(az.summary(lighter).loc["x", "mean"]) == pytest.approx(kept.mean(), abs=0.02)
     predicted = Predictive(folded, select_mode(two_modes, 1, as_dict=True), return_sites=["size"])
-    np.testing.assert_allclose(predicted(jax.random.key(0), Y)["size"], -x[x < 0])
+    np.testing.assert_allclose(predicted(seeds.key(), Y)["size"], -x[x < 0])
     with pytest.raises(ValueError, match=r"no mode 2.*0 to 1"):
         select_mode(two_modes, 2)
 

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.infer import init_to_value
@@ -58,12 +59,12 @@ def handled():
 @pytest.mark.parametrize("model", [every_constraint, reparameterised, handled])
 def test_density_and_sites_are_numpyros(model):
     target = target_of(model)
-    point = np.random.default_rng(0).normal(size=target.layout.dimension).astype("f4") / 2
+    point = seeds.generator().normal(size=target.layout.dimension).astype("f4") / 2
     values = target.layout.unflatten(jnp.asarray(point))
 
     @jax.jit
     def by_numpyro(values):
-        info = initialize_model(jax.random.key(0), model, validate_grad=False)
+        info = initialize_model(seeds.key(), model, validate_grad=False)
         return -info.potential_fn(values), info.postprocess_fn(values)
 
     log_density, sites = by_numpyro(values)
@@ -140,7 +141,7 @@ def test_a_guess_is_unconstrained_and_may_be_partial():
         numpyro.sample("a", dist.Exponential())
         numpyro.sample("b", dist.Normal())
 
-    target, key = target_of(model), jax.random.key(0)
+    target, key = target_of(model), seeds.key()
     strategy = init_to_value(values={"a": np.e, "b": 3.0})
     np.testing.assert_allclose(target.guess(key, None, strategy), [1, 3], rtol=1e-6)
     np.testing.assert_array_equal(target.guess(key, {"b": 2.0}, None), [np.nan, 2])

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from models import Y, folded, folded_truth
@@ -20,13 +21,13 @@ from numpyro_sfs.results.run import read
 
 @given(st.lists(st.integers(1, 50), min_size=1, max_size=20))
 def test_lineages_count_by_their_shares(counts):
-    lineages = np.random.default_rng(0).permutation(np.repeat(np.arange(len(counts)), counts))
+    lineages = seeds.generator().permutation(np.repeat(np.arange(len(counts)), counts))
     assert effective_lineages(lineages) == pytest.approx(sum(counts) ** 2 / np.square(counts).sum())
 
 
 def test_the_base_agrees_with_its_draws_and_its_gradient():
     base, x = Logistics(np.ones(1), np.array([[0.01], [2.0]])), np.array([[-300.0], [0.99], [4.0]])
-    drawn = base.draw(np.random.default_rng(0).random((2, 20_000, 1)))[:, 0]
+    drawn = base.draw(seeds.generator().random((2, 20_000, 1)))[:, 0]
     parts = [stats.logistic(1, scale) for scale in (0.01, 2.0)]
     assert stats.kstest(drawn, lambda y: sum(part.cdf(y) for part in parts) / 2).pvalue > 1e-4
     exact = special.logsumexp([part.logpdf(x[:, 0]) for part in parts], axis=0, b=0.5)
@@ -49,6 +50,7 @@ def ripples_truth():
     return x @ special.softmax(logs) @ x, special.logsumexp(logs, b=0.002**2)
 
 
+@pytest.mark.long
 def test_too_many_modes_are_tempered_unasked(optimised):
     mcmc, (product, log_z) = run(ripples, num_samples=1000), ripples_truth()
     assert mean_matches(draws(mcmc, "x").prod(axis=-1), product) and evidence_matches(mcmc, log_z)
@@ -58,9 +60,10 @@ def test_too_many_modes_are_tempered_unasked(optimised):
     assert modes(to_inference_data(mcmc)).reach.endswith("which is enough.")
 
 
+@pytest.mark.long
 def test_and_are_warned_of_if_that_is_forbidden():
     with pytest.warns(SFSWarning) as caught:
-        SFS(ripples, tempering=0).init(jax.random.key(0), 1000)
+        SFS(ripples, tempering=0).init(seeds.key(), 1000)
     assert any(
         "too_many_modes" in str(x.message) and "`tempering=" in str(x.message) for x in caught
     )
@@ -72,13 +75,14 @@ def test_too_few_round_trips_are_warned_of_with_the_sweeps_that_it_takes():
     assert "few_round_trips" in {finding.code for finding in diagnose(mcmc)}
 
 
-def test_a_traced_chain_without_gradients_is_tempered(optimised):
+@pytest.mark.long
+def test_a_traced_chain_without_gradients_is_tempered():
     def sampled(key):
         mcmc = make(SFS(folded, tempering=2, use_gradient=False), num_samples=1000)
         mcmc.run(key, Y)
         return mcmc.get_samples(True)["x"], mcmc.get_extra_fields()["record"]["lineage"]
 
-    x, lineages = jax.jit(sampled)(jax.random.key(0))
+    x, lineages = jax.jit(sampled)(seeds.key())
     assert mean_matches(x > 0, folded_truth(Y)[0]) and effective_lineages(lineages) > 100
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from models import Y, flat_model, folded
@@ -16,8 +17,8 @@ from montecarlo import draws, make, mean_matches, run
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
 from numpyro_sfs.chains import watch
 from numpyro_sfs.chains.outcome import failed_outcome
-from numpyro_sfs.checks import mixing, paths, warmup
-from numpyro_sfs.checks.draws import judge_jumps
+from numpyro_sfs.checks import evidence, mixing, paths, warmup
+from numpyro_sfs.checks.draws import judge, judge_jumps
 from numpyro_sfs.checks.findings import CONSEQUENCES, Announcer, Finding
 from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import make_kernel
@@ -33,13 +34,11 @@ def codes_of_run(*args, **options):
     return mcmc, {str(w.message).split("]")[0][1:] for w in ours}
 
 
+@pytest.mark.long
 def test_a_reference_that_fits_badly():
     model = flat_model(lambda x: -jnp.sum((x - 3) ** 2) * 1e6, 2)
     mcmc, codes = codes_of_run(model, num_warmup=0, sfs={"use_gradient": False})
-    assert codes == {"no_search"} and {x.code for x in diagnose(mcmc)} & {
-        "few_jumps",
-        "heavy_tails",
-    }
+    assert codes == {"no_search"} and "few_jumps" in {x.code for x in diagnose(mcmc)}
 
 
 def test_an_improper_posterior():
@@ -49,14 +48,14 @@ def test_an_improper_posterior():
 
 def test_chains_that_disagree_on_the_modes():
     mcmc = make(SFS(folded), num_chains=2)
-    mcmc.warmup(jax.random.key(0), Y)
+    mcmc.warmup(seeds.key(), Y)
     # Make the second chain forget the lighter mode, as if its search had missed it.
     state = jax.tree.map(lambda x: x, mcmc.post_warmup_state)
     reference = state.adapt_state["reference"]
     reference["means"] = reference["means"].at[1].set(reference["means"][1, 0])
     state.z["x"] = jnp.abs(state.z["x"])
     mcmc.post_warmup_state = state
-    mcmc.run(jax.random.key(1), Y)
+    mcmc.run(seeds.key(1), Y)
     assert {"modes_disagree", "evidence_disagrees"} <= {f.code for f in diagnose(mcmc)}
     with pytest.warns(SFSWarning) as caught:
         assert log_evidence(mcmc).se > 0.05 and modes(mcmc).se[0] > 0.05
@@ -71,41 +70,43 @@ def needle(x):
     return jnp.where(squares < 64, -squares / 2, -jnp.sum(x**2) / 2)
 
 
+@pytest.mark.long
 def test_a_mode_that_only_a_later_chains_guess_leads_to():
     mcmc, guesses = (
         make(SFS(flat_model(needle, 2)), num_chains=2),
         np.array([[0.0] * 2, [501.0] * 2]),
     )
     with pytest.warns(SFSWarning, match="modes_disagree.*own scout found (4|5).%"):
-        mcmc.run(jax.random.key(0), init_params={"x": guesses})
+        mcmc.run(seeds.key(), init_params={"x": guesses})
     far = draws(mcmc, "x")[..., 0] > 250
     assert not far[0].any() and mean_matches(far[1:], 0.5)
     # From the first chain's guess, it is in every chain.
-    mcmc.run(jax.random.key(0), init_params={"x": guesses[::-1]})
+    mcmc.run(seeds.key(), init_params={"x": guesses[::-1]})
     assert all(mean_matches(chain[None] > 250, 0.5) for chain in draws(mcmc, "x")[..., 0])
 
 
+@pytest.mark.long
 def test_a_chain_that_seldom_changes_mode():
     mcmc = make(SFS(folded), num_samples=6000)
-    mcmc.warmup(jax.random.key(0), Y)
+    mcmc.warmup(seeds.key(), Y)
     reference = mcmc.post_warmup_state.adapt_state["reference"]
     reference["log_weights"] = (
         reference["log_weights"].at[:2].set(jnp.log(jnp.array([0.9998, 2e-4])))
     )
-    mcmc.run(jax.random.key(1), Y)
+    mcmc.run(seeds.key(1), Y)
     assert {"few_mode_changes", "heavy_tails"} <= {f.code for f in diagnose(mcmc)}
 
 
 def test_mcmc_run_alone_tells_of_a_chain_that_stays_in_its_mode(monkeypatch):
     monkeypatch.setattr(watch, "_SAFE_JUMP_RATE", 2.0)
-    mcmc = make(SFS(folded), num_samples=1000)
-    mcmc.warmup(jax.random.key(0), Y)
-    mcmc.run(jax.random.key(1), Y)
+    mcmc = make(SFS(folded))
+    mcmc.warmup(seeds.key(), Y)
+    mcmc.run(seeds.key(1), Y)
     jax.effects_barrier()
     reference = mcmc.post_warmup_state.adapt_state["reference"]
     reference["log_weights"] = reference["log_weights"].at[1].set(-12.0)
     with pytest.warns(SFSWarning, match=r"few_mode_changes.* in 250 draws") as caught:
-        mcmc.run(jax.random.key(1), Y)
+        mcmc.run(seeds.key(1), Y)
         jax.effects_barrier()
     assert len(caught) == 1
 
@@ -128,9 +129,7 @@ def test_a_run_raises_its_gravest_doubt_and_at_most_three_codes_once_each(rounds
 @pytest.mark.parametrize(("stay", "codes"), [(2, []), (40, ["stuck"])])
 def test_the_progress_bar_sees_a_chain_that_lingers(stay, codes):
     onlooker, found = watch.Onlooker(), []
-    for i, x in enumerate(
-        np.repeat(np.random.default_rng(0).normal(size=(600, 1)), stay, 0)[:1200]
-    ):
+    for i, x in enumerate(np.repeat(seeds.generator().normal(size=(600, 1)), stay, 0)[:1200]):
         state = SimpleNamespace(
             i=i, adapt_state={"tuning": 0, "num_warmup": 99}, record={"position": x}
         )
@@ -150,27 +149,31 @@ def test_advice_names_only_what_the_caller_has():
 
 
 @pytest.mark.parametrize(("wait", "codes"), [(50, []), (200, ["heavy_tails"])])
-def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes):
-    finished = read(run(folded, Y, num_samples=1000))
-    four = jax.tree.map(lambda x: np.repeat(x, 4, axis=0), (finished.fields, finished.adapt_state))
+def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes, one_chain):
+    finished = read(one_chain)
+    fields = {name: x[:, :1000] for name, x in finished.fields.items()}
+    four = jax.tree.map(lambda x: np.repeat(x, 4, axis=0), (fields, finished.adapt_state))
     four[0]["log_ratio"][0, :wait] = 5
     waiting = dataclasses.replace(finished, fields=four[0], adapt_state=four[1])
     assert [finding.code for finding in judge_jumps(waiting, 0)] == codes
     assert not judge_jumps(waiting, 1)
 
 
-def test_chains_that_stay_apart():
-    mcmc = make(SFS(folded), num_chains=2, num_samples=300)
-    mcmc.warmup(jax.random.key(0), Y)
-    # Give each chain only the mode that it is in, which for the two is not the same.
-    state = jax.tree.map(lambda x: x, mcmc.post_warmup_state)
-    reference, signs = state.adapt_state["reference"], np.array([1, -1])
-    site = list(state.z).index("x")
-    reference["means"] = reference["means"].at[..., site].set(signs[:, None] * 3.0)
-    state.z["x"] = signs * jnp.abs(state.z["x"])
-    mcmc.post_warmup_state = state
-    mcmc.run(jax.random.key(1), Y)
-    assert "chains_disagree" in {finding.code for finding in diagnose(mcmc)}
+def test_chains_that_stay_apart(two_chains):
+    finished = read(two_chains)
+    positions = finished.positions.copy()
+    # Each chain keeps to one sign of `x`, which for the two is not the same.
+    (site,) = finished.target.coordinates_of(["x"])
+    positions[..., site] = np.abs(positions[..., site]) * [[1], [-1]]
+    apart = dataclasses.replace(finished, fields=finished.fields | {"position": positions})
+    for finished_run, is_apart in (finished, False), (apart, True):
+        labels = (finished_run.positions[..., site] < 0).astype(int)
+        assert ("chains_disagree" in {x.code for x in judge(finished_run, labels)}) == is_apart
+
+
+@pytest.mark.parametrize(("error", "codes"), [(0.02, []), (0.5, ["noisy_evidence"])])
+def test_an_evidence_with_a_large_error(error, codes):
+    assert [finding.code for finding in evidence.judge_error(error)] == codes
 
 
 def test_a_traced_fit_that_found_no_mass():
@@ -185,7 +188,7 @@ def test_a_traced_fit_that_found_no_mass():
 )
 def test_the_checks_of_euler_paths(tilt, stein_ess, codes):
     """Weights of exp(tilt x) move the mean of a standard normal by `tilt`."""
-    x, one = np.random.default_rng(0).normal(size=(2000, 1)), np.zeros(2000, int)
+    x, one = seeds.generator().normal(size=(2000, 1)), np.zeros(2000, int)
     found = paths.judge(x, tilt * x[:, 0], np.full(2000, stein_ess), one, np.ones(1))
     assert [finding.code for finding in found] == codes
 

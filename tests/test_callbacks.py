@@ -1,0 +1,65 @@
+"""A callback gets its arguments whole, and never waits for a thread that is busy with a program."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from montecarlo import python
+
+from numpyro_sfs.costly.callbacks import LARGE_COPY, call_host_on_batches
+from numpyro_sfs.model.rewriting import equations_in
+
+
+@pytest.mark.parametrize("size", [3, LARGE_COPY // 4, LARGE_COPY // 8 + 1])
+def test_nested_batches_arrive_whole_in_one_call_and_in_small_pieces(size):
+    seen, rows = [], np.arange(2 * size, dtype="f4").reshape(2, size)
+
+    def on_host(row, shift):
+        seen.append((row.shape, shift.shape))
+        return row + shift[..., None]
+
+    def shifted(row, shift):
+        return call_host_on_batches(on_host, jax.ShapeDtypeStruct(row.shape, row.dtype), row, shift)
+
+    nested, shifts = jax.vmap(jax.vmap(shifted, (0, None)), (None, 0)), jnp.arange(3.0)
+    np.testing.assert_array_equal(nested(rows, shifts), rows + np.arange(3)[:, None, None])
+    assert seen == [((1, 2, size), (3, 1))]
+    equations = equations_in(jax.make_jaxpr(nested)(rows, shifts).jaxpr)
+    (callback,) = (x for x in equations if x.primitive.name == "pure_callback")
+    assert max(4 * variable.aval.size for variable in callback.invars) < LARGE_COPY
+
+
+ON_EVERY_CORE = """
+import faulthandler, os
+faulthandler.dump_traceback_later(90, exit=True)
+os.environ["PJRT_NPROC"] = "2"  # the threads that XLA runs programs on
+import jax, jax.numpy as jnp, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from numpyro_sfs import black_box
+from numpyro_sfs.costly.account import Account
+from numpyro_sfs.costly.ledger import Ledger
+from numpyro_sfs.model.bridge import run_on_host
+from numpyro_sfs.model.target import from_potential
+
+def by_hand(x):
+    return jax.pure_callback(lambda v: np.asarray(v).mean(-1), x[0], x, vmap_method="expand_dims")
+
+box = black_box(lambda x: x.mean(-1), batched=True)
+for mean, ledger in (box, Ledger(Account())), (box, None), (by_hand, Ledger(Account())):
+    # Odd sizes, so that the arrays are not all aligned.
+    potential = lambda x: mean(x * jnp.ones(30_001)) + mean(x * jnp.ones(30_003))
+    density = from_potential(potential, jnp.zeros(1), 2.0, False, 1, ledger).density
+
+    def job(functions, inputs):
+        return sum(functions[0](x[i : i + 1, None] + i)[0][0] for x in inputs for i in range(4))
+
+    def chain(x):
+        return run_on_host(job, [density], 1, (jnp.full(30_001, x), jnp.full(30_003, x)), x)
+
+    print(*jax.pmap(chain)(jnp.arange(2.0)))
+"""
+
+
+def test_large_arguments_with_a_program_on_every_core():
+    found = np.array(python("-c", ON_EVERY_CORE).split(), float)
+    np.testing.assert_allclose(found, [-24, -40] * 3)
