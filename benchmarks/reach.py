@@ -28,7 +28,7 @@ FAMILIES = {
 
 def _warm_up(name, basin, seed):
     kind, family = FAMILIES[name]
-    return warm_up(kind, name, seed, functools.partial(family, basin=basin))
+    return warm_up(kind, functools.partial(family, basin=basin), seed)
 
 
 def main():

@@ -126,10 +126,10 @@ def _has_a_component(plan, draws, weight):
     return np.exp(plan.reference.log_weights) @ is_inside > _MIN_OVERLAP * weight
 
 
-def warm_up(kind, name, seed, family=None):
-    """The shared fit, and the scout that each chain adds, on the family of a name or another."""
+def warm_up(kind, family, seed):
+    """The shared fit, and the scout that each chain adds, on a family or that of a name."""
     (facts, families), rng = KINDS[kind], np.random.default_rng(seed)
-    density = (family or families[name])(rng)
+    density = (families[family] if isinstance(family, str) else family)(rng)
     prior_draws = rng.standard_normal((2048, density.dimension)).astype(np.float32)
     problem, codes = _problem(density, prior_draws, **facts), set()
     with np.errstate(all="ignore"):

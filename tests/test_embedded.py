@@ -101,7 +101,7 @@ def test_blocks_beside_a_symmetry_are_too():
         labels = densities.Modes(densities.NORMAL, centres, np.array(0.1), np.full(2, 0.5))
         return densities.Beside((labels, *(densities.aliases(rng, 1, 40) for _ in range(6))))
 
-    outcome = bench.warm_up("gradients", "", seeds.SEED, family)
+    outcome = bench.warm_up("gradients", family, seeds.SEED)
     assert not outcome.has_missed and not outcome.codes
 
 
@@ -125,7 +125,7 @@ LEVELS = 1.2 * (abs(TIMES - 0.5) < 0.27) + np.random.default_rng(3).normal(0, 0.
 
 STARTS_FROM_THE_LIGHTER_MODE = pytest.mark.xfail(
     reason="steps are looked for through the first mode alone, where they may be too small",
-    raises=(SFSWarning, AssertionError),
+    raises=(SFSWarning, KeyError),
     strict=True,
 )
 
@@ -139,7 +139,7 @@ def change_over_groups():
 
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=STARTS_FROM_THE_LIGHTER_MODE), 1])
-def test_a_change_point_over_groups(seed):
+def test_a_change_point_over_groups(seed, optimised):
     edges, shared = (
         np.r_[0, TIMES, 1],
         0.25 * np.equal.outer(MEMBERS, MEMBERS) + 0.64 * np.eye(len(TIMES)),
@@ -169,7 +169,7 @@ def skewed_either_way():
 
 
 @pytest.mark.long
-def test_modes_that_resemble_each_other_and_no_gaussian():
+def test_modes_that_resemble_each_other_and_no_gaussian(optimised):
     mcmc = run(skewed_either_way, num_samples=1000)
     assert "carry" in mcmc.last_state.adapt_state
     assert mean_matches(draws(mcmc, "x")[..., 0] > 0, 0.7) and len(modes(mcmc).weights) == 2

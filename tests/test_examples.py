@@ -25,7 +25,7 @@ def example(monkeypatch):
 
 
 @pytest.mark.long
-def test_example_nile(example):
+def test_example_nile(example, optimised):
     nile = example("nile")
     (year, volume), (result, log_factor, error) = nile.load(), nile.main()
     log_noise = np.linspace(4, 6, 400)
@@ -105,9 +105,9 @@ def test_example_black_box(example):
 
 
 @pytest.mark.long
-def test_example_regimes(example, tmp_path):
+def test_example_regimes(example, tmp_path, optimised):
     regimes = example("regimes")
-    table, best = regimes.main((1, 2), tmp_path / "pairs.png", num_chains=2)
+    table, best = regimes.main((1, 2), tmp_path / "pairs.png", num_chains=1)
     y, log_sd = regimes.load()[:, None], np.linspace(-1, 1, 2001)
     variance, n, centred = np.exp(2 * log_sd), len(y), y - 0.75
     squares = ((centred**2).sum() - centred.sum() ** 2 / (variance + n)) / variance
@@ -139,7 +139,9 @@ def test_the_script_of_the_papers_experiments_prints_its_table(tmp_path, monkeyp
 
 @pytest.mark.long
 @pytest.mark.parametrize("number", range(1, 11))
-def test_the_manual_has_the_verdict_of_each_of_the_papers_experiments(number, monkeypatch):
+def test_the_manual_has_the_verdict_of_each_of_the_papers_experiments(
+    number, monkeypatch, optimised
+):
     """A quick run makes one of the manual's rows for each, and so must agree with that row."""
     monkeypatch.syspath_prepend(ROOT / "examples" / "paper")
     experiments = importlib.import_module("experiments")

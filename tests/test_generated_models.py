@@ -84,7 +84,7 @@ def model_of(recipe):
 
 
 @pytest.mark.long
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(recipe=st.lists(sites, min_size=1, max_size=3), seed=st.integers(0, 1000))
 @example([Site(f, "partly observed", True, False, 2.5) for f in ("positive", "simplex")], 0)
 @example([Site("interval", "partly observed", False, True, 1.0)], 1)

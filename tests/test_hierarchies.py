@@ -40,7 +40,7 @@ def observe_groups(centre, y):
 
 
 @pytest.mark.long
-def test_a_centred_hierarchy_whose_scale_may_be_near_zero():
+def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     y, grid = seeds.generator().normal(1.0, 1.05, 60), np.linspace(-1, 3, 801)
     mcmc = run(lambda: observe_groups(numpyro.sample("mean", dist.Normal()), y))
     logs = log_joint(y, grid) + stats.norm.logpdf(grid) + np.log(0.005)

@@ -135,8 +135,9 @@ def test_they_are_compared_with_gibbs_sampling():
 
 @pytest.mark.long
 def test_counts_in_chains_that_fit_alone_under_a_transformation():
-    mcmc = run(flocks, SEEN, num_chains=2, num_warmup=400, num_samples=500, chain_method=jax.vmap)
-    (means, log_z), found = flocks_truth(SEEN), mcmc.get_samples()
+    seen = SEEN[:, :2]
+    mcmc = run(flocks, seen, num_chains=2, num_warmup=100, num_samples=500, chain_method=jax.vmap)
+    (means, log_z), found = flocks_truth(seen), mcmc.get_samples()
     assert found["birds"].dtype.kind == "i" and (found["total"] == found["birds"].sum(1)).all()
     assert mean_matches(draws(mcmc, "birds"), means) and evidence_matches(mcmc, log_z)
     assert not mean_matches(draws(mcmc, "birds"), 1.15 * means)

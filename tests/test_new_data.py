@@ -121,7 +121,7 @@ def with_a_needle(share, width=1e-3):
 
 @pytest.mark.long
 @pytest.mark.parametrize("use_gradient", [None, False])
-def test_an_earlier_mode_is_weighed_anew_and_not_vouched_for(use_gradient):
+def test_an_earlier_mode_is_weighed_anew_and_not_vouched_for(use_gradient, optimised):
     rng, options = seeds.generator(), {"use_gradient": use_gradient}
     earlier = {"x": np.r_[rng.normal(size=(999, 3)), 5 + 2e-3 * rng.normal(size=(1, 3))]}
     arguments = {"share": np.array([0.4]), "sfs_options": options, **SIZES}

@@ -140,7 +140,7 @@ def test_a_stored_state_with_tuned_nuts_goes_on():
 
 
 @pytest.mark.long
-def test_a_stored_state_with_a_ladder_goes_on():
+def test_a_stored_state_with_a_ladder_goes_on(optimised):
     mcmc = gone_on_from("ladder", 6, SFS(folded, tempering=2), Y, num_samples=1000)
     assert evidence_matches(mcmc, folded_truth(Y)[-1]) and "round trips" in modes(mcmc).reach
 

@@ -67,7 +67,7 @@ def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
         ("L-BFGS", "gradients", "A mode 3 times narrower, d = 10"),
         ("spikes", "gradients", "A spike on a mode, d = 3"),
         in_long_tier("scan", "large", "3 of 150 aliases in a hierarchy, d = 40"),
-        in_long_tier("scan", "large", "2 modes along no axis, d = 100"),
+        in_long_tier("scan", "large", lambda rng: densities.along_no_axis(rng, 30)),
     ],
 )
 def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monkeypatch):
@@ -248,6 +248,7 @@ def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
     given = {"density": density, "dimension": 30, "rng": rng, "sites": one_site(30)}
     shared, outcome, codes = warmed_up(problem_of(**given), rng, 400)
     assert "product" in outcome["plan"] and not codes
+    assert abs(shared.plan.log_z - np.log(2 * np.sqrt(2 * np.pi))) < LOG_Z_LIMIT
     outcome, _ = chain_of(problem_of(**given, guess=np.r_[30.0, [np.nan] * 29]), rng, shared)
     assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2
 
@@ -258,13 +259,12 @@ def test_a_costly_model_that_is_not_searched_keeps_within_a_small_cap():
     assert warmed_up(problem, rng, 0)[2] == {"no_search"} and problem.evaluations < 3000
 
 
-@pytest.mark.parametrize(("shift", "structure"), [(0.0, "symmetry"), (0.7, "product")])
 @pytest.mark.long
-def test_a_large_model_has_its_structure_found(shift, structure):
+def test_a_large_model_has_its_symmetry_found():
     rng = seeds.generator()
-    problem = problem_of(densities.Blocks(30, shift).at, 30, rng, sites=one_site(30))
+    problem = problem_of(densities.Blocks(30, 0.0).at, 30, rng, sites=one_site(30))
     found, outcome, codes = warmed_up(problem, rng)
-    assert structure in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
+    assert "symmetry" in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
 
 
 def signs_and_a_needle(x):

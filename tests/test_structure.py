@@ -49,7 +49,7 @@ def rank_of_the_first(values):
 
 
 @pytest.mark.long
-def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
+def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path, optimised):
     mcmc = run(mixture, num_chains=2, num_samples=1500)
     assert mean_matches(rank_of_the_first(draws(mcmc, "mean")), 1 / 5)
     assert evidence_matches(mcmc, LOG_Z) and not evidence_matches(mcmc, LOG_Z - np.log(2))
@@ -71,7 +71,7 @@ def test_every_labelling_is_drawn_and_counted_and_folds_into_one(tmp_path):
 
 
 @pytest.mark.long
-def test_one_term_that_breaks_the_symmetry_is_weighed_and_not_folded_away():
+def test_one_term_that_breaks_the_symmetry_is_weighed_and_not_folded_away(optimised):
     mcmc, logs = run(mixture, 0.04, num_samples=3000), 0.04 * MEANS + 0.04**2 * VARIANCES / 2
     ranks = rank_of_the_first(draws(mcmc, "mean"))
     assert mean_matches(ranks, special.softmax(logs)) and not mean_matches(ranks, 1 / 5)

@@ -76,7 +76,7 @@ def test_too_few_round_trips_are_warned_of_with_the_sweeps_that_it_takes():
 
 
 @pytest.mark.long
-def test_a_traced_chain_without_gradients_is_tempered():
+def test_a_traced_chain_without_gradients_is_tempered(optimised):
     def sampled(key):
         mcmc = make(SFS(folded, tempering=2, use_gradient=False), num_samples=1000)
         mcmc.run(key, Y)
