@@ -41,6 +41,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_configure(config):
+    # In `pyproject.toml`, this would import the package before the settings above, and before any
+    # measure of coverage.
+    config.addinivalue_line("filterwarnings", "error::numpyro_sfs.SFSWarning")
     compiler.prefer_quick_compiling(config.cache.mkdir("jax"))
 
 

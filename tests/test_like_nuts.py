@@ -72,7 +72,7 @@ def test_a_random_key_in_the_model_is_the_one_that_nuts_gives():
         numpyro.sample("x", dist.Normal(jax.random.normal(numpyro.prng_key())))
 
     found = jax.jit(target_of(model).density.values)(np.zeros((1, 1)))
-    np.testing.assert_allclose(found, stats.norm.logpdf(jax.random.normal(seeds.key())), 1e-6)
+    np.testing.assert_allclose(found, stats.norm.logpdf(jax.random.normal(jax.random.key(0))), 1e-6)
 
 
 def test_a_param_with_a_random_initialiser_has_one_value():

@@ -12,6 +12,7 @@ from scipy import stats
 from tiers import in_long_tier
 
 from numpyro_sfs.fit import warmup
+from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import CHEAP, Budget, Points
 from numpyro_sfs.fit.recipe import choose_recipe
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
@@ -122,8 +123,12 @@ def test_amis_finds_a_narrow_mode_beside_a_wide_one_by_its_flank():
 def test_finite_differences_find_a_mode_that_tempering_loses(has_differences, monkeypatch):
     if not has_differences:
         change_recipe(monkeypatch, without("differences"))
-    found, _ = costly_fit(two_normals((-0.9, 0.3), (0.9, 0.1)), 7)
-    assert abs(found.plan.log_z - np.log(1 + has_differences)) < LOG_Z_LIMIT
+    density = two_normals((-0.9, 0.3), (0.9, 0.1))
+    reference = costly_fit(density, 7)[0].plan.reference
+    # The fit's own estimate is only within 8 % here, so the mass that it covers is weighed anew.
+    x = mixtures.draw(seeds.generator(1), reference, 50_000)
+    ratios = density(x)[0] - mixtures.log_density(reference, x, with_tails=True)
+    assert abs(np.log(np.exp(ratios).mean() / (1 + has_differences))) < LOG_Z_LIMIT
 
 
 def with_a_needle(place, sd, background=bowl):

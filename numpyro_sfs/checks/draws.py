@@ -44,7 +44,8 @@ _ROUNDING_UNITS, _ROUNDING_NATS, _RECHECKED_DRAWS = 200, 0.5, 32
 def _normal_scores(positions: np.ndarray) -> np.ndarray:
     """Ranks mapped to normal quantiles, so that heavy tails do not upset the diagnostics."""
     flat = positions.reshape(math.prod(positions.shape[:-1]), positions.shape[-1])
-    return ndtri(stats.rankdata(flat, axis=0) / (len(flat) + 1)).reshape(positions.shape)
+    ranks = stats.rankdata(flat, axis=0).astype(float)
+    return ndtri(ranks / (len(flat) + 1)).reshape(positions.shape)
 
 
 def _pareto_k(log_weights: np.ndarray) -> float:
