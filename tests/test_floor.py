@@ -43,7 +43,6 @@ def test_an_easy_model_has_no_trajectories(one_chain):
     assert "tuning" not in plan and plan["num_moves"] == 0
 
 
-@pytest.mark.long
 def test_a_vague_concentration_is_not_drawn_into_rounding():
     mcmc, (mean, log_z) = run(vague_student), vague_student_truth()
     assert "bounds" in mcmc.last_state.adapt_state
@@ -95,7 +94,6 @@ def test_regions_are_joined_only_if_local_moves_cross_them_freely(stay, jumps, c
     assert len(np.unique(joined)) == count
 
 
-@pytest.mark.long
 def test_a_cap_holds_for_a_model_in_jax():
     result = sample(folded, Y, max_calls=40_000, num_chains=2, progress_bar=False, seed=seeds.SEED)
     assert 20_000 < num_calls(result) <= 40_000 and not diagnose(result)

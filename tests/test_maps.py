@@ -182,3 +182,11 @@ def test_an_angle_is_smooth_across_its_ends(log_density, is_angle):
 
     survey = Survey(np.linspace(-6, 6, 50)[:, None], unconstrained, 1e-7)
     assert len(find_angles(survey, [SiteShape("u", np.array(0), is_interval=True)])) == is_angle
+
+
+@pytest.mark.parametrize("has_a_stranger", [False, True])
+def test_a_sign_is_not_folded_if_one_mode_has_no_mirror_image(has_a_stranger):
+    rng, centres = seeds.generator(), np.array([-3.0, 3.0, -20.0][: 2 + has_a_stranger])
+    positions = rng.normal(np.resize(centres, 256), 0.2)[:, None]
+    survey = Survey(positions, lambda x: special.logsumexp(-12.5 * (x - centres) ** 2, 1), 1e-7)
+    assert bool(look(rng, survey, [SiteShape("x", np.arange(1))])) != has_a_stranger

@@ -351,3 +351,10 @@ def test_each_kind_of_model_gets_its_recipe(dimension, facts, regime, left_out):
     recipe = choose_recipe(problem, Request(1000))
     assert (recipe.regime, recipe.left_out) == (regime, left_out)
     assert ("Left out" in describe(regime, left_out)) == bool(left_out)
+
+
+def test_choices_that_make_too_many_modes_for_a_mixture_get_a_product():
+    rng = seeds.generator()
+    problem = problem_of(densities.Blocks(9, 0.7).at, 9, rng, sites=one_site(9))
+    found, outcome, codes = warmed_up(problem, rng, 400)
+    assert "product" in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT

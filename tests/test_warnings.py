@@ -18,7 +18,7 @@ from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_infer
 from numpyro_sfs.chains import watch
 from numpyro_sfs.chains.outcome import failed_outcome
 from numpyro_sfs.checks import evidence, mixing, paths, warmup
-from numpyro_sfs.checks.draws import judge, judge_jumps
+from numpyro_sfs.checks.draws import judge, judge_jumps, judge_tails
 from numpyro_sfs.checks.findings import CONSEQUENCES, Announcer, Finding
 from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import make_kernel
@@ -157,6 +157,43 @@ def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes, one_cha
     waiting = dataclasses.replace(finished, fields=four[0], adapt_state=four[1])
     assert [finding.code for finding in judge_jumps(waiting, 0)] == codes
     assert not judge_jumps(waiting, 1)
+
+
+@pytest.mark.parametrize(("wait", "is_heavy"), [(1, False), (150, True)])
+def test_a_chain_that_stands_still_in_a_tail_or_is_slow_to_leave_it(wait, is_heavy, one_chain):
+    finished = read(one_chain)
+    positions, (site,) = finished.positions.copy(), finished.target.coordinates_of(["rate"])
+    positions[0, 500 : 500 + wait] = positions[0, 500]
+    positions[0, 500 : 500 + wait, site] = 3
+    waiting = dataclasses.replace(
+        finished,
+        fields=finished.fields | {"position": positions},
+        warmup_checks=finished.warmup_checks | {"relies_on_jumps": np.zeros(1)},
+    )
+    found = judge(waiting, np.zeros(positions.shape[:2], int))
+    assert any("stood still" in finding.message for finding in found) == is_heavy
+    assert [finding.code for finding in judge_tails(waiting, {})] == ["heavy_tails"] * is_heavy
+
+
+@pytest.mark.parametrize(
+    ("flag", "code"),
+    [
+        ("skipped", "no_search"),
+        ("cut_short", "out_of_calls"),
+        ("failed_stage", "failed_stage"),
+        ("short_search", "short_search"),
+        ("crowded", "too_many_modes"),
+        ("rare_mass", "rare_modes"),
+        ("stray_mass", "modes_disagree"),
+        ("breaks_symmetry", "modes_disagree"),
+        ("improper", "unfinished_search"),
+        ("unfinished", "unfinished_search"),
+        ("grainy_share", "coarse_floats"),
+    ],
+)
+def test_each_sign_that_warm_up_records_has_its_warning(flag, code, one_chain):
+    checks = one_chain.last_state.warmup_checks
+    assert [finding.code for finding in warmup.judge(checks | {flag: 1})] == [code]
 
 
 def test_chains_that_stay_apart(two_chains):

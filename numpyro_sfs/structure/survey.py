@@ -57,4 +57,6 @@ def are_alike(changes: np.ndarray) -> np.ndarray:
     """Whether each image has nearly the original's shape, and a mass that counts beside it."""
     odds = log_odds(changes)
     overlaps = np.exp(np.minimum(changes - odds[..., None], 0)).mean(axis=-1)
-    return (overlaps > _MIN_OVERLAP) & (np.abs(odds) < _MAX_LOG_ODDS)
+    # A mode with no image would be fitted as if it had every copy, and crowd out those that do.
+    has_an_image = changes.min(axis=-1) > odds - MAX_CHANGE
+    return (overlaps > _MIN_OVERLAP) & (np.abs(odds) < _MAX_LOG_ODDS) & has_an_image
