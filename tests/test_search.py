@@ -253,7 +253,7 @@ def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
     given = {"density": density, "dimension": 30, "rng": rng, "sites": one_site(30)}
     shared, outcome, codes = warmed_up(problem_of(**given), rng, 400)
     assert "product" in outcome["plan"] and not codes
-    assert abs(shared.plan.log_z - np.log(2 * np.sqrt(2 * np.pi))) < LOG_Z_LIMIT
+    assert abs(shared.plan.log_z - np.log(2 * np.pi) / 2) < LOG_Z_LIMIT
     outcome, _ = chain_of(problem_of(**given, guess=np.r_[30.0, [np.nan] * 29]), rng, shared)
     assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2
 
