@@ -20,6 +20,7 @@ from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.chains.starting import Chain, Starter
 from numpyro_sfs.checks import budget, draws, failures, findings, integers, mixing, warmup
 from numpyro_sfs.costly.account import Account
+from numpyro_sfs.costly.callbacks import require_the_host
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.model import arguments
@@ -143,6 +144,7 @@ class SFS(MCMCKernel):
         self._is_restored = False  # with the calls of an earlier run
         self._fitted_data: bytes | None = None
         self._sums_out: bool | None = None  # the discrete sites, when the data were last known
+        self._keeps_its_sum = False  # however slow, since a stored run was made with it
         self._latest: _Run | None = None
         self._started: _Run | None = None
         self._looked_for_failures: _Run | None = None
@@ -201,9 +203,12 @@ class SFS(MCMCKernel):
             if self._potential_fn is not None:
                 return from_potential(self._potential_fn, example, *options)
             assert self._model is not None
-            return from_model(arguments.bound(self._model, args, kwargs), *options, sums_out)
+            model = arguments.bound(self._model, args, kwargs)
+            return from_model(model, *options, sums_out, minds_time=not self._keeps_its_sum)
 
         target = traced_with(settings.use_gradient)
+        if target.density.is_costly or settings.max_calls:
+            require_the_host("A model with a `black_box` or a callback, or under `max_calls`,")
         settings.refuse_integers(list(target.sites.integers))
         has_discrete = target.sites.discrete or target.sites.integers
         self._sums_out = not target.sites.integers if has_discrete else None
@@ -260,6 +265,8 @@ class SFS(MCMCKernel):
             target.refuse_side_effects("max_calls")
             if traced:
                 raise ValueError(_NO_CAP_HERE)
+        if traced:
+            require_the_host('A fit under `jit`, `vmap` or `chain_method="parallel"`')
         with fit_progress(self._progress_bar and not traced) as show:
             outcome = (
                 starter.traced(one, request) if traced else starter.on_host(one, request, show)
@@ -359,6 +366,7 @@ class SFS(MCMCKernel):
         self._fitted_data = stored["fitted_data"]
         self._account.calls, self._account.refused = stored.get("calls", (0, 0))
         self._sums_out, self._is_restored = stored.get("sums_out"), True
+        self._keeps_its_sum = bool(stored.get("sums_out", True))
 
 
 def target_of(kernel: SFS, args: tuple, kwargs: dict, example: Any) -> Target:

@@ -8,6 +8,7 @@ from numpyro.infer import NUTS, DiscreteHMCGibbs
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_sfs.model.enumerated import FromZero
+from numpyro_sfs.model.proper import ImputedWholeNumbers
 from numpyro_sfs.model.target import Target
 
 
@@ -33,7 +34,9 @@ def why_there_is_none(target: Target) -> str:
 def peer_for(model: Callable[[], Any], target: Target, options: dict) -> tuple[str, MCMCKernel]:
     """Its name, and the kernel. `options` are those of NUTS."""
     sites = target.sites
-    nuts = NUTS(FromZero(model) if sites.discrete or sites.integers else model, **options)
+    if sites.discrete or sites.integers:
+        model = FromZero(ImputedWholeNumbers(model, sites))
+    nuts = NUTS(model, **options)
     if not sites.integers:
         return "NUTS", nuts
     gibbs = _GibbsFromZero(nuts, modified=True)

@@ -3,6 +3,7 @@
 Colours are those of Okabe and Ito, and modes differ in marker too, so colour is never needed alone.
 """
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.paper.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze, modes_in
 from numpyro_sfs.results.modes import Modes, most_telling, pooled, scalar_columns, shares_of
-from numpyro_sfs.results.names import as_among, renaming, renaming_in
+from numpyro_sfs.results.names import as_among, coords_in, labelled, renaming, renaming_in
 from numpyro_sfs.results.run import read
 from numpyro_sfs.results.selection import fold
 
@@ -75,8 +76,9 @@ def _sites_in(columns: Any) -> list[str]:
     return sorted({re.sub(r"\[[\d,]+\]$", "", column) for column in columns})
 
 
-def _label(name: str) -> str:
+def _label(name: str, result: Any = None) -> str:
     """Matplotlib reads what lies between dollar signs as a formula, and raises if it is none."""
+    name = labelled(name, coords_in(result))
     try:
         MathTextParser("path").parse(name)
     except ValueError:
@@ -91,10 +93,11 @@ def _choose(
     columns = _columns(result)
     if var_names is None:
         return most_telling((found or analyze(result).modes).locations, default)
-    chosen = []
+    chosen, coords = [], coords_in(result)
     for given in [var_names] if isinstance(var_names, str) else var_names:
         name = _spelled_as(columns, given, result)
         matches = [column for column in columns if name in (column, *_sites_in([column]))]
+        matches = matches or [column for column in columns if labelled(column, coords) == given]
         if not matches:
             sites = _sites_in(columns)
             raise ValueError(f"There is no parameter {name!r}. Use one of {sites}, or an element.")
@@ -227,7 +230,7 @@ def plot_pairs(
         for mode, inside in groups.items():
             style = _style(mode) | {"label": _entry(mode, inside), "zorder": 1 + (mode != "rest")}
             ax.scatter(x[inside], y[inside], s=8, alpha=0.5, lw=0, **style)
-        ax.set(xlabel=_label(names[column]), ylabel=_label(names[row + 1]))
+        ax.set(xlabel=_label(names[column], result), ylabel=_label(names[row + 1], result))
         for which, name in (("x", names[column]), ("y", names[row + 1])):
             if name in logs:
                 _set_log_scale(ax, which, columns[name])
@@ -294,9 +297,11 @@ def plot_probabilities(result: Any, var_name: str | None = None, *, ax: Axes | N
             places, heights, bottom=bottom, color=_style(mode)["color"], label=_entry(mode, inside)
         )
         bottom = bottom + heights
-    ax.set(xlabel=_label(names[0] if is_single else f"element of {_sites_in(names)[0]}"))
+    ax.set(xlabel=_label(names[0] if is_single else f"element of {_sites_in(names)[0]}", result))
     ax.set(ylabel="probability" if is_single else "probability of 1")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if not is_single and (axes := coords_in(result).get(_sites_in(names)[0])):
+        ax.set_xticks(places, [_label(", ".join(x)) for x in itertools.product(*axes)], rotation=90)
     if len(groups) > 1:
         _legend(ax)
     return ax
@@ -326,7 +331,8 @@ def plot_comparison(
         ax.scatter(theirs[0], theirs[1], 45, color=_COLORS[1], marker="s", lw=0, label=peer)
         ax.scatter(ours[0], ours[1], 4, color=_COLORS[0], alpha=0.5, lw=0, label="SFS")
         _legend(ax)
-    ax.set(xlabel=_label(names[0]), ylabel=_label(names[1]) if len(names) == 2 else "density")
+    labels = [_label(name, comparison.sfs) for name in names]
+    ax.set(xlabel=labels[0], ylabel=labels[1] if len(names) == 2 else "density")
     return ax
 
 

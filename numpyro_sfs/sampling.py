@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -78,11 +78,27 @@ class _OneRunSFS(SFS):
             sizes["start_from"] = (digest((), self._earlier) or b"").hex()
         return describe(self.model, is_costly, self._settings, self._init_strategy, **sizes)
 
-    def saving_to(self, path: Any, **sizes: Any) -> Any:
+    def sum_out_as_before(self) -> bool:
+        """An earlier release made sums however slow. Returns whether that changes the target."""
+        if not self.target.sites.integers:
+            return False
+        self._keeps_its_sum, self._latest = True, None
+        return not self.target.sites.integers
+
+    @contextlib.contextmanager
+    def saving_to(self, path: Any, **sizes: Any) -> Iterator[None]:
         is_costly = self.target.density.is_costly
         if self._settings.scheme == "euler" and is_costly:
             raise ValueError("A costly model has checkpoints only in the default `scheme`.")
-        return checkpointed(self._account, self.target, path, self.description(is_costly, **sizes))
+        description = self.description(is_costly, **sizes)
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(checkpointed(self._account, self.target, path, description))
+            except ValueError:
+                if not self.sum_out_as_before():
+                    raise
+                stack.enter_context(checkpointed(self._account, self.target, path, description))
+            yield
 
 
 def make_kernel(model: Callable[[], Any], progress_bar: bool, options: dict | None) -> _OneRunSFS:

@@ -17,7 +17,7 @@ from scipy import special, stats
 from numpyro_sfs import SFSWarning, black_box, diagnose
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.model import enumerated
+from numpyro_sfs.model import backward_sampling
 from numpyro_sfs.model.chunks import evaluator
 from numpyro_sfs.model.target import from_model, from_potential
 
@@ -167,7 +167,7 @@ def test_what_depends_on_an_enumerated_site_follows_its_posterior():
 
 
 def test_it_is_left_out_if_the_enumerated_site_cannot_be_drawn(monkeypatch):
-    monkeypatch.setattr(enumerated, "with_discrete_sites", lambda *_: 1 / 0)
+    monkeypatch.setattr(backward_sampling, "_drawing", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="'is_late', 'rate', 'year'.* are left out"):
         found = from_model(change_point, 2.0, None, 256).constrain({"early": np.float32(0)})
     assert found == {"early": 1, "twice": 2}

@@ -142,7 +142,14 @@ def _check(checkpoint: Checkpoint, target: Target, probe: list[np.ndarray]) -> N
         raise checkpoint.refusal(_OTHER_DENSITY)
 
     def matches(constrain: Callable[[Any], Any]) -> bool:
-        return all(map(is_same_site, _sites_at(target, constrain, points[0]), sites))
+        names, *again = _sites_at(target, constrain, points[0])
+        found = dict(zip(names.tolist(), again, strict=True))
+        # Another release may draw the summed-out sites otherwise.
+        redrawn = target.redrawn_sites(found)
+        pairs = zip(found.items(), sites[1:], strict=True)
+        return is_same_site(names, sites[0]) and all(
+            name in redrawn or is_same_site(new, old) for (name, new), old in pairs
+        )
 
     if sites and not (matches(target.constrain) or matches(target.constrain_as_numpyro)):
         raise checkpoint.refusal("is from another model: its deterministic sites differ")

@@ -16,6 +16,7 @@ from jax import Array, lax
 from numpyro_sfs.checks.draws import judge_lags
 from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.checks.mixing import MIN_CHANGE_SHARE, MIN_DUE_CHANGES
+from numpyro_sfs.costly.callbacks import can_call_the_host
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.overlap import regions_at
 from numpyro_sfs.fit.result import Fit
@@ -56,7 +57,7 @@ def counted(watch: dict[str, Array], log_terms: Array, is_kept: Array) -> dict[s
 
 def report(state: Any, listener: Callable[[Any, Any, Any], None]) -> None:
     """Now and then, if the changes are too few, tell them, those due, and the draws."""
-    if (watch := state.adapt_state.get(WATCH)) is None:
+    if (watch := state.adapt_state.get(WATCH)) is None or not can_call_the_host():
         return
     draws = state.i - state.adapt_state["num_warmup"]
     due = draws * watch["rate"]

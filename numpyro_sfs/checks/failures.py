@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.costly.callbacks import can_call_the_host
 from numpyro_sfs.diffusion.draw import fitted_reference
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.model.chunks import evaluator_of
@@ -27,11 +28,10 @@ def judge(target: Target, plan: dict[str, Any], dtype: Any) -> list[Finding]:
     drawn = mixtures.draw(np.random.default_rng(0), reference, _NUM_TRIED)
     points = symmetry.canonical(drawn).astype(dtype)
     impossible = points[~np.isfinite(evaluator_of(target)(points)[0])]
-    # Some may be ruled out by the model itself.
-    if (
-        len(impossible) < _MIN_FAILURES
-        or (count := program.count_failures(impossible)) < _MIN_FAILURES
-    ):
+    count = len(impossible)
+    if count >= _MIN_FAILURES and can_call_the_host():
+        count = program.count_failures(impossible)  # some may be ruled out by the model itself
+    if count < _MIN_FAILURES:
         return []
     message = (
         f"A solver in the model gave up at {count / _NUM_TRIED:.1%} of the points near the draws. "

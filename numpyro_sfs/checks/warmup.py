@@ -39,8 +39,9 @@ WRONG_SUM = Finding(
 _COARSE_FLOATS = Finding(
     "coarse_floats",
     "Rounding distorts the posterior: it is about as narrow as the spacing of floating-point "
-    "numbers, or has mass where its log density is too large or too noisy for them. Call "
-    "`numpyro.enable_x64()` first, centre the parameters, or give a concentration a lighter tail.",
+    "numbers, or has mass where a count or the log density is too large or too noisy for them. "
+    "Call `numpyro.enable_x64()` first, centre the parameters, or give a concentration a lighter "
+    "tail.",
 )
 _SEARCH_HARDER = "Raise `num_warmup`."
 

@@ -69,3 +69,21 @@ def as_jax_array(array: np.ndarray) -> Array:
     aligned = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
     aligned[...] = array
     return jax.device_put(aligned)
+
+
+def can_call_the_host() -> bool:
+    """Every callback runs on JAX's CPU, which `numpyro.set_platform("cuda")` takes away."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
+def require_the_host(user: str) -> None:
+    """Raises if there can be no callback. The `user` of one is named in the error."""
+    if not can_call_the_host():
+        raise ValueError(
+            f"{user} calls back to Python, for which JAX needs the CPU among its platforms. In "
+            'place of `numpyro.set_platform("cuda")`, start with '
+            '`jax.config.update("jax_platforms", "cuda,cpu")`.'
+        )

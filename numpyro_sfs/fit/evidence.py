@@ -1,12 +1,11 @@
 """The normalising constant, where the reference is too far from the target to bridge them at once.
 
 Paths anneal from the reference to the target, and others back from draws of the target. Bennett's
-estimate joins the work of the two kinds (Neal, 2001; Shirts et al., 2003). Paths are independent,
-so its error is honest.
+estimate joins the work of the two kinds (Neal, 2001; Shirts et al., 2003). The draws are a
+chain's, so its error counts the backward paths by their effective number.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 
@@ -164,15 +163,12 @@ def annealed_evidence(
     draws: np.ndarray,
     goal: float,
     max_evaluations: int,
+    effective_size: Callable[[np.ndarray], float] = len,
 ) -> tuple[float, float]:
     """log Z and its standard error, which is at most `goal` if the evaluations allow."""
-
-    def from_draws() -> _Paths:
-        return _Paths(problem, rng, reference, draws[next(order)])
-
     # Each draw starts one path, in sets that are spread over the whole run.
     sets = max(len(draws) // _NUM_PATHS, 1)
-    order = itertools.cycle(np.arange(len(draws) // sets * sets).reshape(-1, sets).T)
+    starts = np.arange(len(draws) // sets * sets).reshape(-1, sets).T
     num_steps, step_sizes = _FIRST_STEPS, np.array([_FIRST_ANGLE])
     works: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
@@ -183,13 +179,16 @@ def annealed_evidence(
             step_sizes = np.full(num_steps + 1, step_sizes[0])
             pilot = _Paths(problem, rng, reference, rng.choice(draws, _NUM_PATHS // 4))
             _work(pilot, ladder[::-1], step_sizes, HMC_RATE if problem.has_gradient else PCN_RATE)
-        spent, backward = problem.evaluations, from_draws()
+        spent, backward = (
+            problem.evaluations,
+            _Paths(problem, rng, reference, draws[starts[len(works)]]),
+        )
         forward = _Paths(problem, rng, reference, len(backward.log_ratios))
         works.append(
             (_work(forward, ladder, step_sizes[::-1]), _work(backward, ladder[::-1], step_sizes))
         )
-        both = np.concatenate(works, axis=1)
-        log_z, error = bennett(*both)
+        both = np.stack(works, axis=-1).reshape(2, -1)  # in the order of the draws
+        log_z, error = bennett(*both, effective_size)
         cost, left = problem.evaluations - spent, max_evaluations - problem.evaluations
         if error <= goal or cost > left or len(works) == sets:
             return log_z, error

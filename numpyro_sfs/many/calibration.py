@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpyro import handlers
 from numpyro.infer import MCMC
+from numpyro.primitives import Messenger
 
 from numpyro_sfs.interaction.validation import count
 from numpyro_sfs.many.catalogue import Catalogue
@@ -16,6 +17,8 @@ from numpyro_sfs.many.job import Job, small_columns
 from numpyro_sfs.many.names import seed_of
 from numpyro_sfs.many.sampling import job_of, run_all
 from numpyro_sfs.model.layout import named_sites
+from numpyro_sfs.model.sites import Site, trace_with, with_default_key
+from numpyro_sfs.model.starts import prior_draw
 from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.run import read
 
@@ -55,6 +58,7 @@ class Calibration(Job):
         """Whether the truth's mode was found, its ranks and its values."""
         _, truth, seed = data
         draws = named_sites(mcmc.get_samples())
+        draws |= {name: np.concatenate(x) for name, x in analyze(mcmc).discrete.items()}
         draws = small_columns({name: draws[name] for name in truth if name in draws}, 1)
         true, rng = small_columns(truth, 0), np.random.default_rng(seed)
         ranks = {f"rank_{name}": _rank(rng, x, true[name].item()) for name, x in draws.items()}
@@ -62,8 +66,18 @@ class Calibration(Job):
         return {"truth_found": _is_in_a_mode(mcmc, truth)} | ranks | values
 
 
+class _WithoutItsOwnSeed(Messenger):
+    """So that the data sets of a model that carries a seed are those of one that does not."""
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] in ("sample", "control_flow"):
+            msg["kwargs"]["rng_key"] = None
+
+
 def _simulated(model: Callable[[], Any], observed: list[str], seed: int) -> tuple:
-    trace = handlers.trace(handlers.seed(model, jax.random.key(seed))).get_trace()
+    # Stored folders hold the data sets that these keys give, so no stream is mixed into them.
+    keyed = handlers.seed(_WithoutItsOwnSeed(with_default_key(model)), jax.random.key(seed))
+    trace = trace_with(keyed, lambda site: prior_draw(site, np.zeros(2, np.uint32)))
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     drawn = {name: np.asarray(x["value"]) for name, x in sites.items() if not x["is_observed"]}
     if wrong := [name for name in observed or [""] if name not in drawn]:

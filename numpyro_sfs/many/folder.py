@@ -3,7 +3,6 @@
 The JSON file is written last and in one step, so a result without one counts as missing.
 """
 
-import importlib.util
 import json
 import os
 import pathlib
@@ -39,8 +38,6 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike, settings: dict[str, Any] | None = None) -> None:
         """With `settings` it is made if need be, and refused if it was made with others."""
-        if not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
-            raise ImportError("A `folder` holds NetCDF files. Run `pip install h5netcdf h5py`.")
         self.path = pathlib.Path(path).resolve()
         file = self.path / _SETTINGS
         if settings is None and not file.exists():

@@ -111,7 +111,8 @@ class Job:
     def _fit(self, task: Task) -> Done:
         kernel = make_kernel(self.bound_to(task.data), False, self.sfs_options)
         if task.probe is not None:
-            if not fits(task.probe, kernel.target):
+            is_theirs = fits(task.probe, kernel.target)
+            if not (is_theirs or (kernel.sum_out_as_before() and fits(task.probe, kernel.target))):
                 raise ValueError(_NOT_THEIRS.format(stem_of(task.name)))
             return Done()
         if self.sites is not None:

@@ -1,43 +1,45 @@
-"""The discrete sites that the density sums out, and draws of them."""
+"""The discrete sites that the density sums out."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
-from jax.interpreters.partial_eval import dce_jaxpr
-from numpyro import handlers
+from jax import Array
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.model.proper import unmasked
-from numpyro_sfs.model.sites import Site, Sites, deterministic_at, is_discrete, layers, seeded
+from numpyro_sfs.model.program import trace_program
+from numpyro_sfs.model.sites import (
+    UNROLLED,
+    Site,
+    Sites,
+    deterministic_at,
+    is_discrete,
+    layers,
+    seeded,
+)
+
+# What stands for a log weight of minus infinity, whose differences would be NaN.
+NO_WEIGHT = -1e30
 
 
 class FromZero(Messenger):
-    """NumPyro enumerates 0, 1, 2, ..., so it is shown every `DiscreteUniform` as starting there.
-
-    The rows that `obs_mask` leaves unused get their prior back, which sums to one.
-    """
+    """NumPyro enumerates 0, 1, 2, ..., so it is shown every `DiscreteUniform` as starting there."""
 
     def process_message(self, msg: Site) -> None:
         if not is_discrete(msg):
             return
-        if msg["name"].endswith("_unobserved") and msg["scale"] is None:
-            msg["fn"] = unmasked(msg)
         *wrappers, prior = layers(msg["fn"])
         is_plain = all(isinstance(layer, dist.ExpandedDistribution) for layer in wrappers)
         if is_plain and isinstance(prior, dist.DiscreteUniform):
-            msg["unshifted"] = msg["fn"], prior.low
+            msg["unshifted"], msg["shift"] = msg["fn"], prior.low
             width = np.subtract(prior.high, prior.low)
             msg["fn"] = dist.DiscreteUniform(0, width).expand(msg["fn"].batch_shape)
 
     def postprocess_message(self, msg: Site) -> None:
         if "unshifted" in msg:
-            msg["fn"], low = msg.pop("unshifted")
-            msg["value"] = msg["value"] + low
+            msg["fn"], msg["value"] = msg.pop("unshifted"), msg["value"] + msg.pop("shift")
 
 
 def summed(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
@@ -47,13 +49,56 @@ def summed(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
     return enum(config_enumerate(FromZero(model)), -sites.plate_nesting - 1)
 
 
-def with_discrete_sites(model: Callable[[], Any], sites: Sites, key: Array) -> Callable[[], Any]:
-    """The model, with its enumerated sites drawn from their posterior."""
-    from numpyro.contrib.funsor import config_enumerate, infer_discrete
+class _WithTerms:
+    """A distribution with other log densities."""
 
-    first_dim = -sites.plate_nesting - 1
-    marked = config_enumerate(FromZero(model))
-    return infer_discrete(marked, first_available_dim=first_dim, rng_key=key)
+    def __init__(self, distribution: Any, terms_at: Callable[[Array], Array]) -> None:
+        self._distribution, self.log_prob = distribution, lambda value, *_: terms_at(value)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._distribution, name)
+
+
+class Reweighted(Messenger):
+    """Gives every sample site the log densities `terms(site, value, own)`, with no further scale.
+
+    `arrays` has one in the shape of some sites, and `own` is its part that lines up with `value`.
+    """
+
+    def __init__(self, model: Callable[[], Any], terms: Callable, arrays: dict[str, Array]) -> None:
+        super().__init__(model)
+        self._terms, self._left = terms, dict(arrays)
+        self._has_steps: set[str] = set()
+        self._is_reversed = False
+
+    def _part_of(self, name: str, msg: Site) -> Array:
+        left = self._left[name]
+        if name != msg["name"]:
+            self._has_steps.add(name)
+            self._left[name] = left[:-1] if self._is_reversed else left[1:]
+            return left[-self._is_reversed]
+        if name not in self._has_steps:
+            return left
+        # The axis of the other steps is the first, beyond those of the enumeration.
+        between = (1,) * (jnp.ndim(msg["value"]) - left.ndim)
+        return left.reshape(len(left), *between, *left.shape[1:])
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "control_flow":
+            self._is_reversed = msg["args"][-1] is True
+        if msg["type"] == "sample":
+            name = msg["name"].replace(UNROLLED, "")
+            site, own = (
+                msg | {"name": name},
+                self._part_of(name, msg) if name in self._left else None,
+            )
+            msg["fn"] = _WithTerms(msg["fn"], lambda value: self._terms(site, value, own))
+            msg["scale"] = None
+
+
+def placeholders(sites: Sites) -> dict[str, np.ndarray]:
+    """Arrays of the summed-out sites' shapes, to trace with."""
+    return {name: np.zeros(site.shape, int) for name, site in sites.discrete.items()}
 
 
 def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, Any]) -> list[str]:
@@ -62,29 +107,5 @@ def dependent_sites(model: Callable[[], Any], sites: Sites, latent: dict[str, An
     def replay(discrete: dict[str, Any], continuous: dict[str, Any]) -> dict[str, Any]:
         return deterministic_at(seeded(model), continuous | discrete)
 
-    discrete = {name: np.zeros(site.shape, int) for name, site in sites.discrete.items()}
-    closed, outputs = jax.make_jaxpr(replay, return_shape=True)(discrete, latent)
-
-    def is_dependent(name: str) -> bool:
-        wanted = [other == name for other, x in sorted(outputs.items()) for _ in jax.tree.leaves(x)]
-        # NumPyro's provenance would have all that a `scan` gives depend on all that it takes.
-        _, used = dce_jaxpr(closed.jaxpr, wanted)
-        return any(used[: len(discrete)])
-
-    return [name for name in sorted(outputs) if is_dependent(name)]
-
-
-def discrete_draws(
-    model: Callable[[], Any], sites: Sites, latent: dict[str, Any], position: Array
-) -> dict[str, Array]:
-    """A draw of the discrete sites given the continuous ones, which one position always gets."""
-    # `MCMC` gives no key here. The last bits of a position are noise, and so make one.
-    words = lax.bitcast_convert_type(position.astype(jnp.float32), jnp.uint32)
-    key = jax.random.key((words * (2 * jnp.arange(len(words), dtype=jnp.uint32) + 1)).sum())
-    # Only from within the model are the values seen as it sees them.
-    recorder = handlers.trace(handlers.substitute(seeded(model), data=latent))
-    with_discrete_sites(recorder, sites, key)()
-    return {
-        name: jnp.reshape(recorder.trace[name]["value"], site.shape).astype(int)
-        for name, site in sites.discrete.items()
-    }
+    program, outputs = trace_program(replay, placeholders(sites), latent)
+    return [x for x in sorted(outputs) if any(program.inputs_behind([x])[: len(sites.discrete)])]

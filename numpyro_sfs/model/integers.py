@@ -15,7 +15,7 @@ from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE
 from numpyro_sfs.model import proper
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.simplex import ExactSimplices
-from numpyro_sfs.model.sites import Site, Sites, is_latent, seeded, with_default_key
+from numpyro_sfs.model.sites import Site, Sites, is_latent, scaled, seeded, with_default_key
 
 
 class ObservedInJax(Messenger):
@@ -41,20 +41,11 @@ def with_integers(
     return handlers.substitute(model, data=whole) if whole else model, whole, real
 
 
-def _terms_of(site: Site, is_imputed: bool) -> Iterator[Array]:
-    # The rows that were observed follow their prior, which sums to one.
-    prior = proper.unmasked(site) if is_imputed else site["fn"]
-    value, scale, stored = site["value"], site["scale"], site["intermediates"]
-    while isinstance(prior, dist.Independent) and scale is None and not stored:
+def _terms_of(site: Site) -> Iterator[Array]:
+    prior, value, stored = site["fn"], site["value"], site["intermediates"]
+    while isinstance(prior, dist.Independent) and site["scale"] is None and not stored:
         prior = prior.base_dist
-    terms = prior.log_prob(value, stored) if stored else prior.log_prob(value)
-    yield (
-        terms
-        if scale is None
-        else terms + (scale - 1) * site["fn"].log_prob(value)
-        if is_imputed
-        else scale * terms
-    )
+    yield scaled(site, prior.log_prob(value, stored) if stored else prior.log_prob(value))
     # Unless NumPyro validates, it takes a value to be in the support, which here may be unknown.
     bare = prior.base_dist if isinstance(prior, dist.ExpandedDistribution) else prior
     if isinstance(bare, dist.DiscreteUniform) or (is_latent(site) and prior.support.is_discrete):
@@ -70,9 +61,9 @@ def log_terms(
     recorder = handlers.trace(ExactSimplices(mapped, real, True) if exact_simplices else mapped)
     potential_energy(recorder, (), {}, real)
     terms = [jnp.asarray(proper.added_terms(seeded(model), sites, real))]
-    for name, site in recorder.trace.items():
+    for site in recorder.trace.values():
         if site["type"] == "sample":
-            terms += _terms_of(site, name in sites.integers and sites.integers[name].is_imputed)
+            terms += _terms_of(site)
     # A count of the impossible entries shows the way to a point that has none.
     return [jnp.where((x > IMPOSSIBLE) & (x < jnp.inf), x, IMPOSSIBLE).ravel() for x in terms]
 

@@ -11,12 +11,13 @@ import functools
 import math
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, primitives
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.diffusion.density import map_in_batches
@@ -146,6 +147,13 @@ class Program:
         """Those of its results, with their types."""
         shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.code.jaxpr.outvars]  # type: ignore[attr-defined]
         return jax.tree.unflatten(self.code.output_structure, shapes)
+
+    def inputs_behind(self, outputs: Collection[str]) -> list[bool]:
+        """For a program that gives a dictionary: whether these entries need each flat input."""
+        shapes = sorted(self.output_shapes().items())
+        wanted = [name in outputs for name, x in shapes for _ in jax.tree.leaves(x)]
+        # NumPyro's provenance would have all that a `scan` gives depend on all that it takes.
+        return dce_jaxpr(self.code.traced, wanted)[1]
 
     def batch_size(self, max_memory_mb: float) -> int:
         """How many calls fit under the memory cap at once."""

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
+from numpyro.primitives import Messenger
 
-from numpyro_sfs.model.sites import Site, Sites, Trace, layers, trace_at
+from numpyro_sfs.model.sites import UNROLLED, Site, Sites, Trace, layers, masks_of, trace_at
 
 # An unconstrained value whose image no real observation equals.
 _GENERIC = 0.3719
@@ -72,6 +73,22 @@ def unmasked(site: Site) -> Any:
     wrappers = dist.MaskedDistribution | dist.ExpandedDistribution
     inner = next(layer for layer in layers(site["fn"]) if not isinstance(layer, wrappers))
     return inner.expand(site["fn"].batch_shape)
+
+
+class ImputedWholeNumbers(Messenger):
+    """The rows that `obs_mask` leaves unused follow their prior, unscaled, which sums to one."""
+
+    def __init__(self, model: Callable[..., Any], sites: Sites) -> None:
+        super().__init__(model)
+        self._names = {
+            x for x, own in {**sites.discrete, **sites.integers}.items() if own.is_imputed
+        }
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "sample" and msg["name"].replace(UNROLLED, "") in self._names:
+            for mask in masks_of(msg) if msg["scale"] is not None else ():
+                msg["scale"] = jnp.where(mask, msg["scale"], 1)
+            msg["fn"] = unmasked(msg)
 
 
 def predictive_placeholders(

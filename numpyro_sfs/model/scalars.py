@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Multiples of a half up to this are most likely part of a formula. The compiler simplifies those.
 _LARGEST_PLAIN = 4
@@ -42,7 +42,8 @@ def with_scalars_as_data(jaxpr: Jaxpr, constants: tuple) -> tuple[Jaxpr, tuple]:
     lifted = jaxpr.replace(
         constvars=[*jaxpr.constvars, *unpacking.invars], eqns=[*unpacking.eqns, *equations]
     )
-    return lifted, (*constants, values)
+    # From JAX 0.12.1 on, a variable counts as an input unless a value is attached to it.
+    return ClosedJaxpr(lifted, [*constants, values]).jaxpr, (*constants, values)
 
 
 def _unpacking(size: int, dtype: Any) -> Jaxpr:

@@ -21,6 +21,8 @@ from numpyro_sfs.model.program import trace_program
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
+# NumPyro's prefix for the first steps of an enumerated `scan`, which it makes one by one.
+UNROLLED = "_PREV_"
 
 
 class DiscreteSite(NamedTuple):
@@ -102,9 +104,27 @@ def layers(distribution: Any) -> Iterator[Any]:
         distribution = getattr(distribution, "base_dist", None)
 
 
+def is_data(site: Site) -> bool:
+    """Whether this is an observation. NumPyro calls a `factor` one too, though it has no value."""
+    return site["type"] == "sample" and site["is_observed"] and not has_layer(site, dist.Unit)
+
+
 def has_layer(site: Site, kind: Any) -> bool:
     """Whether this is a sample site whose distribution is, or wraps, one of this kind."""
     return site["type"] == "sample" and any(isinstance(x, kind) for x in layers(site["fn"]))
+
+
+def masks_of(site: Site) -> Iterator[Any]:
+    """Those of a sample site, each with an axis for every axis of an event."""
+    for layer in layers(site["fn"]):
+        # NumPyro has no public way to a mask. Without one, every entry counts.
+        if (mask := getattr(layer, "_mask", None)) is not None:
+            yield np.reshape(mask, np.shape(mask) + (1,) * layer.event_dim)
+
+
+def scaled(site: Site, terms: Array) -> Array:
+    """A sample site's log densities, as they count under `handlers.scale`."""
+    return terms if site["scale"] is None else site["scale"] * terms
 
 
 def bijection(site: Site) -> Any:
@@ -180,10 +200,8 @@ def _axis_names(site: Site) -> list[str]:
 
 def _unmasked(site: Site) -> np.ndarray:
     value, kept = np.asarray(site["value"]), np.array(True)
-    for layer in layers(site["fn"]):
-        # NumPyro has no public way to a mask. Without one, every entry counts.
-        if (mask := getattr(layer, "_mask", None)) is not None and not has_tracer(mask):
-            kept = kept & np.asarray(mask, bool)[(..., *[None] * layer.event_dim)]
+    for mask in masks_of(site):
+        kept = kept if has_tracer(mask) else kept & np.asarray(mask, bool)
     value, kept = np.broadcast_arrays(value, kept)
     # Indexing would copy all the data of a model that has no mask.
     return value if kept.all() else value[kept]
@@ -210,7 +228,7 @@ def _describe(trace: Trace) -> Sites:
     imputed = tuple(name for name in masked if _is_made_by(trace, name, "_unobserved", "_observed"))
     samples = [site for site in trace.values() if site["type"] == "sample"]
     dims = [frame.dim for site in samples for frame in site["cond_indep_stack"]]
-    observed = [site for site in samples if site["is_observed"] and not has_tracer(site["value"])]
+    observed = [site for site in samples if is_data(site) and not has_tracer(site["value"])]
     return Sites(
         discrete,
         {},

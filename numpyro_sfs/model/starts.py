@@ -18,20 +18,30 @@ from numpyro_sfs.model.program import Program, trace_program
 from numpyro_sfs.model.sites import Site
 
 
-def _draw(site: Site, stream: noise.Stream, flat_sd: float) -> Array | None:
+def key_for(site: Site, stream: noise.Stream) -> Array:
+    """The site's own key is the same in every draw, above all if the model carries a seed."""
+    return noise.key_of(noise.stream_of(site["kwargs"]["rng_key"]) ^ stream)
+
+
+def prior_draw(site: Site, stream: noise.Stream) -> Array | None:
+    """A value for a latent site that has none yet, in a model that is `seeded`."""
     if not sites.is_latent(site) or site["value"] is not None:
         return None
-    # The site's own key is the same in every draw, above all if the model carries a seed.
-    key = noise.key_of(noise.stream_of(site["kwargs"]["rng_key"]) ^ stream)
     sample_shape = site["kwargs"]["sample_shape"]
+    value = site["fn"](rng_key=key_for(site, stream), sample_shape=sample_shape)
+    if jnp.shape(value) != (shape := sample_shape + site["fn"].shape()):
+        raise ValueError(f"The prior of '{site['name']}' draws {jnp.shape(value)}, not {shape}.")
+    return value
+
+
+def _draw(site: Site, stream: noise.Stream, flat_sd: float) -> Array | None:
     # NUTS never draws from a prior, so a prior may fail to, in any way.
     with contextlib.suppress(Exception):
-        value = site["fn"](rng_key=key, sample_shape=sample_shape)
-        if jnp.shape(value) == sample_shape + site["fn"].shape():
-            return value
+        return prior_draw(site, stream)
     if not sites.is_continuous(site):
         return sites.least_value(site)
-    return sites.bijection(site)(flat_sd * jax.random.normal(key, sites.unconstrained_shape(site)))
+    normals = jax.random.normal(key_for(site, stream), sites.unconstrained_shape(site))
+    return sites.bijection(site)(flat_sd * normals)
 
 
 def _values_in(trace: sites.Trace, layout: Layout) -> dict[str, Array]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import importlib
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, cast
@@ -21,6 +22,7 @@ from numpyro_sfs.diffusion.integers.space import Space
 from numpyro_sfs.fit.search.starts import flat_sd
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.model import cancellation, enumerated, integers, price, proper, starts
+from numpyro_sfs.model.backward_sampling import discrete_draws
 from numpyro_sfs.model.compiling import has_tracer
 from numpyro_sfs.model.culprits import blame_a_discrete_site
 from numpyro_sfs.model.gradient import trace_density
@@ -35,8 +37,6 @@ from numpyro_sfs.structure.shapes import SiteShape
 MAX_DIMENSION = 5000
 # What a callback does cannot be seen. This is about a millisecond's work.
 _CALLBACK_COST = 2e7
-# A sum whose check takes more bytes has tables of a gigabyte, and is slower than sampling.
-_MAX_SUM_BYTES = 2**32
 
 
 def _checked(layout: Layout) -> Layout:
@@ -146,20 +146,26 @@ class Target:
         assert self.model is not None
         return deterministic_at(self.model, latent)
 
+    def redrawn_sites(self, found: dict[str, Array]) -> list[str]:
+        """Those among all the sites at a point that depend on a summed-out one."""
+        if self.model is None or not self.sites.discrete:
+            return []
+        latent = {name: found[name] for name in self.layout.tree_of_shapes()}
+        return enumerated.dependent_sites(self.model, self.sites, latent)
+
     def _given_the_posterior(
         self, found: dict[str, Array], values: dict[str, Array]
     ) -> dict[str, Array]:
         """A replay draws the discrete sites from their prior, so their dependants are redrawn."""
         assert self.model is not None
         latent = {name: found[name] for name in values}
-        if not (names := enumerated.dependent_sites(self.model, self.sites, latent)):
+        if not (names := self.redrawn_sites(found)):
             return found
         others = {name: value for name, value in found.items() if name not in names}
         try:
-            position = self.layout.flatten(values)
-            discrete = enumerated.discrete_draws(self.model, self.sites, latent, position)
+            discrete = discrete_draws(self.model, self.sites, latent, self.layout.flatten(values))
             drawn = deterministic_at(seeded(self.model), latent | discrete)
-        except Exception as error:  # funsor can sum over more models than it can draw from
+        except Exception as error:  # a stored run's sum may be a wrong one
             warn_caller(
                 f"The deterministic sites {names} are left out. They depend on discrete sites, "
                 f"which are summed out and could not be drawn, because of {error!r}"
@@ -201,7 +207,7 @@ class Target:
         latent = {name: x for name, x in self.constrain(values).items() if name in values}
         if not self.sites.discrete:
             return latent
-        return latent | enumerated.discrete_draws(self.model, self.sites, latent, position)
+        return latent | discrete_draws(self.model, self.sites, latent, position)
 
     def constrain_many(self, positions: np.ndarray) -> Any:
         """The same for the rows of a matrix, under the memory cap."""
@@ -305,10 +311,12 @@ def from_model(
     ledger: Ledger | None = None,
     sums_out: bool | None = None,
     exact_simplices: bool = True,
+    minds_time: bool = True,
 ) -> Target:
     """The posterior of a model whose arguments are bound.
 
-    By default its discrete sites are summed out if that is right for all of them, and else sampled.
+    By default its discrete sites are summed out if that is right for all of them and, if it
+    `minds_time`, quicker. Otherwise they are sampled.
     """
     try:
         sites, layout, params = inspect(model)
@@ -317,18 +325,20 @@ def from_model(
         raise
     # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
     model = handlers.substitute(model, data=params) if params else model
+    model = proper.ImputedWholeNumbers(model, sites) if sites.discrete else model
     sizes = [math.prod(site.shape) for site in sites.discrete.values()]
     may_sample = layout.dimension + sum(sizes) <= MAX_DIMENSION
     if sites.discrete and not any(sizes):
-        empty = {name: np.zeros(site.shape, int) for name, site in sites.discrete.items()}
+        empty = enumerated.placeholders(sites)
         model, sites = handlers.condition(model, data=empty), sites._replace(discrete={})
     rest = (beta, use_gradient, max_memory_mb, ledger), exact_simplices and bool(sites.simplices)
     if sums_out or not sites.discrete:
         return _target_of(model, sites, layout, *rest)
     if sums_out is None and all(site.is_enumerable for site in sites.discrete.values()):
+        importlib.import_module("numpyro.contrib.funsor")  # a broken install must show
         # Enumerating can fail in any way. A fault of the model's own will show again below.
         with contextlib.suppress(Exception):
-            if is_a_true_sum(model, sites, ledger, _MAX_SUM_BYTES if may_sample else np.inf):
+            if is_a_true_sum(model, sites, ledger, minds_time and may_sample):
                 return _target_of(model, sites, layout, *rest)
     shapes = layout.tree_of_shapes() | {name: x.shape for name, x in sites.discrete.items()}
     layout = Layout.of({name: jax.ShapeDtypeStruct(x, int) for name, x in shapes.items()})

@@ -23,7 +23,7 @@ from numpyro_sfs.results.evidence import Evidence
 from numpyro_sfs.results.grouping import Grouping, grouping_of
 from numpyro_sfs.results.marginal import chosen_sites, modes_of
 from numpyro_sfs.results.modes import Modes, summarize
-from numpyro_sfs.results.names import renamed, renaming, renaming_in
+from numpyro_sfs.results.names import coords_in, renamed, renaming, renaming_in
 from numpyro_sfs.results.observations import Observations, hash_of, observations_of
 from numpyro_sfs.results.ordering import Labels
 from numpyro_sfs.results.reach import describe_reach
@@ -238,7 +238,11 @@ def _of_container(container: Any) -> Analysis:
     folded, observed = (_arrays(container, name) for name in (FOLDED_GROUP, "observed_data"))
     sets = [Labels(*labels) for labels in json.loads(stored["labels"])]
     summary = dataclasses.replace(
-        summary, search=str(stored["search"]), reach=str(stored["reach"]), ordered_by=_keys(sets)
+        summary,
+        search=str(stored["search"]),
+        reach=str(stored["reach"]),
+        ordered_by=_keys(sets),
+        _coords=coords_in(container),
     )
     words, scouts = json.loads(stored["structure"]), json.loads(stored["distinct_scouts"])
     distinct = container.sample_stats.get("distinct_mode")
@@ -281,9 +285,11 @@ def modes_in(result: Any, analysis: Analysis, sites: str | Sequence[str]) -> Mod
     else:
         known = named_sites(result.get_samples(group_by_chain=True)) | analysis.discrete
         names = renaming(known)
-    known |= analysis.folded_sites
-    discrete = {name: known[name] for name in analysis.discrete}
-    return modes_of(analysis.modes, chosen_sites(known, sites, names), discrete)
+    folded = known | analysis.folded_sites
+    chosen = chosen_sites(folded, sites, names)
+    has_copies = any(not np.allclose(x, known.get(name, x)) for name, x in chosen.items())
+    discrete = {name: folded[name] for name in analysis.discrete}
+    return modes_of(analysis.modes, chosen, discrete, has_copies)
 
 
 def log_evidence(result: Any) -> Evidence:

@@ -1,10 +1,12 @@
 """What the draws say of a symmetry: which of its copies are exact, and which lie apart."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.shapes import SiteShape, names_at
@@ -12,7 +14,7 @@ from numpyro_sfs.structure.survey import NUM_CHECKED, Survey, are_apart
 from numpyro_sfs.structure.symmetry import Symmetry
 
 # Fewer draws cannot show that their copies touch.
-_MIN_DRAWS = 20
+MIN_DRAWS = 20
 # The mean change under an exact map is within this share of the largest, and this many errors.
 _STEADY, _MAX_ERRORS = 1 / 32, 5
 
@@ -49,16 +51,26 @@ def exact_columns(rng: np.random.Generator, survey: Survey, symmetry: Symmetry) 
     return exact
 
 
+def _classes(values: np.ndarray) -> np.ndarray:
+    """For features (draw, label, feature), a number for each label; alike if they touch."""
+    means, variances = values.mean(axis=0), values.var(axis=0) + 1e-30
+    touches = np.zeros((len(means),) * 2, bool)
+    for a, b in itertools.combinations(range(len(means)), 2):
+        direction = (means[a] - means[b]) / (variances[a] + variances[b])
+        touches[a, b] = not are_apart((values[:, a] - values[:, b]) @ direction)
+    return connected_components(touches, directed=False)[1]
+
+
 def separate_copies(symmetry: Symmetry, folded: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """Codes for the draws of one folded region, which are equal where their copies touch."""
-    if len(folded) < _MIN_DRAWS:
+    if len(folded) < MIN_DRAWS:
         return copies
     codes, points = [copies[:, :0]], symmetry.canonical(folded)
     for group, own in symmetry.by_group(copies):
         if isinstance(group, Flips):
             codes.append(own * are_apart(group.keys(points)))
         else:
-            codes.append(np.cumsum([0, *are_apart(np.diff(group.keys(points), axis=1))])[own])
+            codes.append(_classes(group.feature_values(points))[own])
     return np.hstack(codes)
 
 

@@ -121,6 +121,11 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     return found.se > 1.5 * _GOAL or not is_sound
 
 
+def _effective_size(series: np.ndarray) -> float:
+    """Of a series along all the chains, one after another."""
+    return float(effective_draws(series[None]))
+
+
 @compile_for_batches
 def _anneal(sweeper: Sweeper, *rest: Any) -> Any:
     with full_precision():
@@ -137,7 +142,9 @@ def _among_integers(run: Run, rng: np.random.Generator, draws: np.ndarray) -> tu
 
     each = max(_EFFORT_BESIDE_THE_DRAWS * plan["num_sweeps"] * plan["num_moves"], _SWEEPS_PER_DRAW)
     with np.errstate(all="ignore"):
-        return among_tables.annealed_evidence(work_of, draws, _GOAL, each * len(draws))
+        return among_tables.annealed_evidence(
+            work_of, draws, _GOAL, each * len(draws), _effective_size
+        )
 
 
 def by_annealing(run: Run) -> Evidence:
@@ -149,5 +156,5 @@ def by_annealing(run: Run) -> Evidence:
     budget = _EVALUATIONS_PER_DRAW * len(draws)
     with np.errstate(all="ignore"):
         start = best_start(problem, rng, run.references[0], draws.astype(float))
-        value, error = annealed_evidence(problem, rng, *start, _GOAL, budget)
+        value, error = annealed_evidence(problem, rng, *start, _GOAL, budget, _effective_size)
     return _evidence(run, value, error)

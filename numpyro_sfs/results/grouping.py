@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.copies import describe, exact_columns, listed, separate_copies
+from numpyro_sfs.results.matching import Matching, joined_across_ties
 from numpyro_sfs.results.ordering import Labels, labels_of, with_the_best_key
 from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
@@ -43,6 +44,8 @@ def _exact_relabellings(maps: Symmetry, exact: np.ndarray) -> list[Relabelling]:
 class Grouping:
     """The modes of a run's draws, and the structure behind them."""
 
+    _matching: Matching | None = None
+
     def __init__(self, run: Run) -> None:
         self._run, self._rng = run, np.random.default_rng(0)
         self.symmetry, sites = run.symmetry, run.target.site_shapes
@@ -56,18 +59,20 @@ class Grouping:
         else:
             regions, are_resolved = label_regions(self.view, self.angles)
             self.regions = by_weight(self._cut_at_valleys(regions)).reshape(regions.shape)
-        self.labels = self.distinct = self.regions
+        self.labels = self.distinct = self._joined = self.regions
 
         # Whatever the sampler did not need, or could not use, may still show in the draws.
         if not self.symmetry and self.regions.any() and run.product is None:
             self.symmetry = Symmetry(look(self._rng, self._survey(run), sites).groups)
         self._exact = exact_columns(self._rng, self._survey(run), self.symmetry)
-        self._ordering = self._with_the_best_keys()
-        if run.symmetry:
-            rows = self._rows(run.positions, self.regions)
-            self.labels, self.distinct = (_numbered(x).reshape(self.labels.shape) for x in rows)
-        elif self.has_copies:
+        self._ordering = Symmetry(self.symmetry.groups)
+        if self.has_copies and not run.symmetry:
             self.distinct = label_regions(self._consistent_run(), self.angles).labels
+        self._match_labels()
+        if run.symmetry:
+            rows = self._rows(run.positions, self.distinct)
+            self._joined = self.distinct
+            self.labels, self.distinct = (_numbered(x).reshape(self.labels.shape) for x in rows)
 
         if self.symmetry.seams is not None:
             self.angles = np.union1d(self.angles, np.flatnonzero(self.symmetry.seams.places))
@@ -111,14 +116,20 @@ class Grouping:
         draws = self._rng.permutation(np.concatenate(run.positions))[:NUM_SURVEYED].astype(float)
         return Survey(draws, run.log_density, float(np.finfo(run.positions.dtype).eps))
 
-    def _with_the_best_keys(self) -> Symmetry:
-        groups, draws = self.symmetry.by_group(self._exact), np.concatenate(self._run.positions)
+    def _match_labels(self) -> None:
+        """Join the `distinct` regions that an order has cut, and find a better one for each."""
+        group, *others = self.symmetry.groups or (None,)
         # What a flip or a later set of labels is judged by was chosen in the sampler's own order.
-        if len(groups) == 1 and isinstance(group := groups[0][0], Relabelling) and self.has_copies:
-            survey, sites = self._survey(self._run), self._run.target.site_shapes
-            angles = np.union1d(self._all_angles(), find_angles(survey, sites, group.features))
-            return Symmetry((with_the_best_key(group, draws.astype(float), angles),))
-        return Symmetry(self.symmetry.groups)
+        if others or not (isinstance(group, Relabelling) and self.has_copies):
+            return
+        draws, regions = np.concatenate(self._run.positions).astype(float), self.distinct.ravel()
+        modes = by_weight(joined_across_ties(group, group.fold(draws, None)[0], regions))
+        survey, sites = self._survey(self._run), self._run.target.site_shapes
+        angles = np.union1d(self._all_angles(), find_angles(survey, sites, group.features))
+        best = with_the_best_key(group, draws, angles)
+        self._ordering = Symmetry((best,))
+        self._matching = Matching(best, angles, best.fold(draws, None)[0], regions, modes)
+        self.distinct = modes.reshape(self.distinct.shape)
 
     def sets_of_labels(self) -> list[Labels]:
         """Those that can be exchanged exactly."""
@@ -144,10 +155,13 @@ class Grouping:
         """Whether some map leaves the density exactly as it is."""
         return bool(self._exact.any())
 
+    def _folded(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        folded = self._ordering.fold(np.concatenate(positions).astype(float))
+        return folded if self._matching is None else self._matching.matched(*folded)
+
     def consistent(self, positions: np.ndarray) -> np.ndarray:
         """The (chain, draw, d) positions, each in the canonical one of its exact copies."""
-        maps = self._ordering
-        folded, copies = maps.fold(np.concatenate(positions).astype(float))
+        maps, (folded, copies) = self._ordering, self._folded(positions)
         copies = np.where(self._exact, maps.identity(len(copies)), copies)
         return maps.unfold(folded, copies).reshape(positions.shape).astype(positions.dtype)
 
@@ -157,10 +171,9 @@ class Grouping:
 
     def _rows(self, positions: np.ndarray, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the draws of a folded run, what tells their modes apart, and their distinct ones."""
-        folded, copies = self.symmetry.fold(np.concatenate(positions).astype(float))
-        regions = regions.ravel()
+        (folded, copies), regions = self._folded(positions), regions.ravel()
         for inside in (regions == region for region in np.unique(regions)):
-            copies[inside] = separate_copies(self.symmetry, folded[inside], copies[inside])
+            copies[inside] = separate_copies(self._ordering, folded[inside], copies[inside])
         return np.c_[regions, copies], np.c_[regions, copies[:, ~self._exact]]
 
     def scouts(self, labels: np.ndarray) -> tuple[np.ndarray, int]:
@@ -179,10 +192,10 @@ class Grouping:
             both = np.concatenate([*run.positions, *visitors]).astype(float)
             own, theirs = np.split(label_blocks(run, both, self.angles), 2)
             return (_looked_up(own, self.labels, theirs),) * 2
-        regions = label_visitors(self.view, self.regions, run.fold(visitors), self.angles)
+        regions = label_visitors(self.view, self._joined, run.fold(visitors), self.angles)
         if run.symmetry:
             both = np.concatenate([run.positions, visitors])
-            rows = self._rows(both, np.concatenate([self.regions, regions]))
+            rows = self._rows(both, np.concatenate([self._joined, regions]))
             (own, theirs), (own_distinct, their_distinct) = (np.split(x, 2) for x in rows)
             return (
                 _looked_up(own, self.labels, theirs),

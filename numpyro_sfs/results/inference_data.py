@@ -107,18 +107,10 @@ def check_groups(names: Sequence[str]) -> None:
 
 
 def _add_extra_groups(container: Any, mcmc: MCMC, wanted: Sequence[str]) -> None:
-    makers: dict[tuple[str, ...], Any] = {
-        ("prior", "prior_predictive"): predictive.prior_groups,
-        ("posterior_predictive",): lambda run: [predictive.posterior_predictive(run)],
-        ("log_prior", predictive.EXPECTED_LOG_PRIOR): predictive.log_priors,
-    }
-    wanted = [*wanted, *[predictive.EXPECTED_LOG_PRIOR] * ("log_prior" in wanted)]
-    for names, make in makers.items():
-        if asked := [name for name in names if name in wanted]:
-            with optional_part(f"the group `{asked[0]}`"):
-                made = dict(zip(names, make(read(mcmc)), strict=True))
-                for name in asked:
-                    _add_group(container, name, made[name])
+    for asked in (name for name in predictive.EXTRA_GROUPS if name in wanted):
+        with optional_part(f"the group `{asked}`"):
+            for name, arrays in predictive.EXTRA_GROUPS[asked](read(mcmc)).items():
+                _add_group(container, name, arrays)
 
 
 def _of_draws(mcmc: MCMC, names: dict[str, str], coords: dict, dims: dict) -> Any:

@@ -1,12 +1,11 @@
 """The pointwise log likelihood of each draw, under the kernel's memory cap."""
 
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
 from numpyro_sfs.model.integers import ObservedInJax
-from numpyro_sfs.model.sites import has_layer, seeded
+from numpyro_sfs.model.sites import is_data, seeded
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.results.record import Run
 
@@ -24,7 +23,7 @@ def _pointwise(target: Target, position: Array) -> dict[str, Array]:
         if name not in values and name not in target.sites.discrete
     }
     # Beside real observations, a factor is far more often a prior or a Jacobian than data.
-    data = {name: site for name, site in observed.items() if not has_layer(site, dist.Unit)}
+    data = {name: site for name, site in observed.items() if is_data(site)}
     return {name: site["fn"].log_prob(site["value"]) for name, site in (data or observed).items()}
 
 

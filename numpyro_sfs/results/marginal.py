@@ -11,6 +11,8 @@ from numpyro_sfs.results.names import as_among
 from numpyro_sfs.results.regions import by_weight
 from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
 
+_FOLDED = "the draws are folded, so a row stands for a mode and all its copies"
+
 
 def chosen_sites(known: dict[str, Any], names: str | Sequence[str], renaming: dict) -> dict:
     """Those that the user named, in either spelling."""
@@ -20,8 +22,13 @@ def chosen_sites(known: dict[str, Any], names: str | Sequence[str], renaming: di
     return {name: known[name] for name in names}
 
 
-def modes_of(whole: Modes, sites: dict[str, np.ndarray], discrete: dict[str, np.ndarray]) -> Modes:
-    """From the folded (chain, draw, ...) draws of the chosen `sites`, and the run's own modes."""
+def modes_of(
+    whole: Modes, sites: dict[str, np.ndarray], discrete: dict[str, np.ndarray], has_copies: bool
+) -> Modes:
+    """From the folded (chain, draw, ...) draws of the chosen `sites`, and the run's own modes.
+
+    `has_copies` says that folding has moved those draws.
+    """
     columns = list(scalar_columns(sites, leading_axes=2).values())
     draws = np.stack([x.ravel() for x in columns], axis=1).astype(float)
     if not np.isfinite(draws).all():
@@ -38,8 +45,9 @@ def modes_of(whole: Modes, sites: dict[str, np.ndarray], discrete: dict[str, np.
     )
     return dataclasses.replace(
         summarize(labels, sites, None, 0, discrete),
-        structure=(words,),
+        structure=(words, *(*whole.structure, _FOLDED) * has_copies),
         search=whole.search,
         reach=whole.reach,
         ordered_by=whole.ordered_by,
+        _coords=whole._coords,
     )

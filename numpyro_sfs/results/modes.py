@@ -8,6 +8,7 @@ import numpy as np
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.interaction import validation
 from numpyro_sfs.results.discrete import events_of
+from numpyro_sfs.results.names import Coords, labelled
 from numpyro_sfs.results.record import indicators
 from numpyro_sfs.results.table import Table, as_html
 
@@ -48,13 +49,14 @@ class Modes:
     """Within each mode, those of the discrete sites' likely values, such as `"P(on[2] = 1)"`."""
     ordered_by: tuple[str, ...] = ()
     """The sites by which `fold` puts exchangeable components in order."""
+    _coords: Coords | None = None
 
     @property
     def distinct(self) -> "Modes":
         """The modes once exact copies count as one, located as by `fold`. These are printed."""
         return self._distinct or self
 
-    def _table(self) -> list[Table | str]:
+    def _table(self, coords: Coords) -> list[Table | str]:
         columns = scalar_columns(self.locations, leading_axes=1)
         names = most_telling(self.locations, _MAX_COLUMNS)
         found_by = [] if self.scouts is None else [f"{n}/{self.num_scouts}" for n in self.scouts]
@@ -69,21 +71,29 @@ class Modes:
             ]
             for mode in range(min(len(self.weights), _MAX_ROWS))
         ]
-        header = ["mode", "weight", "se", *names, *["scouts"] * bool(found_by), "chains"]
+        shown = (labelled(name, coords) for name in names)
+        header = ["mode", "weight", "se", *shown, *["scouts"] * bool(found_by), "chains"]
         parts: list[Table | str] = [Table(header, rows)]
         if len(lighter := self.weights[_MAX_ROWS:]):
             parts.append(f"({len(lighter):,} more modes hold {lighter.sum():.3f})")
         if hidden := len(columns) - len(names):
             parts.append(f"({hidden} more coordinates in `.locations`)")
-        return parts + self._table_of_probabilities()
+        if found_by:
+            parts.append(
+                f"(scouts: how many of the {self.num_scouts} independent searches found the mode)"
+            )
+        return parts + self._table_of_probabilities(coords)
 
-    def _table_of_probabilities(self) -> list[Table | str]:
+    def _table_of_probabilities(self, coords: Coords) -> list[Table | str]:
         if not (events := self.probabilities):
             return []
         shown = sorted(events, key=lambda name: -np.nanmax(events[name]))[:_MAX_EVENTS]
         count = min(len(self.weights), _MAX_COLUMNS) * (len(self.weights) > 1)
         rows = [
-            [name, *(f"{x:.3f}" for x in (np.nansum(self.weights * shares), *shares[:count]))]
+            [
+                labelled(name, coords),
+                *(f"{x:.3f}" for x in (np.nansum(self.weights * shares), *shares[:count])),
+            ]
             for name, shares in events.items()
             if name in shown
         ]
@@ -95,9 +105,13 @@ class Modes:
         sentences = [f"{words[0].upper()}{words[1:]}." for words in self.structure]
         if self.ordered_by:
             sentences.append(f"Components are put in order by {' and '.join(self.ordered_by)}.")
-        if len(self.distinct.weights) < len(self.weights):
-            sentences.append(f"The draws are in {len(self.weights):,} modes. Copies count as one:")
-        return [*sentences, *self.distinct._table(), *[self.reach] * bool(self.reach)]
+        if (count := len(self.distinct.weights)) < len(self.weights):
+            sentences.append(
+                f"There {'is 1 distinct mode' if count == 1 else f'are {count:,} distinct modes'}. "
+                "A row stands for a mode and all its copies."
+            )
+        table = self.distinct._table(self._coords or {})
+        return [*sentences, *table, *[self.reach] * bool(self.reach)]
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self._parts()))

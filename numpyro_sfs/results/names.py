@@ -4,7 +4,11 @@ import json
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import pandas as pd
+
 from numpyro_sfs.results.groups import is_old_arviz
+
+Coords = dict[str, list[list[str]]]
 
 # The container's own axes, and what a `DataTree` would read as a path.
 _RESERVED = "chain", "draw", "", ".", ".."
@@ -43,3 +47,23 @@ def as_among(name: str, known: Collection[str], names: dict[str, str]) -> str:
                 candidate = other + name.removeprefix(given)
                 name = candidate if candidate in known else name
     return name
+
+
+def coords_in(container: Any) -> Coords:
+    """For each site that the user gave `coords`, the labels along each of its axes."""
+    found = {}
+    for name, site in getattr(getattr(container, "posterior", None), "data_vars", {}).items():
+        axes = [site[axis].to_index() for axis in site.dims[2:]]
+        if any(not axis.equals(pd.RangeIndex(len(axis))) for axis in axes):
+            found[name] = [list(map(str, axis)) for axis in axes]
+    return found
+
+
+def labelled(name: str, coords: Coords) -> str:
+    """`coef[1]` as `coef[dose]`, and likewise in `P(on[1] = 1)`."""
+    before, _, rest = name.rpartition("[")
+    index, _, after = rest.partition("]")
+    if (axes := coords.get(before, coords.get(before.removeprefix("P(")))) is None:
+        return name
+    labels = (axis[int(i)] for axis, i in zip(axes, index.split(","), strict=True))
+    return f"{before}[{', '.join(labels)}]{after}"

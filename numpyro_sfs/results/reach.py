@@ -3,11 +3,15 @@
 import math
 
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
-from numpyro_sfs.fit.regimes import Regime
+from numpyro_sfs.fit.regimes import LeftOut, Regime
 from numpyro_sfs.results.record import Run
 
 # So many tries are expected in a basin that is missed one time in twenty.
 _TRIES = -math.log(0.05)
+_WAS_CUT = (
+    "The search was cut short to save evaluations of the model, so it may have missed a narrow or "
+    "a light mode. A larger `num_warmup` searches further."
+)
 
 
 def smallest_basin(prior_starts: float) -> float:
@@ -39,6 +43,8 @@ def describe_reach(run: Run) -> str:
             # A stretch of two cells always holds a point.
             words += f", and one of {_one_in(2 / points)} along a line that was scanned"
         sentences.append(words + ".")
+    if int(checks["left_out"][0]) & LeftOut.FULL_SIZE:
+        sentences.insert(0, _WAS_CUT)
     if (count := run.num_lineages) is not None:
         verdict = "enough" if count >= MIN_LINEAGES else "too few"
         sentences.append(

@@ -16,7 +16,7 @@ from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.marginal import chosen_sites
 from numpyro_sfs.results.modes import Modes, pooled, scalar_columns
-from numpyro_sfs.results.names import as_among, renamed, renaming_in
+from numpyro_sfs.results.names import as_among, coords_in, labelled, renamed, renaming_in
 from numpyro_sfs.results.ordering import ordered_by
 
 # A mode's draws are dealt into chains, for R-hat, if each then gets this many.
@@ -164,7 +164,8 @@ def summarize_modes(
     # A part of a run may have no draws in some modes.
     present, counts = np.unique(labels, return_counts=True)
     of_modes = {"weight": counts / labels.size, "draws": counts}
-    index = [[names[mode] for mode in present], columns]
+    coords = coords_in(types.SimpleNamespace(**groups))
+    index = [[names[mode] for mode in present], [labelled(x, coords) for x in columns]]
     return pd.DataFrame(
         {name: np.repeat(x, len(columns)) for name, x in of_modes.items()}
         | {name: x.to_numpy().ravel() for name, x in figures.items()},

@@ -11,7 +11,7 @@ from numpyro_sfs.fit.numerics.bridge import bennett
 _NUM_PATHS, _FIRST_STEPS = 256, 8
 # A later try has at most this many times the steps. It is made if it should have this many.
 _MAX_GROWTH, _MIN_GROWTH = 8.0, 1.5
-# Paths start from at most every second draw, so that their errors are nearly independent.
+# Paths start from at most every second draw, since neighbours tell much the same.
 _THINNING = 2
 
 
@@ -20,6 +20,7 @@ def annealed_evidence(
     draws: np.ndarray,
     goal: float,
     max_sweeps: float,
+    effective_size: Callable[[np.ndarray], float],
 ) -> tuple[float, float]:
     """log Z and its error. `work_of` takes draws, a number of steps and whether it is backward."""
     sets = max(len(draws) // (_NUM_PATHS * _THINNING), 1)
@@ -28,7 +29,7 @@ def annealed_evidence(
     works: list[list[np.ndarray]] = []
     while True:
         works.append([work_of(draws[starts[len(works)]], num_steps, x) for x in (False, True)])
-        log_z, error = bennett(*ruled_out(np.concatenate(works, axis=1)))
+        log_z, error = bennett(*ruled_out(np.stack(works, axis=-1).reshape(2, -1)), effective_size)
         cost = 2 * starts.shape[1] * num_steps
         max_sweeps -= cost
         growth = min((error / goal) ** 2 / sets, _MAX_GROWTH, max_sweeps / cost / sets)

@@ -202,7 +202,9 @@ def fit_integers(
         math.ceil(num_sweeps / (1 if len(components) > 1 else _SWEEPS_PER_JUMP)), _MAX_JUMPS
     )
     rate = _switch_rate(latest, shares)
-    grainy = float(_is_rounding(problem, grid, draws.positions).mean())
+    # A count ends where floats stop being exact, and any mass beyond that is cut off.
+    is_near_the_end = np.abs(draws.positions[:, grid.is_whole]).max(axis=1) > 0.5 / problem.epsilon
+    grainy = float((is_near_the_end | _is_rounding(problem, grid, draws.positions)).mean())
     return IntegerFit(
         [
             x._replace(step_size=size)

@@ -1,6 +1,7 @@
 """Bridge sampling between draws of a proposal and of the target (Meng and Wong, 1996)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expit
@@ -43,13 +44,19 @@ def log_masses(
     return shift + np.log(masses)
 
 
-def bennett(forward: np.ndarray, backward: np.ndarray) -> tuple[float, float]:
-    """log Z and its standard error, from log ratios at equally many draws of q and of μ."""
+def bennett(
+    forward: np.ndarray, backward: np.ndarray, effective_size: Callable[[np.ndarray], float] = len
+) -> tuple[float, float]:
+    """log Z and its standard error, from log ratios at equally many draws of q and of μ.
+
+    Those of μ may be a chain's. `effective_size` then says what a series along them is worth.
+    """
     # One that is not finite belongs to a point, or a path, that one of the densities rules out.
     both = np.nan_to_num(np.r_[forward, backward], nan=-np.inf, neginf=-np.inf)
     if not np.isfinite(both).any():
         return math.nan, math.inf
     (log_z,) = log_masses(both, len(forward), np.ones((1, len(both))))
     terms = expit(both[: len(forward)] - log_z), expit(log_z - both[len(forward) :])
-    error = math.sqrt(sum(x.var() / x.mean() ** 2 / len(x) for x in terms))
+    sizes = len(forward), effective_size(terms[1])
+    error = math.sqrt(sum(x.var() / x.mean() ** 2 / n for x, n in zip(terms, sizes, strict=True)))
     return float(log_z), error if math.isfinite(error + log_z) else math.inf

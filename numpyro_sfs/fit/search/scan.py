@@ -4,6 +4,7 @@ It holds all else at a known mode, moves along each uneven line over a fine grid
 the best places. It then does so again from the best of what it has found.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -44,6 +45,8 @@ _MAX_ITERATIONS = 40
 _SAME = 3.0
 # An end this many nats below the best is still scanned from: its steps may be out of place.
 _PROMISING = 12.0
+# Steps are also looked for through so many places, each as far as can be from those before it.
+_OTHER_ORIGINS = 2
 # The lightest ends are left out, up to this share in all. Since a mass is only a rough guess, the
 # first few are kept down to a far smaller one.
 _LEFT_OUT_SHARE, _ALWAYS_KEPT, _NO_SHARE = 1e-3, 4, 1e-7
@@ -59,13 +62,16 @@ def _points_for(shape: Profile) -> int:
     return _POINTS_PER_PEAK * len(summits(shape.values))
 
 
+def _look(
+    problem: Problem, rng: np.random.Generator, mode: Gaussian, line: Line, size: int
+) -> Profile:
+    return profile(problem, mode, line, mode.mean, line.grid(rng, mode.mean, size))
+
+
 def _resolved(mission: Mission, mode: Gaussian, lines: list[Line]) -> list[_Grid]:
     """The lines that have several peaks or steps, each with a grid that shows them."""
     problem, rng, _, budget, _, _ = mission
-
-    def look(line: Line, size: int) -> Profile:
-        return profile(problem, mode, line, mode.mean, line.grid(rng, mode.mean, size))
-
+    look = functools.partial(_look, problem, rng, mode)
     tried = [lines[i] for i in rng.permutation(len(lines))[: budget // _SECOND_POINTS]]
     seen = [(line, look(line, _SECOND_POINTS)) for line in tried]
     seen = [(line, x) for line, x in seen if len(summits(x.values)) > 1 or x.has_steps]
@@ -189,11 +195,29 @@ class _Scan:
         return ends[order[is_kept]], shares[is_kept]
 
 
+def _steps_elsewhere(mission: Mission, mode: Gaussian, draws: Points) -> list[_Grid]:
+    """A step is as high as the change that it switches on, which at the centre may be none."""
+    # With a stream of its own, a look that finds nothing changes nothing.
+    problem, rng, starts, budget, table, _ = mission = mission._replace(rng=mission.rng.spawn(1)[0])
+    others = problem.at(np.vstack([mode.mean, *(x.gaussian.mean for x in table.peaks.heavy())]))
+    places = Points.joined([table.settled_chains() or others, draws])
+    origins = places.positions[places.values >= np.median(draws.values) - _PROMISING]
+    whitened, grids = mode.whiten(origins), []
+    distances = (whitened**2).sum(axis=1)
+    for _ in range(_OTHER_ORIGINS):
+        there = mode._replace(mean=origins[furthest := distances.argmax()])
+        distances = np.minimum(distances, ((whitened - whitened[furthest]) ** 2).sum(axis=1))
+        lines = uneven_lines(problem, rng, starts, there, draws)[: budget // _SECOND_POINTS]
+        stepped = [x for x in lines if _look(problem, rng, there, x, _SECOND_POINTS).has_steps]
+        grids += _resolved(mission, there, stepped)
+    return grids
+
+
 def _restart_if_stepped(problem: Problem, grids: list[_Grid]) -> None:
     """Until steps are known, they stop every ascent and every trajectory that meets them."""
     is_stepped = np.any([grid.has_steps * grid.line.dual for grid in grids], axis=0)
     # Where most coordinates seem to have steps, the density is only rough.
-    if problem.is_stepped is None and 0 < 2 * is_stepped.sum() <= problem.dimension:
+    if 0 < 2 * is_stepped.sum() <= problem.dimension:
         problem.is_stepped = is_stepped
         raise Restart
 
@@ -204,9 +228,11 @@ def _scan(mission: Mission, keeps_the_mode: bool) -> Optima | None:
     if (leader := table.leader(problem, rng)) is None:
         return None
     mode, limit = leader[0], problem.evaluations + _SPENDING * size
-    if not (grids := _resolved(mission, mode, uneven_lines(problem, rng, starts, *leader))):
+    grids = _resolved(mission, mode, uneven_lines(problem, rng, starts, *leader))
+    if problem.is_stepped is None:
+        _restart_if_stepped(problem, grids + _steps_elsewhere(mission, *leader))
+    if not grids:
         return None
-    _restart_if_stepped(problem, grids)
     scan = _Scan(mission, mode, grids)
     if keeps_the_mode:
         scan.from_(mode.mean)
