@@ -14,20 +14,21 @@ from numpyro_sfs.diffusion.noise import is_typed_key
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 # Format 1 did not store the particles. Unless the kernel says otherwise, there were this many.
 _FORMAT_1_PARTICLES = 16
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # Format 3 may also hold a symmetry, a product or prefetched points, and format 4 the tuning of NUTS
-# and bounds, format 6 carried jumps, steps and a ladder, and format 7 the tables of whole numbers
-# and a count of changes of mode, which an older run simply has none of.
+# and bounds, format 6 carried jumps, steps and a ladder, format 7 the tables of whole numbers
+# and a count of changes of mode, and format 8 a ceiling, which an older run simply has none of.
 _ADDED_CHECKS = {
     3: ("breaks_symmetry", "cut_short"),
     4: ("short_search", "failed_stage"),
     5: ("regime", "left_out"),
     6: ("prior_starts", "scanned_points", "num_sweeps", "lineages"),
     7: (),
+    8: (),
 }
 
 

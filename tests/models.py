@@ -49,6 +49,23 @@ def vague_student_truth():
     return (special.softmax(logs) * a).sum(), special.logsumexp(logs, b=0.05 * 0.02)
 
 
+COUNTS = np.array([3, 9, 5, 6, 11, 4])
+
+
+def near_poisson(counts):
+    """Where `root` passes zero, a negative binomial's `lgamma`s cancel, and leave only noise."""
+    root = numpyro.sample("root", dist.Normal(0.0, 1.0))
+    numpyro.sample("y", dist.NegativeBinomial2(6.0, root**-2), obs=counts)
+
+
+def near_poisson_truth():
+    """The mean square of `root`, and the log evidence."""
+    root = np.arange(0.0005, 5, 0.001)
+    logs = stats.nbinom.logpmf(COUNTS[:, None], root**-2, 1 / (1 + 6 * root**2)).sum(axis=0)
+    logs += stats.norm.logpdf(root)
+    return special.softmax(logs) @ root**2, special.logsumexp(logs, b=0.002)
+
+
 def skewed():
     """Too many skewed coordinates for jumps, so its chains run NUTS."""
     numpyro.sample("x", dist.Gumbel(jnp.zeros(30), 1.0))

@@ -4,8 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import seeds
+from models import Y, folded, on_the_square
 from montecarlo import python
 
+from numpyro_sfs import SFS, black_box
+from numpyro_sfs.chains import watch
 from numpyro_sfs.costly.callbacks import LARGE_COPY, call_host_on_batches
 from numpyro_sfs.model.rewriting import equations_in
 
@@ -63,3 +67,25 @@ for mean, ledger in (box, Ledger(Account())), (box, None), (by_hand, Ledger(Acco
 def test_large_arguments_with_a_program_on_every_core():
     found = np.array(python("-c", ON_EVERY_CORE).split(), float)
     np.testing.assert_allclose(found, [-24, -40] * 3)
+
+
+def test_with_no_cpu_a_plain_run_calls_nothing_back_and_others_say_what_to_set(monkeypatch):
+    def only_a_gpu(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(watch, "_SAFE_JUMP_RATE", 2.0)
+    state = (kernel := SFS(folded)).init(seeds.key(), 100, model_args=(Y,))
+
+    def program():
+        return str(jax.make_jaxpr(lambda x: kernel.sample(x, (Y,), {}))(state))
+
+    assert "callback" in program()
+    monkeypatch.setattr(jax, "local_devices", only_a_gpu)
+    assert "callback" not in program()
+    for start in (
+        lambda key: SFS(on_the_square(black_box(np.sum))).init(key, 100),
+        lambda key: SFS(folded, max_calls=10**6).init(key, 100, model_args=(Y,)),
+        jax.jit(lambda key: SFS(folded).init(key, 100, model_args=(Y,))),
+    ):
+        with pytest.raises(ValueError, match='"jax_platforms", "cuda,cpu"'):
+            start(seeds.key())

@@ -1,7 +1,6 @@
 """Modes in a few coordinates of a larger model: scans, steps, carried jumps and blocks."""
 
 import densities
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -11,11 +10,11 @@ import search as bench
 import seeds
 from hypothesis import given
 from hypothesis import strategies as st
-from montecarlo import draws, evidence_matches, make, mean_matches, run
+from montecarlo import draws, evidence_matches, mean_matches, run
 from numpy_problems import bowl, normal, problem_of, warmed_up
 from scipy import special, stats
 
-from numpyro_sfs import SFS, SFSWarning, modes
+from numpyro_sfs import modes
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import completed
 from numpyro_sfs.fit.search import lines
@@ -123,13 +122,6 @@ MEMBERS = np.arange(len(TIMES)) % GROUPS
 LEVELS = 1.2 * (abs(TIMES - 0.5) < 0.27) + np.random.default_rng(3).normal(0, 0.8, len(TIMES))
 
 
-STARTS_FROM_THE_LIGHTER_MODE = pytest.mark.xfail(
-    reason="steps are looked for through the first mode alone, where they may be too small",
-    raises=(SFSWarning, KeyError),
-    strict=True,
-)
-
-
 def change_over_groups():
     when = numpyro.sample("when", dist.Uniform(0, 1))
     change = numpyro.sample("change", dist.Normal(0, 2))
@@ -138,8 +130,7 @@ def change_over_groups():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=STARTS_FROM_THE_LIGHTER_MODE), 1])
-def test_a_change_point_over_groups(seed, optimised):
+def test_a_change_point_over_groups(optimised):
     edges, shared = (
         np.r_[0, TIMES, 1],
         0.25 * np.equal.outer(MEMBERS, MEMBERS) + 0.64 * np.eye(len(TIMES)),
@@ -149,9 +140,7 @@ def test_a_change_point_over_groups(seed, optimised):
         stats.multivariate_normal.logpdf(LEVELS - 0.6, cov=shared + 4 * np.outer(x, x))
         for x in middles[:, None] < TIMES
     ]
-    mcmc = make(SFS(change_over_groups), num_samples=1500)
-    # The key is not shifted, since it decides which mode is first.
-    mcmc.run(jax.random.key(seed))
+    mcmc = run(change_over_groups, num_samples=1500)
     assert mcmc.last_state.adapt_state["is_stepped"].sum() == 1
     assert mean_matches(draws(mcmc, "when"), special.softmax(logs) @ middles)
     assert evidence_matches(mcmc, special.logsumexp(logs))
@@ -173,3 +162,18 @@ def test_modes_that_resemble_each_other_and_no_gaussian(optimised):
     mcmc = run(skewed_either_way, num_samples=1000)
     assert "carry" in mcmc.last_state.adapt_state
     assert mean_matches(draws(mcmc, "x")[..., 0] > 0, 0.7) and len(modes(mcmc).weights) == 2
+
+
+def test_steps_are_found_though_the_heaviest_mode_has_none():
+    """A level changes at `x[0]` by `x[1]`, which is zero in the heavier mode."""
+    times = np.linspace(-2, 2, 40)
+
+    def density(x):
+        size = np.maximum(x[:, 1] - 1, 0) * np.abs((x[:, :1] > times).sum(axis=1) - 20)
+        either = np.logaddexp(-50 * x[:, 1] ** 2, 1 - 50 * (x[:, 1] - 2) ** 2)
+        slope = -100 * (x[:, 1] - 2 * (x[:, 1] > 1)) - size / np.maximum(x[:, 1] - 1, 1e-9)
+        return either - size - x[:, 0] ** 2 / 2, np.c_[-x[:, 0], slope]
+
+    rng = seeds.generator()
+    found, _, _ = warmed_up(problem_of(density, 2, rng), rng, 200)
+    assert found.plan.is_stepped.tolist() == [True, False]

@@ -10,16 +10,18 @@ import seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from models import flat_model
-from montecarlo import LIMIT, draws, evidence_matches, mean_matches, run
+from montecarlo import LIMIT, draws, evidence_matches, independent_mean_matches, mean_matches, run
 from scipy import special, stats
 
 from numpyro_sfs import SFSWarning, diagnose, log_evidence, modes, to_inference_data
 from numpyro_sfs.fit import evidence
+from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refine.warps import learn_warp
 from numpyro_sfs.mixture.reference import Gaussian, Reference
 from numpyro_sfs.mixture.scales import diagonal_scale
 from numpyro_sfs.mixture.warp import Warp
+from numpyro_sfs.results.evidence import _effective_size
 
 LOG_SCALES = np.linspace(-7, 2, 901)[:, None]
 
@@ -170,3 +172,13 @@ def test_a_warp_finds_a_shared_scale_beside_those_of_single_effects(seed):
     assert (
         np.median([np.corrcoef(noncentred[:, 7 + i], normals[:, i])[0, 1] for i in range(6)]) > 0.99
     )
+
+
+def test_the_error_of_a_bridge_counts_a_slow_chain_for_what_it_is_worth():
+    """The log ratio of N(1, 1) to N(0, 1) is x - 1/2, and the draws of the first come in runs."""
+    rng, scores = seeds.generator(), []
+    for _ in range(200):
+        forward, backward = rng.normal(-0.5, 1, 1000), rng.normal(0.5, 1, 100).repeat(10)
+        scores.append([np.divide(*bennett(forward, backward, x)) for x in (_effective_size, len)])
+    honest, naive = np.square(scores).T
+    assert independent_mean_matches(honest, 1) and not independent_mean_matches(naive, 1)

@@ -16,7 +16,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 from stored_states import STORED, gone_on_from
 
-from numpyro_sfs import SFS, compare, diagnose, modes, plots, sample, summarize_modes
+from numpyro_sfs import SFS, SFSWarning, compare, diagnose, modes, plots, sample, summarize_modes
 from numpyro_sfs.checks import findings, mixing
 from numpyro_sfs.checks.draws import judge
 from numpyro_sfs.model.target import from_model
@@ -24,6 +24,7 @@ from numpyro_sfs.peers import why_there_is_none
 from numpyro_sfs.results.run import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically")
+SAMPLED = {"enumerate": "sequential"}
 Y = np.array([0.3, -0.5, 2.4, 1.9, 2.2])
 
 
@@ -178,19 +179,13 @@ def test_a_support_that_depends_on_a_site_with_two_modes_and_a_checkpoint(tmp_pa
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("sums_out", [True, False])
-def test_the_rows_that_a_mask_leaves_unused_weigh_nothing(sums_out):
+def test_a_count_that_floats_would_cut_off_is_warned_of():
     def model():
-        chance = numpyro.sample("chance", dist.Uniform())
-        with numpyro.plate("toss", 3):
-            numpyro.sample(
-                "head", dist.Bernoulli(chance), obs=np.ones(3, int), obs_mask=np.arange(3) < 2
-            )
+        size = numpyro.sample("size", dist.DiscreteUniform(0, 5 * 10**7), infer=SAMPLED)
+        numpyro.sample("guess", dist.Laplace(size, 3e6), obs=9e6)
 
-    points = [[0.0]] if sums_out else np.c_[np.zeros(8), np.indices((2, 2, 2)).reshape(3, 8).T]
-    values = from_model(model, 2.0, False, 256, None, sums_out).density.values(jnp.array(points))
-    # Two heads at a chance of a half, and the Jacobian there.
-    assert special.logsumexp(values) == pytest.approx(np.log(1 / 4 / 4), abs=1e-5)
+    with pytest.warns(SFSWarning, match="coarse_floats.*a count"):
+        SFS(model).init(seeds.key(), 0)
 
 
 def test_compare_knows_when_numpyro_has_no_kernel():

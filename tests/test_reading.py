@@ -1,5 +1,7 @@
 """Results in the user's own terms, and the groups for ArviZ's other checks."""
 
+import dataclasses
+
 import arviz as az
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +23,11 @@ from numpyro_sfs import (
     summarize_modes,
     to_inference_data,
 )
-from numpyro_sfs.results.groups import is_old_arviz
+from numpyro_sfs.fit.regimes import LeftOut
+from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz
 from numpyro_sfs.results.predictive import EXTRA_GROUPS
+from numpyro_sfs.results.reach import describe_reach
+from numpyro_sfs.results.run import read
 from numpyro_sfs.results.valleys import cut_at_valleys
 
 
@@ -151,3 +156,28 @@ def test_the_prior_the_predictives_and_the_effect_of_a_priors_width():
         assert az.plot_ppc_dist(found, num_samples=3).viz
     with pytest.raises(ValueError, match="`extra_groups` is a list"):
         sample(model, np.ones(3), extra_groups=["posterior_predictiv"])
+
+
+def test_a_table_says_what_its_rows_and_columns_stand_for(result):
+    whole = str(modes(result))
+    assert f"There are {len(modes(result).distinct.weights)} distinct modes" in whole
+    assert "independent searches found the mode" in whole
+    assert "2 copies" in str(modes(result, sites="pitch"))
+    assert "cop" not in str(modes(result, sites="hum"))
+
+
+def test_elements_are_named_by_their_coords(result):
+    groups = groups_of(result)
+    groups["posterior"] = groups["posterior"].assign_coords(tone=["bass", "treble"])
+    named = container_from(groups)
+    assert "pitch[treble]" in str(modes(named)) and "pitch[1]" in str(modes(result))
+    assert "volume[bass]" in summarize_modes(named).loc[0].index
+    ((ax,),) = plots.plot_pairs(named, ["pitch[0]", "volume[treble]"])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("pitch[bass]", "volume[treble]")
+
+
+def test_a_search_that_was_cut_says_so_beside_the_modes(one_chain):
+    finished = read(one_chain)
+    checks = finished.warmup_checks | {"left_out": np.array([LeftOut.FULL_SIZE])}
+    assert "cut short" in describe_reach(dataclasses.replace(finished, warmup_checks=checks))
+    assert describe_reach(finished) in str(modes(one_chain)) and "cut" not in str(modes(one_chain))

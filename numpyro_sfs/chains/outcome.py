@@ -95,6 +95,8 @@ def outcome_of(
         plan["bounds"] = (
             unbounded(reference.means.shape[1]) if fit.plan.bounds is None else fit.plan.bounds
         )
+    if fit.plan.ceiling < math.inf or size is not None:
+        plan["ceiling"] = fit.plan.ceiling
     if fit.plan.is_stepped is not None and size is None:
         plan["is_stepped"] = fit.plan.is_stepped
     if (carry := fit.plan.carry) is not None:

@@ -1,6 +1,5 @@
 """Decide whether a run is tempered, and tune its ladder. See `diffusion/tempered.py`."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -189,7 +188,7 @@ def tune(
     show: ShowProgress | None = None,
 ) -> Tuned:
     """For the ladder's own sweeps a draw. With nothing to `show` progress to, it can be traced."""
-    density = dataclasses.replace(density, bounds=outcome["plan"].get("bounds"))
+    density = density.limited_by(outcome["plan"])
     size, num_sweeps = ladder.archive.shape[2], ladder.num_sweeps
     sweeps = _TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
     lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS.max() == _ROUNDS

@@ -29,6 +29,17 @@ class Density:
     is_bulky: bool = dataclasses.field(default=False, metadata={"static": True})
     # The lowest and the highest value of each coordinate, past which the model's floats fail.
     bounds: Any = None
+    # A higher log density is only the rounding of those floats.
+    ceiling: Any = None
+
+    def limited_by(self, plan: dict[str, Any]) -> "Density":
+        """With the bounds and the ceiling that warm-up has set, if any."""
+        return dataclasses.replace(self, bounds=plan.get("bounds"), ceiling=plan.get("ceiling"))
+
+    def _counted(self, valid: Array | bool, values: Array) -> Array:
+        counts = valid & jnp.isfinite(values)
+        counts = counts if self.ceiling is None else counts & (values <= self.ceiling)
+        return jnp.where(counts, values, -jnp.inf)
 
     def _screen(self, points: Array) -> tuple[Array | bool, Array]:
         """Keep NaN and infinity from the model, whose loops and callbacks may not expect them."""
@@ -46,7 +57,7 @@ class Density:
         # The compiler drops the gradient that nothing uses.
         value = (lambda x: self.function(x)[0]) if self.differentiable else self.function
         values = map_in_batches(value, points, self.batch_size)
-        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf)
+        return self._counted(valid, values)
 
     def values_and_scores(self, points: Array) -> tuple[Array, Array]:
         """The log density and its gradient. The gradient is NaN if there is none."""
@@ -54,7 +65,7 @@ class Density:
             return self.values(points), jnp.full_like(points, jnp.nan)
         valid, points = self._screen(points)
         values, scores = map_in_batches(self.function, points, self.batch_size)
-        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), scores
+        return self._counted(valid, values), scores
 
 
 def map_in_batches(function: Callable[[Any], Any], inputs: Any, batch_size: int) -> Any:

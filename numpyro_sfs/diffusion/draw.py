@@ -147,7 +147,7 @@ class Draw:
     ) -> Drawn:
         """The draw that follows a position."""
         planned, symmetry, num_warmup = self._schedule, self._symmetry, self._plan["num_warmup"]
-        density = dataclasses.replace(density, bounds=self._plan.get("bounds"))
+        density = density.limited_by(self._plan)
         if density.is_bulky and not density.is_costly:
             # `MCMC` compiles with XLA's defaults, which can be five times slower on a small batch.
             density = dataclasses.replace(density, batch_size=1)

@@ -3,7 +3,6 @@
 The ladder finds and weighs what the reference lacks, and the jumps renew what it has.
 """
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ def tempered_draw(
 ) -> Drawn:
     """The chain stands on the coldest rung. Any corrector moves once, at the end."""
     fixed, works = Ladder(**plan["ladder"]), is_working(iteration, plan["num_warmup"])
-    bounded = dataclasses.replace(density, bounds=plan.get("bounds"))
+    bounded = density.limited_by(plan)
     count = jnp.where(works, fixed.num_sweeps, 1)
     each = works * evaluations_per_sweep(len(fixed.lineages), density.differentiable)
 

@@ -188,7 +188,7 @@ def annealed_evidence(
             (_work(forward, ladder, step_sizes[::-1]), _work(backward, ladder[::-1], step_sizes))
         )
         both = np.stack(works, axis=-1).reshape(2, -1)  # in the order of the draws
-        log_z, error = bennett(*both, effective_size)
+        log_z, error = bennett(both[0], both[1], effective_size)
         cost, left = problem.evaluations - spent, max_evaluations - problem.evaluations
         if error <= goal or cost > left or len(works) == sets:
             return log_z, error

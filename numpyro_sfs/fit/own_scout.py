@@ -12,6 +12,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.product.coverage import lost_choices
 from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.rounding import put_under_a_ceiling
 from numpyro_sfs.fit.search import offered
 from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.fit.search.known import MARGIN, Known
@@ -94,6 +95,8 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, problem.bounds = fit.has_gradient, fit.plan.bounds
     problem.is_stepped = fit.plan.is_stepped
+    if fit.plan.ceiling < math.inf:
+        put_under_a_ceiling(problem, fit.plan.ceiling)
     if fit.table is not None and isinstance(folded := fit.table.problem, FoldedProblem):
         problem = FoldedProblem.of(problem, folded.symmetry, folded.cutoff)
     shared, known, lost = fit.plan.reference, _known_of(fit), 0.0

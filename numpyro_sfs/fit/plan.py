@@ -21,7 +21,7 @@ from numpyro_sfs.fit.recipe import Recipe
 from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE
 from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.request import Request
-from numpyro_sfs.fit.rounding import share_at_the_bounds
+from numpyro_sfs.fit.rounding import share_at_the_limits
 from numpyro_sfs.fit.stages import optional
 from numpyro_sfs.mixture.product import Product
 from numpyro_sfs.mixture.reference import Reference
@@ -103,6 +103,7 @@ class Plan(NamedTuple):
     num_offers: int = 0  # if any, a draw has this many points that were evaluated ahead
     tuning: Tuning | None = None  # if any, the corrector is NUTS
     bounds: np.ndarray | None = None  # see `rounding.py`
+    ceiling: float = math.inf  # see `History`
     is_stepped: np.ndarray | None = None  # see `Problem`
     carry: Carry | None = None  # if any, it follows NUTS
     has_weighed: bool = False  # carried jumps have given the mass of every region, and reach it
@@ -174,7 +175,7 @@ def _forecast(
     rates = (shares @ chances / shares.sum(axis=1))[shares.mean(axis=1) > JUDGED_SHARE]
     components = refined.check.mixture.components()
     grainy = [mixtures.graininess(part, problem.epsilon) > _COARSE for part in components]
-    positions, values, _ = refined.pool.points
+    values = refined.pool.points.values
     return Forecast(
         float(lag * (1 - chances.mean())),
         float(rates.min(initial=chances.mean())),
@@ -182,7 +183,7 @@ def _forecast(
         max(
             float(refined.pool.masses @ grainy),
             _rounded_share(problem, values, refined.pool.weights),
-            share_at_the_bounds(problem, positions, refined.pool.weights),
+            share_at_the_limits(problem, refined.pool.points, refined.pool.weights),
         ),
     )
 
@@ -340,12 +341,12 @@ def plan_choices(
     # What the blocks share shows in a few large ratios, and leads to many that were not seen.
     later *= bool((found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE)
     rate, sticky = float(chances.mean()), float((chances < 1 / STICKY_WAIT).mean()) * (not later)
-    positions, values, _ = found.walkers
+    values = found.walkers.values
     weights = np.full(len(values), 1 / len(values))
     grainy = max(
         grainy_choices(found.product, problem.epsilon, _COARSE),
         _rounded_share(problem, values, weights),
-        share_at_the_bounds(problem, positions, weights),
+        share_at_the_limits(problem, found.walkers, weights),
     )
     forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, grainy)
     schedule = Schedule(1, count, 1 + later, share, 0, 0, 0.0)

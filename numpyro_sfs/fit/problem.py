@@ -84,9 +84,17 @@ class History:
     """What has happened to a problem, in any of its forms."""
 
     highest: tuple[float, Any] = -math.inf, None  # the highest value so far, and its position
-    restarts: int = 0  # of the search, each within new bounds
+    restarts: int = 0  # of the search, each within new bounds or under a ceiling
+    # A higher value is only rounding, and counts as zero density: see `rounding.py`.
+    ceiling: float = math.inf
+    appeal: Callable[[np.ndarray, np.ndarray], None] | None = None  # lets points raise it
     model_error: Exception | None = None  # what the model itself last raised
     has_lost_a_search: bool = False  # a stage failed that could have found a mode
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the search has met noise that no bound keeps out."""
+        return self.appeal is not None
 
 
 @dataclasses.dataclass
@@ -153,6 +161,9 @@ class Problem:
             raise
         if self.bounds is not None:
             values = np.where((inside == rounded).all(axis=1), values, -np.inf)
+        if history.appeal is not None:
+            history.appeal(rounded, values)
+        values = np.where(values > history.ceiling, -np.inf, values)
         if self.is_stepped is not None:
             scores = np.where(self.is_stepped, 0, scores)
         self.budget.evaluations += len(rounded)

@@ -196,7 +196,8 @@ _DIFFERENCES = Party("differences", differences.from_these, 0, abreast=2, uses_f
 
 
 def _for_spikes(problem: Problem, sizes: _Sizes) -> tuple[Party, ...]:
-    if problem.dimension > _MAX_SPIKE_DIMENSION or sizes.share < 1:
+    # Where there is noise, it has the steepest points.
+    if problem.dimension > _MAX_SPIKE_DIMENSION or sizes.share < 1 or problem.history.has_noise:
         return ()
     # Few spikes are found for these evaluations, so a slower model gets fewer.
     each = _SPIKE_DRAWS * min(problem.dimension / 3, 1) * min(CHEAP / problem.cost, 1)
@@ -351,6 +352,6 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
         allowance=allowance,
         wanted_ascents=usual_ascents * (is_slow and recipe.regime is Regime.STANDARD),
         # A solver takes all its steps at such points, and a whole batch waits for it.
-        avoids_wild_points=is_slow and problem.has_open_loop,
+        avoids_wild_points=(is_slow and problem.has_open_loop) or problem.history.has_noise,
         prefetches=recipe.prefetches and request.may_prefetch,
     )

@@ -18,7 +18,7 @@ from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
 from numpyro_sfs.fit.result import NUM_STARTS, Coverage, Fit, seems_improper
-from numpyro_sfs.fit.rounding import ROUGH, roughness_at
+from numpyro_sfs.fit.rounding import ROUGH, are_smooth, roughness_at
 from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.search.laplace import Peak
@@ -192,9 +192,12 @@ def _with_its_noise(search: Search, found: Fit) -> Fit:
     problem = search.table.problem
     if problem.budget.is_spent or search.recipe.leaves_out(LeftOut.ROUNDING):
         return found
-    tested = found.plan.symmetry.canonical(found.draws.positions[:: NUM_STARTS // _NUM_TESTED])
-    search.check_rounding(tested)
+    draws = found.plan.symmetry.canonical(found.draws.positions)
+    search.check_rounding(tested := draws[:: NUM_STARTS // _NUM_TESTED])
     forecast, rough = found.plan.forecast, (roughness_at(problem, tested) > ROUGH).mean()
+    if problem.history.has_noise:
+        # Noise can lift a far point to the ceiling, so even a little of it can distort a tail.
+        rough = max(rough, 1 - are_smooth(problem, draws).mean())
     forecast = forecast._replace(grainy_share=max(forecast.grainy_share, float(rough)))
     return found._replace(plan=found.plan._replace(forecast=forecast))
 
@@ -232,7 +235,11 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
             (found, recipe), budget = _attempt(problem, rng, request), problem.budget
             is_cut = found.coverage.cut_short or budget.has_refused or budget.is_spent
             return found._replace(
-                plan=found.plan._replace(bounds=problem.bounds, is_stepped=problem.is_stepped),
+                plan=found.plan._replace(
+                    bounds=problem.bounds,
+                    ceiling=problem.history.ceiling,
+                    is_stepped=problem.is_stepped,
+                ),
                 coverage=found.coverage._replace(
                     cut_short=is_cut or recipe.is_cut,
                     failed_stage=problem.history.has_lost_a_search,

@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.infer import MCMC
@@ -77,7 +78,7 @@ class _WithoutItsOwnSeed(Messenger):
 def _simulated(model: Callable[[], Any], observed: list[str], seed: int) -> tuple:
     # Stored folders hold the data sets that these keys give, so no stream is mixed into them.
     keyed = handlers.seed(_WithoutItsOwnSeed(with_default_key(model)), jax.random.key(seed))
-    trace = trace_with(keyed, lambda site: prior_draw(site, np.zeros(2, np.uint32)))
+    trace = trace_with(keyed, lambda site: prior_draw(site, jnp.zeros(2, jnp.uint32)))
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     drawn = {name: np.asarray(x["value"]) for name, x in sites.items() if not x["is_observed"]}
     if wrong := [name for name in observed or [""] if name not in drawn]:

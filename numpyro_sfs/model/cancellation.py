@@ -43,7 +43,7 @@ def may_cancel(density: Density) -> bool:
     return not density.is_costly and "lgamma" in names
 
 
-def _disturbed(program: Program, sign: int) -> Program:
+def _disturbed(program: Program, wave: Callable[[float], float]) -> Program:
     chosen = set(map(id, _logarithms(program.code.traced)))
     numbers = itertools.count(1)
 
@@ -51,7 +51,7 @@ def _disturbed(program: Program, sign: int) -> Program:
         if id(equation) not in chosen:
             return None
         epsilon = float(jnp.finfo(equation.outvars[0].aval.dtype).eps)
-        share = sign * _UNITS * epsilon * math.cos(_GOLDEN_ANGLE * next(numbers))
+        share = _UNITS * epsilon * wave(_GOLDEN_ANGLE * next(numbers))
         # The argument of a `log` is rounded too, which counts where it is near one.
         shift = share * (equation.primitive.name == "log")
         return lambda x: [equation.primitive.bind(x, **equation.params) * (1 + share) + shift]
@@ -60,13 +60,14 @@ def _disturbed(program: Program, sign: int) -> Program:
     return Program(program.constants, interned(code))
 
 
-def _half_the_range(up: Program, down: Program, point: Array) -> Array:
-    first, second = (jax.tree.leaves(program(point))[0] for program in (up, down))
-    return jnp.abs(first - second) / (2 * _UNITS * _PESSIMISM)
+def _amplitude(programs: list[Program], point: Array) -> Array:
+    plain, first, second = (jax.tree.leaves(program(point))[0] for program in programs)
+    return jnp.hypot(first - plain, second - plain) / (_UNITS * _PESSIMISM)
 
 
 def rounding_of(density: Density) -> Density:
     """A function whose values are those nats."""
     program: Any = density.function
-    both = (_disturbed(program, sign) for sign in (1, -1))
-    return Density(jax.tree_util.Partial(_half_the_range, *both), False, batch_size=1)
+    # By one wave alone, some function would hardly be disturbed.
+    programs = [program, *(_disturbed(program, wave) for wave in (math.cos, math.sin))]
+    return Density(jax.tree_util.Partial(_amplitude, programs), False, batch_size=1)

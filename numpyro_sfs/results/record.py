@@ -96,6 +96,7 @@ class Run:
         if "bounds" in self.adapt_state:
             low, high = np.moveaxis(self.adapt_state["bounds"], 1, 0)
             whole.bounds = np.stack([low.min(axis=0), high.max(axis=0)]).astype(float)
+        whole.history.ceiling = float(np.max(self.adapt_state.get("ceiling", np.inf)))
         return FoldedProblem.of(whole, self.symmetry, np.inf) if self.is_folded else whole
 
     def mapped(self, function: Callable[[Any], Any], inputs: Any = None) -> Any:

@@ -24,6 +24,7 @@ from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
 from numpyro_sfs.results.record import Run
+from numpyro_sfs.results.valleys import are_one_cloud, lie_amid
 from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
@@ -157,30 +158,37 @@ class _Landscape:
         return regions_at(self.run.references[0], self.points[self.is_draw].astype(float))[1]
 
 
+def _shortest_links(
+    distances: np.ndarray, is_inside: np.ndarray, is_high: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their starts among some vertices and their ends among the rest, high ones if possible."""
+    inside, outside = np.flatnonzero(is_inside), np.flatnonzero(~is_inside)
+    block = distances[np.ix_(inside, outside)]
+    block = np.where(is_high[inside, None] & is_high[outside], block, block + 1e30)
+    count = min(count, block.size)
+    shortest = np.argpartition(block, count - 1, axis=None)[:count]
+    rows, columns = np.unravel_index(shortest, block.shape)
+    return inside[rows], outside[columns]
+
+
 def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet) -> bool:
     """Try the shortest untried links out of every tree. Returns whether any two were joined."""
     heights, d = landscape.heights, landscape.points.shape[1]
     roots = np.array([trees[v] for v in range(len(heights))])
     if (roots == roots[0]).all():
         return False
-    starts, ends, summit = [], [], {}
+    starts, ends, summit = list[np.ndarray](), list[np.ndarray](), {}
     highest_first = np.argsort(-heights)
     tops = highest_first[np.sort(np.unique(roots[highest_first], return_index=True)[1])]
     # A round takes up to a third of what is left, since the next may have far fewer trees.
     each = max(landscape.links_left // (3 * len(tops)), 1)
     for root in np.unique(roots):
-        inside, outside = np.flatnonzero(roots == root), np.flatnonzero(roots != root)
+        inside = np.flatnonzero(roots == root)
         summit[root] = heights[inside].max()
         # A link is only of use between points that are nearly as high as this tree's summit.
-        drops = np.maximum(summit[root] - MIN_DEPTH - heights, 0)
-        block = distances[np.ix_(inside, outside)]
-        block = np.where((drops[inside, None] > 0) | (drops[outside] > 0), block + 1e30, block)
-        count = min(landscape.links_per_tree, each, block.size)
-        rows, columns = np.unravel_index(
-            np.argpartition(block, count - 1, axis=None)[:count], block.shape
-        )
-        starts.append(inside[rows])
-        ends.append(outside[columns])
+        is_high, count = heights >= summit[root] - MIN_DEPTH, min(landscape.links_per_tree, each)
+        start, end = _shortest_links(distances, roots == root, is_high, count)
+        starts, ends = [*starts, start], [*ends, end]
         if len(inside) <= _MAX_STRAYS:
             # The component of a stray draw can be so broad that its nearest links cross valleys.
             others = tops[roots[tops] != root][:each]
@@ -198,6 +206,36 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
             trees.merge(a, b)
             summit[trees[a]], joined = max(summit[a], summit[b]), True
     return joined
+
+
+def _join_clouds(
+    landscape: _Landscape, distances: np.ndarray, nearest: np.ndarray, roots: np.ndarray
+) -> None:
+    """Join, in place, trees that have no valley between their draws, and touch at a usual height.
+
+    A density can rise without bound toward a wall. Its summits are then only the luckiest draws.
+    """
+    draws, owners = landscape.points[landscape.is_draw].astype(float), nearest[landscape.is_draw]
+    heights = landscape.heights[owners]
+    for root in np.argsort(np.bincount(roots[owners]), kind="stable"):
+        labels = roots[owners]
+        if (is_own := labels == root).all() or not is_own.any():
+            continue
+        own, usual = draws[is_own], np.median(heights[is_own])
+        is_high, count = landscape.heights >= usual, landscape.links_per_tree
+        # A few draws, however often repeated, can show neither a valley nor their usual height.
+        are_few = len(np.unique(own, axis=0)) <= _MAX_STRAYS
+        starts, ends = _shortest_links(distances, roots == root, is_high | are_few, count)
+        for other in np.intersect1d(roots[ends], labels):
+            links, theirs = roots[ends] == other, draws[labels == other]
+            if (
+                lie_amid(own, theirs)
+                if are_few
+                else are_one_cloud(own, theirs)
+                and landscape.passes(starts[links], ends[links]).max() >= usual
+            ):
+                roots[roots == root] = other
+                break
 
 
 def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
@@ -226,6 +264,8 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
     # A few stray draws are no mode, and join the nearest other. Visitors stay where they are.
     is_stray &= len(positions) == len(run.positions)
     roots[is_stray] = roots[~is_stray][distances[np.ix_(is_stray, ~is_stray)].argmin(axis=1)]
+    if not is_large(positions.shape[2]):
+        _join_clouds(landscape, distances, nearest, roots)
     return Regions(roots[nearest[landscape.is_draw]], True)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from numpyro_sfs.fit.numerics.axes import main_axes
 from numpyro_sfs.mixture.reference import MIN_DEPTH
+from numpyro_sfs.structure.survey import are_apart
 
 # The density is read off from the width of this many draws in a row, and of ever twice as many. So
 # fewer draws than this are never a mode.
@@ -46,6 +47,23 @@ def deepest_valley(values: np.ndarray) -> Valley:
             best = Valley(excess, window[np.diff(window).argmax() :][:2].mean(), depths.max())
         size *= 2
     return best
+
+
+def are_one_cloud(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of draws touch, along the direction that parts them best."""
+    fewer, more = sorted((first, second), key=len)
+    both = np.vstack([more, fewer])
+    both = (both - both.mean(axis=0)) / (both.std(axis=0) + 1e-30)
+    places = both @ np.linalg.lstsq(both, 1.0 * (np.arange(len(both)) >= len(more)))[0]
+    border = np.sort(places)[len(more) - 1 : len(more) + 1].mean()
+    return not are_apart(np.maximum(places[len(more) :] - border, 0))
+
+
+def lie_amid(few: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the centre of a few draws is within the ellipsoid that just holds some others."""
+    offsets = np.vstack([others, few.mean(axis=0)]) - others.mean(axis=0)
+    *radii, own = (np.linalg.qr(offsets)[0] ** 2).sum(axis=1)
+    return len(others) >= _FEWEST and own < max(radii)
 
 
 def _with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,8 @@ from numpyro_sfs.model.sites import Site, layers, masks_of
 _WRAPPERS = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
 # The density at a bound is read off from this share of the draws: to a tenth, in a usual run.
 _NEAR_A_BOUND = 1 / 32
+# If there is any, the nearest draw is within this many of their spacings, but once in 3,000 runs.
+_MAX_SPACINGS = 8
 
 
 class Widening(NamedTuple):
@@ -60,7 +62,11 @@ def _stretched(prior: Any, value: Array) -> Array:
     names = {-1: "lower_bound", 1: "upper_bound"}
     bounds = {way: getattr(support, name) for way, name in names.items() if hasattr(support, name)}
     locations = [layer.loc for layer in layers(prior) if hasattr(layer, "loc")]
-    if support.is_discrete or support is constraints.circular:
+    if (
+        support.is_discrete
+        or isinstance(prior, dist.ImproperUniform)
+        or support is constraints.circular
+    ):
         raise NotImplementedError
     if _is_on_the_line(prior):
         centre = locations[0] if locations else prior.mean
@@ -100,7 +106,9 @@ def widening_of(site: Site) -> Widening:
 def slopes_of(widening: Widening) -> np.ndarray:
     """Of shape (chain, draw). A bound that moves lets in more mass, if the posterior reaches it."""
     ordered = np.sort(np.concatenate(widening.gaps), axis=0)
+    count = int(_NEAR_A_BOUND * len(ordered))
     with np.errstate(all="ignore"):
-        reach = ordered[int(_NEAR_A_BOUND * len(ordered))] - ordered[0]
-        gained = np.where(widening.gaps < reach, widening.weights / reach, 0)
+        reach = ordered[count] - ordered[0]
+        is_reached = ordered[0] < _MAX_SPACINGS * reach / count
+        gained = np.where(is_reached & (widening.gaps < reach), widening.weights / reach, 0)
     return widening.slope + gained.sum(axis=-1)

@@ -29,7 +29,8 @@ def annealed_evidence(
     works: list[list[np.ndarray]] = []
     while True:
         works.append([work_of(draws[starts[len(works)]], num_steps, x) for x in (False, True)])
-        log_z, error = bennett(*ruled_out(np.stack(works, axis=-1).reshape(2, -1)), effective_size)
+        forward, backward = ruled_out(np.stack(works, axis=-1).reshape(2, -1))
+        log_z, error = bennett(forward, backward, effective_size)
         cost = 2 * starts.shape[1] * num_steps
         max_sweeps -= cost
         growth = min((error / goal) ** 2 / sets, _MAX_GROWTH, max_sweeps / cost / sets)

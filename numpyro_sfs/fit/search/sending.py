@@ -8,10 +8,11 @@ from numpyro_sfs.fit.folding import whole_of
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.recipe import Recipe
 from numpyro_sfs.fit.regimes import LeftOut
-from numpyro_sfs.fit.rounding import restart_if_rough
+from numpyro_sfs.fit.rounding import are_smooth, restart_if_rough
 from numpyro_sfs.fit.search.candidates import Region
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.peaks import max_peaks
+from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Mission, Party
 from numpyro_sfs.fit.search.starts import Starts
 from numpyro_sfs.fit.search.table import ModeTable
@@ -26,6 +27,10 @@ def send(
     with optional(problem, f"a scout ({party.name})"):
         shown = known if party.uses_fit else None
         report = party.scout(Mission(problem, rng, starts, size, table, shown))
+        if isinstance(report, Optima) and problem.history.has_noise:
+            # The noise has countless peaks, which are no modes.
+            is_smooth = are_smooth(problem, report.positions)
+            report = report._replace(values=np.where(is_smooth, report.values, -np.inf))
         if report is not None:
             table.add(report, party, rng, known)
             return True
@@ -62,7 +67,7 @@ class Search:
     def check_rounding(self, draws: np.ndarray | None = None) -> None:
         """See `restart_if_rough`."""
         if not self.recipe.leaves_out(LeftOut.ROUNDING):
-            restart_if_rough(whole_of(self.table.problem), self.starts.base, draws)
+            restart_if_rough(whole_of(self.table.problem), self.starts, draws)
 
     def _send_in_full(self, party: Party, known: Known | None = None) -> None:
         for _ in range(party.times):
