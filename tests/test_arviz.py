@@ -50,7 +50,7 @@ def test_the_table_of_modes(two_chains):
     found = modes(two_chains)
     np.testing.assert_array_equal(found.labels, draws(two_chains, "x") < 0)
     assert found.structure == ("one sign in x can nearly be flipped: 2 modes of unequal weight",)
-    _, header, first, second, reach = (line.split() for line in str(found).splitlines())
+    _, header, first, second, _, reach = (line.split() for line in str(found).splitlines())
     assert reach == found.reach.split() and "basin" in reach
     assert header == ["mode", "weight", "se", "rate", "x", "scouts", "chains"]
     assert float(first[1]) == pytest.approx(found.weights[0], abs=1e-3) and first[-1] == "0,1"

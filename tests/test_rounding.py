@@ -57,7 +57,7 @@ def test_a_bound_is_refused_if_it_hides_mass(nats_at, low, high, hides_mass):
 def test_noise_shows_among_neighbours_that_it_makes_impossible():
     def density(x):
         values, scores = noisy(lambda _: 100)(x)
-        return np.where(values > -40, values, -np.inf), scores
+        return np.where(values > -80, values, -np.inf), scores
 
     problem = problem_of(density, 2, rng := seeds.generator())
     assert (rounding.roughness_at(problem, rng.normal(size=(50, 2))) > 1).mean() > 0.8

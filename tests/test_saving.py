@@ -192,10 +192,11 @@ def test_a_netcdf_file_of_format_1_gives_its_results():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 8.*Upgrade"):
-        state.from_dict({"format_version": np.array(8)})
+    later = state.FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match=rf"format {later}.*Upgrade"):
+        state.from_dict({"format_version": np.array(later)})
     with pytest.raises(ValueError, match="Upgrade"):
-        SFS.__new__(SFS).__setstate__({"format_version": 8})
+        SFS.__new__(SFS).__setstate__({"format_version": later})
 
 
 def test_a_state_of_another_model_or_scheme_is_refused():
