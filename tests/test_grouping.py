@@ -79,15 +79,17 @@ def test_the_luckiest_draws_beside_a_pole_are_no_modes(joins, monkeypatch):
     assert found.are_resolved and found.labels.any() != joins
 
 
-@pytest.mark.parametrize("light", [0.5, 0.01])
-def test_two_gaussians_with_a_shallow_valley_stay_two(light):
-    rng, centre = seeds.generator(), np.full(6, 7.5 / 6**0.5)
+@pytest.mark.parametrize(
+    ("share", "distance", "sd"), [(0.5, 7.5, 1), (0.01, 7.5, 1), (0.3, 2, 0.1)]
+)
+def test_two_gaussians_with_a_shallow_valley_stay_two(share, distance, sd):
+    rng, second = seeds.generator(), dist.Normal(np.full(6, distance / 6**0.5), sd)
 
     def density(x):
-        squares = jnp.stack([x @ x, (x - centre) @ (x - centre)])
-        return jax.nn.logsumexp(-squares / 2, b=jnp.array([1 - light, light]))
+        logs = jnp.stack([dist.Normal().log_prob(x).sum(), second.log_prob(x).sum()])
+        return jax.nn.logsumexp(logs, b=jnp.array([1 - share, share]))
 
-    first, second = rng.normal(size=(2000, 6)), centre + rng.normal(size=(int(2000 * light), 6))
-    target = target_of(SFS(flat_model(density, 6)), (), {}, None)
-    run = run_of(target, np.r_[first, second], [first, second])
+    parts = np.split(rng.normal(size=(2000, 6)), [int(2000 * (1 - share))])
+    parts[1] = second.loc + sd * parts[1]
+    run = run_of(target_of(SFS(flat_model(density, 6)), (), {}, None), np.vstack(parts), parts)
     assert regions.label_regions(run, np.zeros(0, int)).labels.max() == 1

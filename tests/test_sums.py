@@ -1,6 +1,7 @@
 """Which discrete sites are summed out, what their sum weighs, and the draws of them."""
 
 import itertools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ from numpyro.infer.util import log_density
 from scipy import special
 from tiers import in_long_tier
 
-from numpyro_sfs import sample
-from numpyro_sfs.model import backward_sampling
+from numpyro_sfs import SFS, sample, sample_many
+from numpyro_sfs.model import backward_sampling, summing
 from numpyro_sfs.model.target import from_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically")
@@ -140,3 +141,25 @@ def test_they_are_in_the_container_with_their_log_likelihood():
     np.testing.assert_allclose(
         result.log_likelihood["y"], dist.Normal(means, 0.8).log_prob(SIGNAL), rtol=1e-5
     )
+
+
+def either_side(y=1.0):
+    side = numpyro.sample("side", dist.Bernoulli(0.5))
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()) + side), obs=y)
+
+
+@pytest.mark.long
+def test_what_was_stored_with_a_sum_that_is_now_too_slow_goes_on(tmp_path, monkeypatch):
+    options = {"num_chains": 1, "num_warmup": 100, "num_samples": 200, "seed": seeds.SEED}
+
+    def results():
+        many = sample_many(either_side, [1.0], folder=tmp_path / "many", **options)
+        return sample(either_side, checkpoint=tmp_path / "run", **options), many[0]
+
+    before, kernel = results(), SFS(either_side)
+    kernel.postprocess_fn((), {})
+    monkeypatch.setattr(summing, "_is_slower_than_sampling", lambda *_: True)
+    assert target_of(either_side).sites.integers
+    for old, new in zip(before, results(), strict=True):
+        np.testing.assert_array_equal(old.posterior["x"], new.posterior["x"])
+    assert "side" not in pickle.loads(pickle.dumps(kernel)).postprocess_fn((), {})({"x": 0.0})

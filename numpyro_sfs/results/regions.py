@@ -227,13 +227,14 @@ def _join_clouds(
         are_few = len(np.unique(own, axis=0)) <= _MAX_STRAYS
         starts, ends = _shortest_links(distances, roots == root, is_high | are_few, count)
         for other in np.intersect1d(roots[ends], labels):
-            links, theirs = roots[ends] == other, draws[labels == other]
-            if (
-                lie_amid(own, theirs)
-                if are_few
-                else are_one_cloud(own, theirs)
-                and landscape.passes(starts[links], ends[links]).max() >= usual
-            ):
+            links, is_theirs = roots[ends] == other, labels == other
+            # A narrow mode within a broad one is far higher than all of that.
+            is_level = np.median(heights[is_theirs]) < heights[is_own].max() + MIN_DEPTH
+            if are_few:
+                is_one = lie_amid(own, draws[is_theirs])
+            elif is_one := is_level and are_one_cloud(own, draws[is_theirs]):
+                is_one = landscape.passes(starts[links], ends[links]).max() >= usual
+            if is_one:
                 roots[roots == root] = other
                 break
 
