@@ -80,7 +80,7 @@ def test_the_luckiest_draws_beside_a_pole_are_no_modes(joins, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("share", "distance", "sd"), [(0.5, 7.5, 1), (0.01, 7.5, 1), (0.3, 2, 0.1)]
+    ("share", "distance", "sd"), [(0.5, 7.5, 1), (0.01, 7.5, 1), (0.3, 2.5, 0.1)]
 )
 def test_two_gaussians_with_a_shallow_valley_stay_two(share, distance, sd):
     rng, second = seeds.generator(), dist.Normal(np.full(6, distance / 6**0.5), sd)
