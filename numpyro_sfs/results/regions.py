@@ -24,7 +24,7 @@ from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
 from numpyro_sfs.results.record import Run
-from numpyro_sfs.results.valleys import are_one_cloud, lie_amid
+from numpyro_sfs.results.valleys import FEWEST_DRAWS, are_one_cloud, lie_amid
 from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
@@ -224,7 +224,7 @@ def _join_clouds(
         own, usual = draws[is_own], np.median(heights[is_own])
         is_high, count = landscape.heights >= usual, landscape.links_per_tree
         # A few draws, however often repeated, can show neither a valley nor their usual height.
-        are_few = len(np.unique(own, axis=0)) <= _MAX_STRAYS
+        are_few = len(np.unique(own, axis=0)) < FEWEST_DRAWS
         starts, ends = _shortest_links(distances, roots == root, is_high | are_few, count)
         for other in np.intersect1d(roots[ends], labels):
             links, is_theirs = roots[ends] == other, labels == other

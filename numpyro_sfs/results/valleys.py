@@ -13,7 +13,7 @@ from numpyro_sfs.structure.survey import are_apart
 
 # The density is read off from the width of this many draws in a row, and of ever twice as many. So
 # fewer draws than this are never a mode.
-_FEWEST = 12
+FEWEST_DRAWS = 12
 # A valley must be `MIN_DEPTH` deep, and this many standard errors: very many places are tried.
 _STANDARD_ERRORS = 7.0
 # Seen from the side, a thin ring has a valley up to this deep. So many draws in it show the arcs.
@@ -36,7 +36,7 @@ class Valley(NamedTuple):
 
 def deepest_valley(values: np.ndarray) -> Valley:
     """Its excess is positive if it is real. A draw that was repeated counts once."""
-    ordered, best, size = np.unique(values), Valley(0.0, np.nan, 0.0), _FEWEST
+    ordered, best, size = np.unique(values), Valley(0.0, np.nan, 0.0), FEWEST_DRAWS
     while 3 * size <= len(ordered):
         heights = -np.log(ordered[size:] - ordered[:-size])
         before, after = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
@@ -63,7 +63,7 @@ def lie_amid(few: np.ndarray, others: np.ndarray) -> bool:
     """Whether the centre of a few draws is within the ellipsoid that just holds some others."""
     offsets = np.vstack([others, few.mean(axis=0)]) - others.mean(axis=0)
     *radii, own = (np.linalg.qr(offsets)[0] ** 2).sum(axis=1)
-    return len(others) >= _FEWEST and own < max(radii)
+    return len(others) >= FEWEST_DRAWS and own < max(radii)
 
 
 def _with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
