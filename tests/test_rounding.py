@@ -20,7 +20,7 @@ def noisy(nats_at):
 
     def density(x):
         values, scores = bowl(x)
-        return values + nats_at(x[:, 0]) * np.sin(1e12 * x.sum(axis=1) / abs(x[:, 0])), scores
+        return values + nats_at(x[:, 0]) * np.sin(1e20 * x.sum(axis=1) ** 3), scores
 
     return density
 
@@ -52,6 +52,14 @@ def test_a_bound_is_refused_if_it_hides_mass(nats_at, low, high, hides_mass):
     problem = problem_of(noisy(nats_at), 2, rng := seeds.generator())
     bounds = np.array([[low, -np.inf], [high, np.inf]])
     assert rounding._hides_mass(problem, Starts(problem, rng), bounds) == hides_mass
+
+
+def test_no_luck_in_the_noise_raises_a_ceiling():
+    problem = problem_of(noisy(in_a_slab), 2, rng := seeds.generator())
+    rounding.put_under_a_ceiling(problem)
+    for size in 10 ** rng.uniform(-7, -3, 200):
+        problem.at(np.array([0.3, 0]) + rng.normal(size=(20, 2)) * [size, 1])
+    assert problem.history.ceiling < 3
 
 
 def test_noise_shows_among_neighbours_that_it_makes_impossible():

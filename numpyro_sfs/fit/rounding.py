@@ -49,13 +49,19 @@ def _bare(problem: Problem) -> Problem:
     return dataclasses.replace(problem, history=History())
 
 
-def roughness_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
-    """Roughly the sd of the log density's scatter, in nats, around each position."""
+def _around(problem: Problem, positions: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """The log density so many spacings from each position, of shape (neighbour, position)."""
     rounded = positions.astype(problem.prior_draws.dtype)
     steps = _SPACING * np.spacing(rounded).astype(float)
-    along = (np.arange(_NEIGHBOURS) - _NEIGHBOURS // 2)[:, None, None]
-    neighbours = (rounded + along * steps).reshape(-1, problem.dimension)
-    values = _bare(problem).at(neighbours).values.reshape(_NEIGHBOURS, -1)
+    neighbours = (rounded + (along[:, None] - _NEIGHBOURS // 2) * steps).reshape(
+        -1, problem.dimension
+    )
+    return _bare(problem).at(neighbours).values.reshape(_NEIGHBOURS, -1)
+
+
+def roughness_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """Roughly the sd of the log density's scatter, in nats, around each position."""
+    values = _around(problem, positions, np.arange(_NEIGHBOURS)[:, None])
     # A point far down has a large value, whose own last places promote nothing.
     harmless = (
         _HARMLESS_UNITS * problem.epsilon * np.abs(np.nan_to_num(values, neginf=0)).max(axis=0)
@@ -148,14 +154,19 @@ def bounds_against(problem: Problem, rough: np.ndarray, base: Base) -> np.ndarra
 def put_under_a_ceiling(problem: Problem, ceiling: float = -math.inf) -> None:
     """From now on a higher point counts only as far as it proves smooth, and then raises it."""
     history = problem.history
+    scattered = np.random.default_rng(0).uniform(0, _NEIGHBOURS, (_NEIGHBOURS, problem.dimension))
 
     def appeal(positions: np.ndarray, values: np.ndarray) -> None:
         # If the highest is smooth, the others need no test.
         rows = np.flatnonzero(values + _HEADROOM > history.ceiling)
         for some in np.split(rows[np.argsort(-values[rows])], [1]):
             if len(some := some[values[some] + _HEADROOM > history.ceiling]):
-                believed = _believed(problem, positions[some], values[some]).max()
-                history.ceiling = max(history.ceiling, float(believed) + _HEADROOM)
+                believed = _believed(problem, positions[some], values[some])
+                if believed.max() + _HEADROOM > history.ceiling:
+                    # Among thousands of noisy points, one will seem smooth along a line by chance.
+                    around = _around(problem, positions[some[[believed.argmax()]]], scattered)
+                    proved = around[np.isfinite(around)].min(initial=believed.max())
+                    history.ceiling = max(history.ceiling, float(proved) + _HEADROOM)
 
     history.ceiling, history.appeal, history.highest = ceiling, appeal, (-math.inf, None)
 
