@@ -12,6 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
 
+from numpyro_sfs.moves.carry import Carry
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import densities as d
@@ -136,17 +138,17 @@ def warm_up(kind, family, seed):
         by_mode = density.draws_by_mode(rng, 256)
         found = fit(problem, rng, Request(_NUM_WARMUP))
         for _ in range(_NUM_CHAINS):
-            outcome = outcome_of(found, start_chain(problem, rng, found), _NUM_WARMUP, np.float32)
-            codes |= {finding.code for finding in judge(outcome["checks"])}
+            outcome = outcome_of(found, start_chain(problem, rng, found), np.float32)
+            codes |= {finding.code for finding in judge(outcome.checks)}
         evaluations = problem.evaluations
         ratios = np.array([_log_ratios(problem, rng, found.plan, draws) for draws in by_mode])
     overlaps = np.exp(-np.maximum(ratios, 0)).mean(axis=1)
     # NUTS samples a single mode however poor the reference is.
     poor = [draws for draws, x in zip(by_mode, overlaps, strict=True) if x < _MIN_OVERLAP]
-    if found.plan.carry is not None and not codes:
+    if found.plan.find(Carry) and not codes:
         poor = [x for x in poor if not _has_a_component(found.plan, x, 1 / len(by_mode))]
     has_missed = len(overlaps) > 1 and len(poor) > 0
-    starts = int(outcome["checks"]["prior_starts"])
+    starts = int(outcome.checks["prior_starts"])
     return Outcome(bool(has_missed), codes, evaluations, starts, float(overlaps.mean()))
 
 

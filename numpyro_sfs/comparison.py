@@ -22,9 +22,9 @@ from numpyro_sfs.results.analysis import analyze
 from numpyro_sfs.results.contrast import Side, differing_parameters, side_by_side, verdict
 from numpyro_sfs.results.inference_data import add_mode_labels, container_of, to_inference_data
 from numpyro_sfs.results.readable import readable_sites
-from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import read
 from numpyro_sfs.results.table import as_html
+from numpyro_sfs.run.record import Run
 from numpyro_sfs.sampling import bind, make_kernel, run_chains
 
 # NUTS missed a mode if it has no draw there and, at SFS's weight, was due this many.

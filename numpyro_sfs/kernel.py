@@ -20,12 +20,12 @@ from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.chains.starting import Chain, Starter
 from numpyro_sfs.checks import budget, draws, failures, findings, integers, mixing, warmup
 from numpyro_sfs.costly.account import Account
-from numpyro_sfs.costly.callbacks import require_the_host
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.interaction.progress import fit_progress
+from numpyro_sfs.jaxprs.callbacks import require_the_host
+from numpyro_sfs.jaxprs.compiling import has_tracer, is_traced
+from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.model import arguments
-from numpyro_sfs.model.compiling import has_tracer, is_traced
-from numpyro_sfs.model.program import full_precision
 from numpyro_sfs.model.target import Target, from_model, from_potential
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, GuidedState, check_format
 
@@ -281,7 +281,7 @@ class SFS(MCMCKernel):
             self._warn_of(True, state.warmup_checks)
             if run is not self._looked_for_failures:
                 self._looked_for_failures = run
-                self._warn(failures.judge(target, state.adapt_state, outcome["position"].dtype))
+                self._warn(failures.judge(target, outcome.plan.on_the_host()))
         return jax.tree.map(jnp.asarray, state) if traced else jax.device_put(state)
 
     def _reworded(self, found: list[findings.Finding]) -> list[findings.Finding]:

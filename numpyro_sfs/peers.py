@@ -28,7 +28,7 @@ def why_there_is_none(target: Target) -> str:
         return ""
     if names := [name for name, site in target.sites.integers.items() if not site.is_enumerable]:
         return f"it cannot list the values of {names}"
-    return "it has no continuous site" * bool(target.space.is_whole.all())
+    return "it has no continuous site" * bool(target.is_whole.all())
 
 
 def peer_for(model: Callable[[], Any], target: Target, options: dict) -> tuple[str, MCMCKernel]:

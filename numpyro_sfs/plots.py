@@ -18,10 +18,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from numpyro_sfs.comparison import Comparison
 from numpyro_sfs.fit.numerics.mixtures import marginal_sds
 from numpyro_sfs.mixture.gaussian import GaussianMixture
-from numpyro_sfs.model.layout import named_sites
+from numpyro_sfs.model.layout import named_sites, scalar_columns
 from numpyro_sfs.paper.paths import euler_paths
 from numpyro_sfs.results.analysis import analyze, modes_in
-from numpyro_sfs.results.modes import Modes, most_telling, pooled, scalar_columns, shares_of
+from numpyro_sfs.results.modes import Modes, most_telling, pooled, shares_of
 from numpyro_sfs.results.names import as_among, coords_in, labelled, renaming, renaming_in
 from numpyro_sfs.results.run import read
 from numpyro_sfs.results.selection import fold

@@ -14,20 +14,20 @@ from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_sfs.chains import whole_chain
-from numpyro_sfs.chains.resuming import add_probes, check_draws, checkpointed, describe
-from numpyro_sfs.chains.saved_chains import Finished, SavedChains
 from numpyro_sfs.costly.account import Account
-from numpyro_sfs.diffusion.draw import draw_of, fitted_reference
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.progress import fit_progress, someone_is_watching
 from numpyro_sfs.interaction.validation import count
+from numpyro_sfs.jaxprs.compiling import compile_for_batches
 from numpyro_sfs.kernel import SFS
 from numpyro_sfs.model.arguments import bound, digest
-from numpyro_sfs.model.compiling import compile_for_batches
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.results.inference_data import check_groups, to_inference_data
 from numpyro_sfs.spread import spread_chains, to_host
 from numpyro_sfs.state import GuidedState
+from numpyro_sfs.stored.plan import plan_on_the_host
+from numpyro_sfs.stored.resuming import add_probes, check_draws, checkpointed, describe
+from numpyro_sfs.stored.saved_chains import Finished, SavedChains
 
 # Keywords of `to_inference_data` that came after a model could already use their names.
 _FOR_THE_CONTAINER = "all_discrete", "extra_groups"
@@ -152,24 +152,23 @@ def _fit_first(kernel: _OneRunSFS, keys: Array, num_warmup: int, num_samples: in
     """Fit before `MCMC` is told how many draws to make. Returns how many can be afforded."""
     account = kernel.account
     state = kernel.init(keys[0], num_warmup)
-    if account.checkpoint is not None:
+    plan = plan_on_the_host(state.adapt_state)
+    if account.journal is not None:
         # Far from the mass, rounding could hide a change in the data.
         position = np.asarray(state.record["position"])[None]
-        add_probes(account.checkpoint, kernel.target, position)
-        reference, symmetry = fitted_reference(state.adapt_state)
-        centres = symmetry.canonical(reference.centres()).astype(position.dtype)
-        add_probes(account.checkpoint, kernel.target, centres, with_sites=False)
+        add_probes(account.journal, kernel.target, position)
+        centres = plan.symmetry.canonical(plan.reference.centres()).astype(position.dtype)
+        add_probes(account.journal, kernel.target, centres, with_sites=False)
     if account.max_calls is None:
         return num_samples
     assert isinstance(state, GuidedState)
     account.draws_wanted = num_samples
-    draw = draw_of(jax.tree.map(np.asarray, state.adapt_state))
-    return min(num_samples, draw.affordable_draws(account.for_the_draws / len(keys)))
+    return min(num_samples, plan.affordable_draws(account.for_the_draws / len(keys)))
 
 
 def _saved_chains(kernel: _OneRunSFS, key: Array) -> SavedChains | None:
     """A costly model's chains are not saved: its calls are, and they make the chains again."""
-    checkpoint, target = kernel.account.checkpoint, kernel.target
+    checkpoint, target = kernel.account.journal, kernel.target
     if checkpoint is None or target.density.is_costly:
         return None
     saved = SavedChains(checkpoint, target, key)
@@ -196,7 +195,7 @@ def run_chains(
         keys = jax.random.split(key, num_chains) if num_chains > 1 else key[None]
         saved, account = _saved_chains(kernel, key), kernel.account
         has_a_fit = saved is not None and bool(saved.finished)
-        if (account.checkpoint is not None and not has_a_fit) or account.max_calls is not None:
+        if (account.journal is not None and not has_a_fit) or account.max_calls is not None:
             num_samples = _fit_first(kernel, keys, num_warmup, num_samples)
         # With its progress bar, NumPyro itself compiles only once.
         if spreads or not progress_bar or saved is not None or kernel.has_its_own_loop:

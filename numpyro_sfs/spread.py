@@ -9,9 +9,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from numpyro_sfs.chains.starting import Chain, first_chain
-from numpyro_sfs.diffusion.noise import is_typed_key
+from numpyro_sfs.core.noise import is_typed_key
 from numpyro_sfs.interaction import interrupt
-from numpyro_sfs.model.compiling import with_this_threads_settings
+from numpyro_sfs.jaxprs.compiling import with_this_threads_settings
 
 
 def to_host(tree: Any) -> Any:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_sfs.diffusion.noise import is_typed_key
+from numpyro_sfs.core.noise import is_typed_key
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 

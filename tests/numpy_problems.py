@@ -8,8 +8,8 @@ from numpyro_sfs.fit import warmup
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.request import Request
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.proposals.reference import Gaussian
+from numpyro_sfs.proposals.scales import diagonal_scale
 
 
 def bowl(x):
@@ -31,15 +31,15 @@ def problem_of(density, dimension, rng, has_gradient=True, prior_sd=1.0, guess=n
     return Problem(evaluate, prior, np.full(dimension, guess), 2.0, has_gradient, **facts)
 
 
-def chain_of(problem, rng, found, num_warmup=1000):
+def chain_of(problem, rng, found):
     """What a chain's state would hold of a fit, and the codes of its warnings."""
     with np.errstate(all="ignore"):
-        outcome = outcome_of(found, start_chain(problem, rng, found), num_warmup, np.float32)
-    return outcome, {finding.code for finding in judge(outcome["checks"])}
+        outcome = outcome_of(found, start_chain(problem, rng, found), np.float32)
+    return outcome, {finding.code for finding in judge(outcome.checks)}
 
 
 def warmed_up(problem, rng, num_warmup=1000):
     """A fit, and `chain_of` it."""
     with np.errstate(all="ignore"):
         found = warmup.fit(problem, rng, Request(num_warmup))
-    return found, *chain_of(problem, rng, found, num_warmup)
+    return found, *chain_of(problem, rng, found)

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.model.bridge import run_on_host
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.model.bridge import evaluating, serve_a_job
+from numpyro_sfs.model.chunks import chunk_shape, in_chunks
 
 
 def descend(evaluate, start):
@@ -22,7 +23,11 @@ def descend(evaluate, start):
 
 def steps_for(start, scale, job=descend):
     density = Density(Partial(lambda scale, x: -scale * x[0], scale), False)
-    return run_on_host(lambda functions, x: job(*functions, x), [density], 1, start, np.int32(0))
+    shape = chunk_shape(density, 1)
+    services = [evaluating(density, shape)]
+    return serve_a_job(
+        lambda f, x: job(in_chunks(f[0], shape), x), services, density, start, np.int32(0)
+    )
 
 
 def fits_are_over():

@@ -10,8 +10,8 @@ from montecarlo import python
 
 from numpyro_sfs import SFS, black_box
 from numpyro_sfs.chains import watch
-from numpyro_sfs.costly.callbacks import LARGE_COPY, call_host_on_batches
-from numpyro_sfs.model.rewriting import equations_in
+from numpyro_sfs.jaxprs.callbacks import LARGE_COPY, call_host_on_batches
+from numpyro_sfs.jaxprs.rewriting import equations_in
 
 
 @pytest.mark.parametrize("size", [3, LARGE_COPY // 4, LARGE_COPY // 8 + 1])

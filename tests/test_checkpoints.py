@@ -18,8 +18,8 @@ from tiers import in_long_tier
 
 from numpyro_sfs import black_box, sample
 from numpyro_sfs.chains import starting
-from numpyro_sfs.costly import checkpoint
-from numpyro_sfs.costly.checkpoint import Checkpoint
+from numpyro_sfs.stored import checkpoint
+from numpyro_sfs.stored.checkpoint import Checkpoint
 
 SHORT = {
     "num_warmup": 300,

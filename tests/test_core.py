@@ -12,17 +12,17 @@ from montecarlo import independent_mean_matches
 from scipy import stats
 from scipy.special import logsumexp
 
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import Density, map_in_batches
+from numpyro_sfs.core import noise
+from numpyro_sfs.core.density import Density, map_in_batches
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.importance import ImportanceSample
 from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.fit.numerics.weights import next_temperature, resample
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.refine.held_out import Generation, HeldOutCheck
-from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
-from numpyro_sfs.mixture.scales import LOW_RANK, DenseScale, LowRankScale, diagonal_scale
 from numpyro_sfs.model.chunks import evaluator
+from numpyro_sfs.proposals.reference import Gaussian, Reference, log_sum
+from numpyro_sfs.proposals.scales import LOW_RANK, DenseScale, LowRankScale, diagonal_scale
 
 SEEDS = st.integers(0, 2**31)
 

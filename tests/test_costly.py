@@ -18,7 +18,7 @@ from models import Y, folded, on_the_square
 from montecarlo import draws, evidence_matches, mean_matches, python, run
 
 from numpyro_sfs import SFS, SFSWarning, black_box, diagnose, modes, num_calls, sample
-from numpyro_sfs.costly.checkpoint import Checkpoint
+from numpyro_sfs.stored.checkpoint import Checkpoint
 
 SHORT = {"num_samples": 500, "num_chains": 2, "seed": seeds.SEED}
 
@@ -188,7 +188,7 @@ import os, signal, sys
 from costly_models import two_blobs
 from models import on_the_square
 from numpyro_sfs import black_box, sample
-from numpyro_sfs.costly import checkpoint
+from numpyro_sfs.stored import checkpoint
 checkpoint._SAVING_INTERVAL, calls = 0, 0
 def dying(x):
     global calls

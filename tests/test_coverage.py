@@ -7,7 +7,7 @@ from numpy_problems import normal, problem_of, warmed_up
 from scipy import stats
 
 from numpyro_sfs.fit.product.coverage import grainy_choices, lost_choices, rare_choices
-from numpyro_sfs.mixture.product import Block, Product
+from numpyro_sfs.proposals.product import Block, Product
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 from tiers import in_long_tier
 
 from numpyro_sfs import GaussianMixture, euler_paths, langevin, stein_drift
-from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.core.density import Density
 from numpyro_sfs.paper.drifts import Estimator, estimate_drift
 
 WEIGHTS, MEANS = [0.3, 0.7], np.array([[-1.0, 0.5], [1.5, -0.5]])

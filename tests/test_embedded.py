@@ -19,8 +19,9 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import completed
 from numpyro_sfs.fit.search import lines
 from numpyro_sfs.fit.search.starts import Starts
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.moves.carry import Carry
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import DenseScale
 from numpyro_sfs.results.reach import smallest_basin
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -113,7 +114,7 @@ def test_the_work_of_carried_jumps_weighs_modes_that_fresh_points_cannot():
     is_second = reference.centres() @ density.centres[1] > 0
     # Bennett's estimate from 32 jumps each way has an error of about 0.3 nats.
     log_odds = special.logit(np.exp(reference.log_weights) @ is_second)
-    assert found.plan.carry is not None and abs(log_odds - special.logit(0.25)) < 1.2 and not codes
+    assert found.plan.find(Carry) and abs(log_odds - special.logit(0.25)) < 1.2 and not codes
 
 
 GROUPS, TIMES = 28, np.linspace(0.01, 0.99, 84)

@@ -14,8 +14,8 @@ from tiers import in_long_tier
 
 from numpyro_sfs import SFS, GaussianMixture, SFSWarning, diagnose, to_inference_data
 from numpyro_sfs.checks.paths import judge_modes
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.core import noise
+from numpyro_sfs.core.density import Density
 from numpyro_sfs.paper.drifts import Estimator
 from numpyro_sfs.paper.euler import Scheme, run_paths
 

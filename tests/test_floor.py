@@ -22,10 +22,11 @@ from scipy import special
 from numpyro_sfs import SFS, SFSWarning, diagnose, num_calls, sample
 from numpyro_sfs.fit import stages, warmup
 from numpyro_sfs.kernel import target_of
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
 from numpyro_sfs.results.regions import _joined_by_the_chains, label_regions
+from numpyro_sfs.run.record import Run
 
 
 def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch):
@@ -76,11 +77,10 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
     normals = seeds.generator().normal(size=(1, 2000, d)).astype(np.float32)
     positions = normals if are_resolved else normals / np.linalg.norm(normals, axis=2)[..., None]
     standard = Reference.of([Gaussian(np.zeros(d), diagonal_scale(np.ones(d)))], [0.0], 2.0)
-    plan = {"reference": jax.tree.map(lambda x: np.asarray(x)[None], standard.to_dict())}
     target, checks = target_of(SFS(model), (), {}, None), {"has_gradient": np.ones(1)}
     monkeypatch.setattr(Run, "log_density", lambda r, x: counts.append(len(x)) or log_density(r, x))
     found = label_regions(
-        Run(target, False, {"position": positions}, plan, checks), np.zeros(0, int)
+        Run(target, False, {"position": positions}, [Plan(standard)], checks), np.zeros(0, int)
     )
     assert found.are_resolved == are_resolved and not found.labels.any()
     assert sum(counts) < 50 * 2000
@@ -90,7 +90,7 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
 def test_regions_are_joined_only_if_local_moves_cross_them_freely(stay, jumps, count):
     labels = seeds.generator().integers(2, size=2000 // stay).repeat(stay)
     fields = {"position": np.zeros((1, 2000, 30)), "accept_prob": np.full((1, 2000), jumps)}
-    joined = _joined_by_the_chains(Run(None, False, fields, {}, {}), labels)
+    joined = _joined_by_the_chains(Run(None, False, fields, [], {}), labels)
     assert len(np.unique(joined)) == count
 
 

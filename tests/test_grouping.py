@@ -11,11 +11,12 @@ from models import flat_model
 
 from numpyro_sfs import SFS
 from numpyro_sfs.kernel import target_of
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
 from numpyro_sfs.results import regions
 from numpyro_sfs.results.grouping import Grouping
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
 from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.shapes import Axis
 from numpyro_sfs.structure.symmetry import Symmetry
@@ -24,11 +25,9 @@ from numpyro_sfs.structure.symmetry import Symmetry
 def run_of(target, draws, parts, **plan):
     """With a component for each of some parts of the draws."""
     fits = [Gaussian(x.mean(axis=0), diagonal_scale(x.std(axis=0))) for x in parts]
-    plan["reference"] = Reference.of(fits, np.log([len(x) for x in parts]), 2.0).to_dict()
-    plan = jax.tree.map(lambda x: np.asarray(x)[None], plan)
-    return Run(
-        target, False, {"position": draws[None].astype("f4")}, plan, {"has_gradient": np.ones(1)}
-    )
+    plan = Plan(Reference.of(fits, np.log([len(x) for x in parts]), 2.0), **plan)
+    fields = {"position": draws[None].astype("f4")}
+    return Run(target, False, fields, [plan], {"has_gradient": np.ones(1)})
 
 
 # For each component, a place and a size. The last one's place is vague, and its size is its own.
@@ -52,7 +51,7 @@ def test_a_component_that_crosses_the_others_in_the_key_makes_one_mode_and_keeps
         group.fold(exact, None)[0],
     )
     parts = [ordered[ordered[:, 3:].argmax(axis=1) == rank] for rank in range(3)]
-    found = Grouping(run_of(target, draws, parts, symmetry=Symmetry((group,)).to_dict()))
+    found = Grouping(run_of(target, draws, parts, symmetry=Symmetry((group,))))
     assert found.regions.max() == 2, "the order should cut the mode"
     assert not found.distinct.any() and found.labels.max() == 5
     (folded,) = found.consistent(draws[None])

@@ -18,9 +18,9 @@ from numpyro_sfs.fit import evidence
 from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refine.warps import learn_warp
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
-from numpyro_sfs.mixture.warp import Warp
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
+from numpyro_sfs.proposals.warp import Warp
 from numpyro_sfs.results.evidence import _effective_size
 
 LOG_SCALES = np.linspace(-7, 2, 901)[:, None]

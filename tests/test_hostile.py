@@ -19,8 +19,9 @@ from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.refine import refiner
 from numpyro_sfs.fit.refine.improve import refitted
 from numpyro_sfs.fit.search import smc
-from numpyro_sfs.fit.search.starts import NoMassError
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.fit.stages import NoMassError
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.proposals.reference import Reference
 
 
 def with_a_hole(x):
@@ -99,7 +100,7 @@ def test_the_fit_gives_a_usable_reference_or_finds_no_mass(density, dimension, s
             assert problem.history.highest[0] == -np.inf
             return
     reference = found.plan.reference
-    assert np.isfinite(outcome["potential_energy"]) and np.isfinite(outcome["plan"]["log_z"])
+    assert np.isfinite(outcome.potential_energy) and np.isfinite(outcome.plan.log_z)
     assert special.logsumexp(reference.log_weights) == pytest.approx(0, abs=1e-6)
     drawn = mixtures.draw(rng, reference, 16)
     with np.errstate(all="ignore"):
@@ -131,11 +132,11 @@ def test_a_stage_that_fails_is_dropped(owner, name, codes, has_both_modes, monke
         warmed_up(problem_of(two_modes, 2, rng), rng)
     monkeypatch.setattr(stages, "IS_STRICT", False)
     found, outcome, raised = warmed_up(problem_of(two_modes, 2, rng), rng)
-    assert raised == codes and np.isfinite(outcome["potential_energy"])
+    assert raised == codes and np.isfinite(outcome.potential_energy)
     if has_both_modes:
         assert set(np.sign(found.draws.positions[:, 0])) == {-1, 1}
     else:
-        assert "tuning" in outcome["plan"]
+        assert outcome.plan.find(Nuts)
 
 
 def test_an_error_of_the_model_itself_is_not_dropped(monkeypatch):

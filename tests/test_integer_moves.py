@@ -11,17 +11,17 @@ from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import special
 
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.integers import local, sweeps
-from numpyro_sfs.diffusion.integers.local import LocalMoves, Plate
-from numpyro_sfs.diffusion.integers.space import Space
-from numpyro_sfs.diffusion.integers.sweeps import Effort, Sweeper
-from numpyro_sfs.diffusion.integers.walks import anneal
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.space import Space
 from numpyro_sfs.fit.integers.plates import find_plates
 from numpyro_sfs.fit.integers.tabulate import Grid, tabulate
 from numpyro_sfs.fit.integers.walkers import mixture_of
 from numpyro_sfs.fit.numerics.bridge import bennett
-from numpyro_sfs.mixture.tables import Tables
+from numpyro_sfs.moves.integers import local, sweeps
+from numpyro_sfs.moves.integers.local import LocalMoves, Plate
+from numpyro_sfs.moves.integers.sweeps import Effort, Sweeper
+from numpyro_sfs.moves.integers.walks import anneal
+from numpyro_sfs.proposals.tables import Tables
 from numpyro_sfs.results.valleys import cut_at_valleys
 from numpyro_sfs.structure.shapes import SiteShape
 

@@ -1,5 +1,7 @@
 """A draw leaves the target invariant, however poor the reference."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,30 +12,25 @@ from montecarlo import independent_mean_matches
 from scipy import special, stats
 from tiers import in_long_tier
 
-from numpyro_sfs.chains import guided as chain
-from numpyro_sfs.diffusion import (
-    blockwise,
-    carried,
-    corrector,
-    draw,
-    floor,
-    guided,
-    nuts,
-    prefetched,
-    tempered,
-)
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.point import Point
+from numpyro_sfs.core import no_u_turn
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.point import Point
 from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.product.fitting import renew
-from numpyro_sfs.mixture.product import Block, Product
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
-from numpyro_sfs.mixture.warp import Warp
 from numpyro_sfs.model.chunks import evaluator
-from numpyro_sfs.model.layout import Layout
-from numpyro_sfs.model.target import Target
+from numpyro_sfs.moves import carry, diffuse, ladder, nuts, prefetch, short_trajectories
+from numpyro_sfs.moves.diffuse import Diffuse
+from numpyro_sfs.moves.draw import make_draw
+from numpyro_sfs.moves.move import Draw, Phase, Scene
+from numpyro_sfs.moves.nuts_tuning import Tuning
+from numpyro_sfs.moves.pick_blocks import PickBlocks
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.moves.short_trajectories import ShortTrajectories
+from numpyro_sfs.proposals.product import Block, Product
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
+from numpyro_sfs.proposals.warp import Warp
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.seams import Seams
@@ -86,20 +83,46 @@ def follows_target(x):
     return min(stats.kstest(u, "uniform").pvalue for u in uniforms) > FALSE_ALARM_RATE
 
 
+def streams():
+    return seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+
+
+def started(stream, position, reference):
+    point = Point(position, log_density(position), reference.log_terms(position[None])[:, 0])
+    return Draw.starting(stream, point)
+
+
+def moved_by(move, reference=POOR, is_held=None):
+    """Where one move that is no jump takes the exact draws."""
+    move, reference = jax.tree.map(jnp.asarray, (move, reference))
+    scene = Scene(dataclasses.replace(DENSITY, is_held=is_held), reference, Phase(0, 0))
+
+    def once(stream, position):
+        draw, _ = move(started(stream, position, reference), scene._replace(origin=position))
+        return draw.point.position
+
+    return jax.jit(jax.vmap(once))(streams(), exact_draws())
+
+
+def drawn_by(plan, num_draws=1):
+    """Where whole draws take them. The first density is wrong, as after the data changed."""
+    plan = jax.tree.map(jnp.asarray, plan)
+
+    def advance(i, last):
+        plan, *place = last
+        draw, plan = make_draw(plan, plan.scene(DENSITY, None, i), *place)
+        return plan, draw.stream, *draw.point[:2]
+
+    def chain(stream, position):
+        return jax.lax.fori_loop(0, num_draws, advance, (plan, stream, position, 0.0))[2]
+
+    return jax.jit(jax.vmap(chain))(streams(), exact_draws())
+
+
 def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, step=0.5):
-    schedule = guided.Schedule(3, num_picks, num_steps, 0.1, num_moves, 5, step)
-    reference = jax.tree.map(jnp.asarray, reference)
-
-    def one_draw(stream, position):
-        # The stored densities are wrong, as they are after the data changed.
-        stale = Point(position, jnp.zeros(()), jnp.zeros(2))
-        path = guided.diffuse(stream, DENSITY, reference, stale, schedule, num_particles, 0.0)
-        if num_moves:
-            path = corrector.correct(path.stream, DENSITY, reference, path.point, schedule)
-        return path.point.position
-
-    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    return jax.jit(jax.vmap(one_draw))(streams, exact_draws())
+    trajectories = [ShortTrajectories(num_moves, 5, step)] * bool(num_moves)
+    jump = Diffuse(num_particles, 3, num_picks, num_steps, 0.1)
+    return drawn_by(Plan(reference, (jump, *trajectories)))
 
 
 @pytest.mark.parametrize(
@@ -114,7 +137,7 @@ def test_a_pick_keeps_each_points_share_and_an_eager_one_moves_more(eager):
     shares, rng = np.array([0.4, 0.3, 0.2, 0.1, 0.0]), seeds.generator()
     # Each row starts with a point drawn by its share.
     order = (rng.choice(5, CHAINS, p=shares)[:, None] + np.arange(5)) % 5
-    pick = jax.jit(jax.vmap(guided.pick, (0, 0, None)))
+    pick = jax.jit(jax.vmap(diffuse.pick, (0, 0, None)))
     choice = pick(jnp.log(shares)[order], rng.random(order.shape), eager)
     picked = order[np.arange(CHAINS), choice]
     assert independent_mean_matches(picked[:, None] == np.arange(4), shares[:4]) and 4 not in picked
@@ -137,27 +160,27 @@ def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
 
 def by_nuts(kinds, step):
     """Three transitions in a frame of each kind, with one compiled program."""
-    tuning = floor.Tuning.first(np.array([1, 1]), np.zeros(2), np.array([0.7, 1.5]), step, 0.0)
+    tuning = Tuning.first(np.array([1, 1]), np.zeros(2), np.array([0.7, 1.5]), step, 0.0)
     tuning = tuning._replace(log_steps=np.full(3, np.log(step)), max_evaluations=16)
     reference, tuning = jax.tree.map(jnp.asarray, (WARPED, tuning))
 
+    scene = Scene(DENSITY, reference, Phase(0, 0))
+
     def one_draw(kind, stream, position):
         def move(_, last):
-            return floor.move(last, DENSITY, reference, tuning, kind, 0.2)[0]
+            return nuts.transition(last, scene, tuning, kind, 0.2)[0]
 
-        point = Point(position, log_density(position), reference.log_terms(position[None])[:, 0])
-        first = corrector.Corrected(stream, point, False, 0)
-        return jax.lax.fori_loop(0, 3, move, first).point.position
+        return jax.lax.fori_loop(0, 3, move, started(stream, position, reference)).point.position
 
-    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    run = jax.jit(lambda kind: jax.lax.map(lambda x: one_draw(kind, *x), (streams, exact_draws())))
+    starts = streams(), exact_draws()
+    run = jax.jit(lambda kind: jax.lax.map(lambda x: one_draw(kind, *x), starts))
     return [run(kind) for kind in kinds]
 
 
 @pytest.fixture
 def many_retries(monkeypatch):
     """The move is exact at any threshold, and a low one lets a fault in the retries show."""
-    monkeypatch.setattr(nuts, "_RETRY_ENERGY", 1.0)
+    monkeypatch.setattr(no_u_turn, "_RETRY_ENERGY", 1.0)
 
 
 # The longer step is unstable on the steep side of each mode, and so is often tried again.
@@ -166,7 +189,7 @@ def test_nuts_keeps_the_law_in_every_kind_of_frame(step, many_retries, optimised
     assert all(map(follows_target, by_nuts(range(3), step)))
 
 
-def never_checking_the_way_back(*arguments, with_retries=nuts._with_retries):
+def never_checking_the_way_back(*arguments, with_retries=no_u_turn._with_retries):
     return with_retries(*arguments)._replace(is_reversible=jnp.array(True))
 
 
@@ -174,10 +197,10 @@ def never_checking_the_way_back(*arguments, with_retries=nuts._with_retries):
 @pytest.mark.parametrize(
     ("module", "name", "broken", "kind", "step"),
     [
-        (floor, "frame_log_prob", lambda *_: 0.0, 0, 0.3),
-        (nuts, "_with_retries", never_checking_the_way_back, 2, 2.0),
+        (Point, "log_chance_of", lambda *_: 0.0, 0, 0.3),
+        (no_u_turn, "_with_retries", never_checking_the_way_back, 2, 2.0),
         # Only the whole trajectory is then asked whether it has turned, and not its parts.
-        (nuts, "_turns_within", lambda _: jnp.array(False), 2, 0.6),
+        (no_u_turn, "_turns_within", lambda _: jnp.array(False), 2, 0.6),
     ],
     ids=["the frame's chance", "the way back", "the turns within"],
 )
@@ -192,16 +215,8 @@ def by_carrying(num_steps, is_stepped=None):
     """Between a warped region and one of two plain components, none of which fits."""
     wide = Gaussian(np.array([3.0, 2.0]), diagonal_scale(np.array([1.0, 1.6])))
     parts = [WARPED.component(0), POOR.component(1), wide]
-    reference = jax.tree.map(jnp.asarray, Reference.of(parts, [0.0, -0.5, -1.5], 2.0))
-    plan = carried.Carry(jnp.array([0, 1, 1]), 24, num_steps, 0.5)
-
-    def one_draw(stream, position):
-        point = Point(position, log_density(position), reference.log_terms(position[None])[:, 0])
-        first = corrector.Corrected(stream, point, False, 0)
-        return carried.carry(first, DENSITY, reference, plan, is_stepped).point.position
-
-    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    return jax.jit(jax.vmap(one_draw))(streams, exact_draws())
+    reference = Reference.of(parts, [0.0, -0.5, -1.5], 2.0)
+    return moved_by(carry.Carry(np.array([0, 1, 1]), 24, num_steps, 0.5), reference, is_stepped)
 
 
 @pytest.mark.parametrize(
@@ -213,16 +228,16 @@ def test_carried_jumps_keep_the_law(num_steps, is_stepped, optimised):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("name", "broken"),
+    ("owner", "name", "broken"),
     [
-        ("_log_volume", lambda *_: 0.0),
-        ("blend", lambda *_: 0.0),
-        ("frame_log_prob", lambda *_: 0.0),
+        (carry, "_log_volume", lambda *_: 0.0),
+        (carry, "blend", lambda *_: 0.0),
+        (Point, "log_chance_of", lambda *_: 0.0),
     ],
     ids=["the volume", "that time runs alike both ways", "the region's chance"],
 )
-def test_carried_jumps_do_not_if_they_forget(name, broken, monkeypatch, optimised):
-    monkeypatch.setattr(carried, name, broken)
+def test_carried_jumps_do_not_if_they_forget(owner, name, broken, monkeypatch, optimised):
+    monkeypatch.setattr(owner, name, broken)
     assert not follows_target(by_carrying(3))
 
 
@@ -230,7 +245,7 @@ def by_tempering():
     """One sweep of three rungs, from exact draws on each. The archive knows little of them."""
     rng, base = (
         seeds.generator(3),
-        tempered.Logistics(np.zeros(2), np.array([[0.7] * 2, [2.0] * 2])),
+        ladder.Logistics(np.zeros(2), np.array([[0.7] * 2, [2.0] * 2])),
     )
     cells = np.stack(np.meshgrid(*[np.arange(-20, 25, 0.04)] * 2), -1).reshape(-1, 2)
     logs = np.asarray(0.7 * base.values(cells) + 0.3 * jax.vmap(log_density)(cells), float)
@@ -241,31 +256,29 @@ def by_tempering():
     archive, steps = rng.normal(1, 2, (2, 3, 6)), np.full((3, 2), 0.5)
     widths, partners = (
         rng.uniform(0.2, 1, archive.shape),
-        np.tile([[1], [0]], tempered.NUM_PARTNERS),
+        np.tile([[1], [0]], ladder.NUM_PARTNERS),
     )
     tuned = np.array([0, 0.3, 1]), archive, widths, partners, steps, np.zeros(2), *base
-    ladder = jax.tree.map(jnp.asarray, tempered.Ladder(None, np.zeros(3), *tuned, 1))
+    rungs = jax.tree.map(jnp.asarray, ladder.Ladder(None, np.zeros(3), *tuned, 1))
 
     def one_draw(stream, positions):
-        return tempered.sweep(stream, DENSITY, ladder._replace(positions=positions), 1)[
-            1
-        ].positions[-1]
+        return ladder.sweep(stream, DENSITY, rungs.replace(positions=positions), 1)[1].positions[-1]
 
-    streams = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    return jax.jit(jax.vmap(one_draw))(streams, starts.astype("f4"))
+    own = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    return jax.jit(jax.vmap(one_draw))(own, starts.astype("f4"))
 
 
 def test_tempering_keeps_the_law(optimised):
     assert follows_target(by_tempering())
 
 
-def with_even_odds(*given, copied=tempered._copied):
+def with_even_odds(*given, copied=ladder._copied):
     proposed, log_odds = copied(*given)
     return proposed, 0 * log_odds
 
 
-def with_any_neighbour(ladder, old, parity, uniforms, swapped=tempered._swapped):
-    return swapped(ladder, old, parity, uniforms / 2)
+def with_any_neighbour(rungs, old, parity, uniforms, swapped=ladder._swapped):
+    return swapped(rungs, old, parity, uniforms / 2)
 
 
 @pytest.mark.long
@@ -273,20 +286,20 @@ def with_any_neighbour(ladder, old, parity, uniforms, swapped=tempered._swapped)
     ("name", "broken"), [("_copied", with_even_odds), ("_swapped", with_any_neighbour)]
 )
 def test_tempering_does_not_with_a_wrong_test(name, broken, monkeypatch, optimised):
-    monkeypatch.setattr(tempered, name, broken)
+    monkeypatch.setattr(ladder, name, broken)
     assert not follows_target(by_tempering())
 
 
 @pytest.mark.long
 def test_forgetting_the_kept_point_breaks_it(monkeypatch):
-    pick = guided.pick
-    monkeypatch.setattr(guided, "pick", lambda r, u, eager: pick(r.at[0].set(-jnp.inf), u, eager))
+    pick = diffuse.pick
+    monkeypatch.setattr(diffuse, "pick", lambda r, u, eager: pick(r.at[0].set(-jnp.inf), u, eager))
     assert not follows_target(drawn(2, 3, 3, 0))
 
 
 @pytest.mark.long
 def test_forgetting_the_correctors_label_breaks_it(monkeypatch):
-    monkeypatch.setattr(corrector, "label_log_prob", lambda *_: 0.0)
+    monkeypatch.setattr(short_trajectories, "label_log_prob", lambda *_: 0.0)
     assert not follows_target(drawn(1, 2, 1, 4))
 
 
@@ -323,39 +336,24 @@ FALSE_SYMMETRY = Symmetry(
 )
 
 
-def advanced(plan, num_draws=1):
-    """Whole draws of a chain, on the poor reference."""
-    plan = plan | {"reference": POOR.to_dict(), "log_z": 0.0, "num_warmup": 0}
-    layout = Layout.of(np.zeros(2))
-
-    def one_draw(key, position):
-        outcome = {"position": position, "potential_energy": 0.0, "plan": plan, "checks": {}}
-        first = jax.tree.map(jnp.asarray, chain.start(outcome, layout, key))
-        step = lambda _, state: chain.advance(state, Target(layout, DENSITY, 2.0, 256), 3)  # noqa: E731
-        return jax.lax.fori_loop(0, num_draws, step, first).z
-
-    keys = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    return jax.jit(jax.vmap(one_draw))(keys, exact_draws())
-
-
 @pytest.mark.parametrize("is_sound", [True, in_long_tier(False)])
 def test_prefetched_draws_keep_the_law_but_not_if_their_order_is_chosen(is_sound, monkeypatch):
     """Five draws use up two sets of points, and begin a third."""
     if not is_sound:
-        offer = prefetched.pick_prefetched
+        offer = prefetch.pick_prefetched
         # Each draw is offered that part of the set which has the highest point.
         best = lambda x: x._replace(next_draw=x.log_targets.max(axis=1).argmax())  # noqa: E731
         monkeypatch.setattr(
-            draw, "pick_prefetched", lambda s, r, p, x, o: offer(s, r, p, best(x), o)
+            prefetch, "pick_prefetched", lambda s, r, p, x, o: offer(s, r, p, best(x), o)
         )
-    empty = prefetched.Prefetched(np.zeros((2, 3, 2)), np.zeros((2, 3)), 2, np.zeros(2, np.uint32))
-    plan = guided.Schedule(0, 1, 2, 0.1, 0, 0, 0.0)._asdict() | {"stock": empty._asdict()}
-    assert follows_target(advanced(plan, 5)) == is_sound
+    empty = prefetch.Stock(np.zeros((2, 3, 2)), np.zeros((2, 3)), 2, np.zeros(2, np.uint32))
+    plan = Plan(POOR, (prefetch.Prefetch(3, 0, 1, 2, 0.1, empty),))
+    assert follows_target(drawn_by(plan, 5)) == is_sound
 
 
 def drawn_folded():
-    plan = guided.Schedule(2, 2, 2, 0.1, 2, 4, 0.4)._asdict()
-    return advanced(plan | {"symmetry": FALSE_SYMMETRY.to_dict()})
+    moves = Diffuse(3, 2, 2, 2, 0.1), ShortTrajectories(2, 4, 0.4)
+    return drawn_by(Plan(POOR, moves).folded_by(FALSE_SYMMETRY))
 
 
 def test_folded_draws_keep_the_law_even_if_the_symmetry_is_false():
@@ -396,13 +394,5 @@ def test_picks_of_blocks_keep_the_law_but_not_with_a_wrong_proposal(in_the_fit, 
             walkers, _ = renew(problem, rng, product, walkers, 0.7)
         assert follows_target(walkers.positions) == is_sound
         return
-    product, schedule = jax.tree.map(jnp.asarray, product), guided.Schedule(1, 1, 5, 0.5, 0, 0, 0)
-
-    def one_draw(stream, position):
-        stale = Point(position, jnp.zeros(()), None)
-        return blockwise.pick_blocks(
-            stream, DENSITY, product, stale, schedule, 2, 0.0
-        ).point.position
-
-    streams = seeds.generator(1).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    assert follows_target(jax.jit(jax.vmap(one_draw))(streams, exact_draws())) == is_sound
+    plan = Plan(POOR, (PickBlocks(2, 1, 1, 5, 0.5, product),))
+    assert follows_target(drawn_by(plan)) == is_sound

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from numpyro_sfs.model.price import has_open_loop, price_of
-from numpyro_sfs.model.program import bytes_per_call, trace_program
-from numpyro_sfs.model.rewriting import equations_in, function_called_by, rewrite
+from numpyro_sfs.jaxprs.price import has_open_loop, price_of
+from numpyro_sfs.jaxprs.program import trace_program
+from numpyro_sfs.jaxprs.rewriting import equations_in, function_called_by, rewrite
 
 DATA = np.linspace(1, 2, 5000, dtype="f4")
 POINT = np.ones(3, "f4")
@@ -23,7 +23,8 @@ def test_data_are_constants_and_what_is_made_of_them_alone_costs_nothing(scalar)
     program = program_of(lambda x: (x * scalar).sum() * jnp.std(jnp.log(DATA)))
     for jaxpr in program.code.traced, program.code.jaxpr:
         assert len(jaxpr.invars) == 1 and len(jaxpr.constvars) == len(program.constants)
-        assert 0 < price_of(jaxpr) < 100 and 0 < bytes_per_call(jaxpr) < 100
+        assert 0 < price_of(jaxpr) < 100
+    assert 0 < program.bytes_per_call < 100
     assert program.run(POINT) == pytest.approx(3 * scalar * np.log(DATA).std(), rel=1e-4)
 
 

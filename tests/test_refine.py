@@ -16,7 +16,7 @@ from numpyro_sfs.fit.refine.large import LargeRefiner
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.search.candidates import Candidate
-from numpyro_sfs.mixture.reference import max_components
+from numpyro_sfs.proposals.reference import max_components
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -22,7 +22,7 @@ from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Population
 from numpyro_sfs.fit.search.scout import Party
 from numpyro_sfs.fit.search.starts import Starts
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.structure.shapes import SiteShape
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -223,7 +223,7 @@ def test_a_later_chain_follows_its_guess_without_gradients(is_costly, dimension,
     shared = warmed_up(problem_of(*given, is_costly=is_costly), rng, 200)[0]
     outcome, codes = chain_of(problem_of(*given, 80 + sd, is_costly=is_costly), rng, shared)
     # 256 points of a rough Gaussian weigh it to about a tenth.
-    assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2 and codes == {"modes_disagree"}
+    assert abs(outcome.checks["stray_mass"] - 1 / 2) < 0.2 and codes == {"modes_disagree"}
 
 
 def test_a_large_models_chain_follows_its_guess_to_a_mode_that_is_far_from_gaussian():
@@ -252,10 +252,10 @@ def test_a_products_chain_follows_its_guess_to_a_choice_that_one_block_lacks():
     rng = seeds.generator()
     given = {"density": density, "dimension": 30, "rng": rng, "sites": one_site(30)}
     shared, outcome, codes = warmed_up(problem_of(**given), rng, 400)
-    assert "product" in outcome["plan"] and not codes
+    assert outcome.plan.product and not codes
     assert abs(shared.plan.log_z - np.log(2 * np.pi) / 2) < LOG_Z_LIMIT
     outcome, _ = chain_of(problem_of(**given, guess=np.r_[30.0, [np.nan] * 29]), rng, shared)
-    assert abs(outcome["checks"]["stray_mass"] - 1 / 2) < 0.2
+    assert abs(outcome.checks["stray_mass"] - 1 / 2) < 0.2
 
 
 def test_a_costly_model_that_is_not_searched_keeps_within_a_small_cap():
@@ -269,7 +269,7 @@ def test_a_large_model_has_its_symmetry_found():
     rng = seeds.generator()
     problem = problem_of(densities.Blocks(30, 0.0).at, 30, rng, sites=one_site(30))
     found, outcome, codes = warmed_up(problem, rng)
-    assert "symmetry" in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
+    assert outcome.plan.symmetry and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
 
 
 def signs_and_a_needle(x):
@@ -286,9 +286,9 @@ def test_a_chain_whose_guess_breaks_the_symmetry_says_so():
     rng = seeds.generator()
     given = {"density": signs_and_a_needle, "dimension": 8, "rng": rng, "sites": one_site(8)}
     found, outcome, codes = warmed_up(problem_of(**given), rng)
-    assert "symmetry" in outcome["plan"] and not codes
+    assert outcome.plan.symmetry and not codes
     outcome, codes = chain_of(problem_of(**given, guess=-30.01), rng, found)
-    assert outcome["checks"]["breaks_symmetry"] and codes == {"modes_disagree"}
+    assert outcome.checks["breaks_symmetry"] and codes == {"modes_disagree"}
 
 
 @pytest.mark.parametrize("when", ["first", "after_refining"])
@@ -301,7 +301,7 @@ def test_a_symmetry_that_a_scout_breaks_is_given_up_and_its_find_is_kept(when, m
     change_recipe(monkeypatch, change)
     rng = seeds.generator()
     found, outcome, _ = warmed_up(problem_of(signs_and_a_needle, 5, rng, sites=one_site(5)), rng)
-    assert "symmetry" not in outcome["plan"]
+    assert not outcome.plan.symmetry
     assert abs((found.draws.positions[:, 0] < -15).mean() - 0.5) < 0.14
 
 
@@ -357,4 +357,4 @@ def test_choices_that_make_too_many_modes_for_a_mixture_get_a_product():
     rng = seeds.generator()
     problem = problem_of(densities.Blocks(9, 0.7).at, 9, rng, sites=one_site(9))
     found, outcome, codes = warmed_up(problem, rng, 400)
-    assert "product" in outcome["plan"] and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
+    assert outcome.plan.product and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT

@@ -37,8 +37,8 @@ from numpyro_sfs import (
     summarize_modes,
     to_inference_data,
 )
-from numpyro_sfs.mixture.product import Block, Product
 from numpyro_sfs.model.sites import inspect
+from numpyro_sfs.proposals.product import Block, Product
 from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.observations import Observations, are_same, hash_of

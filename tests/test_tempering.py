@@ -14,7 +14,7 @@ from montecarlo import draws, evidence_matches, make, mean_matches, run
 from scipy import special, stats
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, modes, to_inference_data
-from numpyro_sfs.diffusion.tempered import Logistics, effective_lineages
+from numpyro_sfs.moves.ladder import Logistics, effective_lineages
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.run import read
 

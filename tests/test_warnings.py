@@ -13,6 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import Y, flat_model, folded
 from montecarlo import draws, make, mean_matches, run
+from numpy_problems import bowl, problem_of
+from stored_states import load_stored
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
 from numpyro_sfs.chains import watch
@@ -20,6 +22,7 @@ from numpyro_sfs.chains.outcome import failed_outcome
 from numpyro_sfs.checks import evidence, mixing, paths, warmup
 from numpyro_sfs.checks.draws import judge, judge_jumps, judge_tails
 from numpyro_sfs.checks.findings import CONSEQUENCES, Announcer, Finding
+from numpyro_sfs.fit.request import Request
 from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import make_kernel
 
@@ -129,16 +132,19 @@ def test_a_run_raises_its_gravest_doubt_and_at_most_three_codes_once_each(rounds
 @pytest.mark.parametrize(("stay", "codes"), [(2, []), (40, ["stuck"])])
 def test_the_progress_bar_sees_a_chain_that_lingers(stay, codes):
     onlooker, found = watch.Onlooker(), []
+    stored = load_stored("tuning", 4)["adapt_state"] | {"num_warmup": np.array(99)}
     for i, x in enumerate(np.repeat(seeds.generator().normal(size=(600, 1)), stay, 0)[:1200]):
-        state = SimpleNamespace(
-            i=i, adapt_state={"tuning": 0, "num_warmup": 99}, record={"position": x}
-        )
+        state = SimpleNamespace(i=i, adapt_state=stored, record={"position": x})
         found += onlooker.look(state, lambda: ["x"])
     assert [finding.code for finding in found] == codes
 
 
+def no_mass():
+    return failed_outcome(problem_of(bowl, 2, seeds.generator()), Request(0))
+
+
 def test_advice_names_only_what_the_caller_has():
-    checks = failed_outcome(2, 3, np.float32, 4)["checks"] | {"found_mass": 1, "crowded": 1}
+    checks = no_mass().checks | {"found_mass": 1, "crowded": 1}
     crowded = warmup.judge(checks)[:1]
     (plain,), (of_sample,) = (
         x._reworded(crowded) for x in (SFS(folded), make_kernel(folded, False, {}))
@@ -152,9 +158,9 @@ def test_advice_names_only_what_the_caller_has():
 def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes, one_chain):
     finished = read(one_chain)
     fields = {name: x[:, :1000] for name, x in finished.fields.items()}
-    four = jax.tree.map(lambda x: np.repeat(x, 4, axis=0), (fields, finished.adapt_state))
-    four[0]["log_ratio"][0, :wait] = 5
-    waiting = dataclasses.replace(finished, fields=four[0], adapt_state=four[1])
+    four = jax.tree.map(lambda x: np.repeat(x, 4, axis=0), fields)
+    four["log_ratio"][0, :wait] = 5
+    waiting = dataclasses.replace(finished, fields=four, plans=4 * finished.plans)
     assert [finding.code for finding in judge_jumps(waiting, 0)] == codes
     assert not judge_jumps(waiting, 1)
 
@@ -214,9 +220,9 @@ def test_an_evidence_with_a_large_error(error, codes):
 
 
 def test_a_traced_fit_that_found_no_mass():
-    outcome = failed_outcome(2, 3, np.float32, 4)
-    assert [finding.code for finding in warmup.judge(outcome["checks"])] == ["no_mass"]
-    assert np.isnan(outcome["position"]).all()
+    outcome = no_mass()
+    assert [finding.code for finding in warmup.judge(outcome.checks)] == ["no_mass"]
+    assert np.isnan(outcome.position).all()
 
 
 @pytest.mark.parametrize(

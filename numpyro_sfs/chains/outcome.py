@@ -1,32 +1,44 @@
-"""One chain's warm-up as the plain arrays that a state holds."""
+"""One chain's warm-up, in the model's types and in the shapes that its state will have."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from numpyro_sfs.chains.watch import WATCH, first_watch
-from numpyro_sfs.diffusion.draw import PREFETCHED
-from numpyro_sfs.diffusion.floor import Tuning
-from numpyro_sfs.diffusion.guided import Schedule
-from numpyro_sfs.diffusion.prefetched import Prefetched
+from numpyro_sfs.chains.watch import first_watch
+from numpyro_sfs.fit.integers.problem import IntegerProblem
+from numpyro_sfs.fit.integers.warmup import idle_plan
 from numpyro_sfs.fit.own_scout import ChainStart
-from numpyro_sfs.fit.plan import Forecast, Plan, first_tuning
-from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.fit.plan import Forecast, first_tuning
+from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.regimes import Regime
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.result import Fit
 from numpyro_sfs.fit.rounding import unbounded
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
-from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
+from numpyro_sfs.moves.carry import Carry
+from numpyro_sfs.moves.diffuse import Diffuse
+from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.pick_blocks import PickBlocks
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.moves.short_trajectories import ShortTrajectories
+from numpyro_sfs.proposals.reference import Gaussian, Reference, max_components
+from numpyro_sfs.proposals.scales import diagonal_scale
+from numpyro_sfs.proposals.warp import MAX_DRIVERS, Warp
 
-# A batch then has a hundred points or more, and a run of a round length leaves none unused.
-_PREFETCHED_DRAWS = 50
 # A quick model's unused particles and components take less time than compiling for fewer would.
 _USUAL_PARTICLES, _USUAL_SIZES = 15, (16, 32, 64, 128)
+
+
+class Outcome(NamedTuple):
+    """What a chain's first state is made of."""
+
+    position: Any
+    potential_energy: Any
+    plan: Plan
+    checks: dict[str, Any]
 
 
 def with_the_models_types(tree: Any, dtype: Any) -> Any:
@@ -43,74 +55,43 @@ def _padded(reference: Reference, size: int) -> Reference:
 
 def in_a_usual_shape(fit: Fit, own: ChainStart, request: Request) -> tuple[Fit, ChainStart]:
     """For a quick model, so that its next data set seldom needs another program."""
-    plan = fit.plan
-    if is_large(plan.reference.means.shape[1]) or plan.carry is not None or plan.num_offers:
+    plan, jump = fit.plan, fit.plan.jump
+    if (
+        is_large(plan.reference.means.shape[1])
+        or plan.find(Carry)
+        or type(jump) not in (Diffuse, PickBlocks)
+    ):
         return fit, own
-    if request.num_particles is None and plan.product is None:
-        picks = plan.schedule.num_picks * math.ceil(plan.num_particles / (_USUAL_PARTICLES + 1))
-        plan = plan._replace(
-            num_particles=_USUAL_PARTICLES, schedule=plan.schedule._replace(num_picks=picks)
-        )
+    if request.num_particles is None and type(jump) is Diffuse:
+        picks = jump.num_picks * math.ceil(jump.num_particles / (_USUAL_PARTICLES + 1))
+        plan = plan.changing(Diffuse, num_particles=_USUAL_PARTICLES, num_picks=picks)
     size = next((size for size in _USUAL_SIZES if size >= own.reference.size), own.reference.size)
     return fit._replace(plan=plan), own._replace(reference=_padded(own.reference, size))
 
 
-def _tuning_of(fit: Fit, reference: Reference, size: int, is_fixed: bool) -> Tuning | None:
-    """A state of fixed shape has NUTS as its only corrector, since that may be needed."""
-    tuning = fit.plan.tuning
-    if tuning is None and is_fixed:
-        alone, rng = np.arange(reference.size), np.random.default_rng(0)
-        tuning = first_tuning(rng, reference, alone, fit.plan.schedule.step_size, math.inf)
-    if tuning is None:
-        return None
-    return tuning._replace(leaders=np.r_[tuning.leaders, np.arange(len(tuning.leaders), size)])
-
-
-def outcome_of(
-    fit: Fit, own: ChainStart, num_warmup: int, dtype: Any, size: int | None = None
-) -> dict[str, Any]:
-    """With `size`, the shapes and types do not depend on the fit, as under a transformation."""
-    reference = _padded(own.reference, size or own.reference.size)
-    if size is not None and is_large(reference.means.shape[1]):
-        identity = Warp(*(np.stack([part] * size) for part in Warp.none(reference.means.shape[1])))
+def _in_a_fixed_shape(plan: Plan) -> Plan:
+    """One that does not depend on the fit: its jump, NUTS for any trajectories, and all limits."""
+    reference, d, nuts = plan.reference, plan.reference.means.shape[1], plan.find(Nuts)
+    plan = plan._replace(
+        bounds=unbounded(d) if plan.bounds is None else plan.bounds,
+        ceiling=math.inf if plan.ceiling is None else plan.ceiling,
+        is_stepped=None,
+    )
+    if isinstance(plan.jump, JumpAndSweep):
+        return plan._replace(reference=_padded(reference, 2))
+    if nuts is None:
+        short, alone = plan.find(ShortTrajectories), np.arange(reference.size)
+        step_size = short.step_size if short else 0.0
+        tuning = first_tuning(np.random.default_rng(0), reference, alone, step_size, math.inf)
+        nuts = Nuts(tuning, is_on=short is not None)
+    reference = _padded(reference, size := max_components(d))
+    if is_large(d):
+        identity = Warp(*(np.stack([part] * size) for part in Warp.none(d)))
         reference = reference._replace(warps=(reference.warps or identity).padded(MAX_DRIVERS))
-    schedule, unused = fit.plan.schedule, (0, reference.size - len(fit.masses))
-    if size is None and schedule.num_moves == 0:
-        schedule = schedule._replace(num_gradients=False)
-    plan = schedule._asdict() | {
-        "reference": reference.to_dict() | {"count": np.isfinite(reference.log_weights).sum()},
-        # Only its length is used: that is known while tracing, as no value is.
-        "particles": np.zeros(fit.plan.num_particles, bool),
-        "log_z": own.log_z,
-        "num_warmup": num_warmup,
-    }
-    if offers := fit.plan.num_offers:
-        blank = np.zeros((_PREFETCHED_DRAWS, offers, len(own.point.positions)))
-        plan[PREFETCHED] = Prefetched(
-            blank, blank[..., 0], _PREFETCHED_DRAWS, np.zeros(2, np.uint32)
-        )._asdict()
-    if (tuning := _tuning_of(fit, own.reference, reference.size, size is not None)) is not None:
-        plan["tuning"] = tuning._asdict()
-    if fit.plan.bounds is not None or size is not None:
-        plan["bounds"] = (
-            unbounded(reference.means.shape[1]) if fit.plan.bounds is None else fit.plan.bounds
-        )
-    if fit.plan.ceiling < math.inf or size is not None:
-        plan["ceiling"] = fit.plan.ceiling
-    if fit.plan.is_stepped is not None and size is None:
-        plan["is_stepped"] = fit.plan.is_stepped
-    if (carry := fit.plan.carry) is not None:
-        # What only this chain's own scout found is a region too.
-        regions = np.append(carry.regions, carry.regions.max() + 1)
-        plan["carry"] = carry._replace(regions=regions)._asdict()
-    if size is None and fit.table is not None and (watch := first_watch(fit)) is not None:
-        plan[WATCH] = watch | {
-            "regions": np.pad(watch["regions"], (0, reference.size - len(watch["regions"])))
-        }
-    if fit.plan.symmetry:
-        plan["symmetry"] = fit.plan.symmetry.to_dict()
-    if fit.plan.product is not None:
-        plan["product"] = fit.plan.product._asdict()
+    return plan._replace(reference=reference, moves=(plan.jump, nuts))
+
+
+def _checks(fit: Fit, own: ChainStart, num_components: int) -> dict[str, Any]:
     prior_starts, scanned_points = (0, 0)
     # A search that fell short, or had no room for what it found, can promise nothing.
     doubts = fit.coverage.crowded, fit.coverage.unfinished, fit.coverage.cut_short
@@ -118,40 +99,50 @@ def outcome_of(
         prior_starts, scanned_points = fit.table.reach()
     figures = {
         **fit.coverage._asdict(),
-        **fit.plan.forecast._asdict(),
+        **fit.forecast._asdict(),
         "found_mass": np.isfinite(own.point.values),
         "has_gradient": fit.has_gradient,
         "dimension": len(own.point.positions),
-        "relies_on_jumps": fit.plan.relies_on_jumps,
         "stray_mass": own.stray_mass,
         "breaks_symmetry": own.breaks_symmetry,
         "failed_stage": fit.coverage.failed_stage or own.has_failed,
         "num_scouts": fit.num_scouts,
-        "regime": fit.recipe.regime if fit.recipe and fit.table else Regime.UNKNOWN,
+        "regime": fit.recipe.regime if fit.recipe and not fit.coverage.skipped else Regime.UNKNOWN,
         "left_out": fit.recipe.left_out if fit.recipe else 0,
         "prior_starts": prior_starts,
         "scanned_points": scanned_points,
         "num_sweeps": 0,
         "lineages": 0,
     }
-    checks = {name: float(value) for name, value in figures.items()} | {
+    unused = 0, num_components - len(fit.masses)
+    return {name: float(value) for name, value in figures.items()} | {
         "component_masses": np.pad(fit.masses, unused),
         "scouts": np.pad([sum(2**scout for scout in scouts) for scouts in fit.scouts], unused),
     }
-    outcome = {
-        "position": own.point.positions,
-        "potential_energy": -own.point.values,
-        "plan": plan,
-        "checks": checks,
-    }
+
+
+def outcome_of(fit: Fit, own: ChainStart, dtype: Any, is_traced: bool = False) -> Outcome:
+    """Under a transformation, the shapes and types must not depend on the fit."""
+    plan = fit.plan._replace(reference=own.reference, log_z=own.log_z)
+    if is_traced:
+        plan = _in_a_fixed_shape(plan)
+    elif fit.table is not None and (watch := first_watch(fit)) is not None:
+        plan = plan.adding(watch)
+    size = plan.reference.size
+    plan = plan._replace(moves=tuple(move.with_room_for(size) for move in plan.moves))
+    outcome = Outcome(own.point.positions, -own.point.values, plan, _checks(fit, own, size))
     return with_the_models_types(outcome, dtype)
 
 
-def failed_outcome(dimension: int, num_particles: int, dtype: Any, size: int) -> dict[str, Any]:
-    """What a fit that found no mass leaves. Its draws are NaN, so as not to pass for results."""
-    standard = Gaussian(np.zeros(dimension), diagonal_scale(np.ones(dimension)))
-    reference, schedule = Reference.of([standard], [0.0], 1.0), Schedule(0, 1, 1, 0.5, 0, 0, 0.0)
-    plan = Plan(reference, num_particles, schedule, 0.0, Forecast(1.0, 0.0, 0.0, 0.0))
-    nowhere = Points(np.full(dimension, np.nan), np.array(-np.inf), standard.mean)
-    fit = Fit(plan, nowhere, np.ones(1), [set()])
-    return outcome_of(fit, ChainStart(reference, 0.0, 0.0, nowhere), 0, dtype, size)
+def failed_outcome(problem: Problem, request: Request) -> Outcome:
+    """That of a traced fit that found no mass. Its draws are NaN, so as not to pass for results."""
+    d = problem.dimension
+    if isinstance(problem, IntegerProblem):
+        plan = idle_plan(problem, request)
+    else:
+        standard = Reference.of([Gaussian(np.zeros(d), diagonal_scale(np.ones(d)))], [0.0], 1.0)
+        plan = Plan(standard, (Diffuse(request.num_particles or 1, 0, 1, 1, 0.5),))
+    nowhere = Points(np.full(d, np.nan), np.array(-np.inf), np.zeros(d))
+    fit = Fit(plan, Forecast(1.0, 0.0, 0.0, 0.0), nowhere, np.ones(1), [set()])
+    own = ChainStart(plan.reference, 0.0, 0.0, nowhere)
+    return outcome_of(fit, own, problem.prior_draws.dtype, is_traced=True)

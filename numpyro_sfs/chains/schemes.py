@@ -1,19 +1,20 @@
 """All that the kernel does otherwise for the guided scheme than for Euler's."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from numpyro_sfs.chains import guided
+from numpyro_sfs.chains.outcome import Outcome
 from numpyro_sfs.chains.settings import Settings
 from numpyro_sfs.costly.meter import metered_draw
-from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.fit.problem import ShowProgress
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.paper import chain as euler
 from numpyro_sfs.state import EulerState, GuidedState
+from numpyro_sfs.stored.plan import plan_from
 
 
 class GuidedScheme:
@@ -28,7 +29,7 @@ class GuidedScheme:
 
     def start(
         self,
-        outcome: dict[str, Any],
+        outcome: Outcome,
         target: Target,
         key: Array,
         num_warmup: int,
@@ -39,12 +40,13 @@ class GuidedScheme:
 
     def advance(self, state: GuidedState, target: Target) -> GuidedState:
         """The next state."""
-        given = state, target, self._num_particles
+        plan = plan_from(jax.tree.map(jnp.asarray, state.adapt_state), self._num_particles)
+        draw = functools.partial(guided.advance, state, plan, target)
         if target.meter is None:
-            return guided.advance(*given)
-        draw = draw_of(jax.tree.map(jnp.asarray, state.adapt_state), self._num_particles)
-        most = draw.most_evaluations()
-        return metered_draw(target.meter, state, most, lambda may: guided.advance(*given, may))
+            return draw()
+        return metered_draw(
+            target.meter, state, sum(x.most_evaluations() for x in plan.moves), draw
+        )
 
 
 class EulerScheme:
@@ -60,7 +62,7 @@ class EulerScheme:
 
     def start(
         self,
-        outcome: dict[str, Any],
+        outcome: Outcome,
         target: Target,
         key: Array,
         num_warmup: int,
@@ -68,7 +70,7 @@ class EulerScheme:
     ) -> EulerState:
         """The state that follows the fit."""
         show("running pilot paths", 0.0)
-        return euler.start(outcome, target, self._settings, key, num_warmup)
+        return euler.start(outcome.plan, outcome.checks, target, self._settings, key, num_warmup)
 
     def advance(self, state: EulerState, target: Target) -> EulerState:
         """The next state."""

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,26 +13,24 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.chains import integers, tempering
-from numpyro_sfs.chains.outcome import failed_outcome, in_a_usual_shape, outcome_of
-from numpyro_sfs.chains.resuming import saving
+from numpyro_sfs.chains.outcome import Outcome, failed_outcome, in_a_usual_shape, outcome_of
 from numpyro_sfs.checks.warmup import NO_MASS
+from numpyro_sfs.core import noise
 from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.costly.meter import metered
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.fit.integers.warmup import IntegerFit
+from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.plan import within_calls
 from numpyro_sfs.fit.problem import CHEAP, Evaluate, Problem, ShowProgress
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
 from numpyro_sfs.fit.result import Fit
-from numpyro_sfs.fit.search.starts import NoMassError
-from numpyro_sfs.fit.stages import optional
+from numpyro_sfs.fit.stages import NoMassError, optional
 from numpyro_sfs.fit.warmup import fit
-from numpyro_sfs.mixture.reference import max_components
-from numpyro_sfs.model import chunks
-from numpyro_sfs.model.bridge import run_on_host
-from numpyro_sfs.model.cancellation import may_cancel
+from numpyro_sfs.jaxprs.cancellation import may_cancel
+from numpyro_sfs.model import bridge, chunks
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.stored.resuming import saving
 
 # Under a transformation the particles must be chosen before the fit. These suit most fits.
 _TRACED_PARTICLES = 15
@@ -62,6 +60,45 @@ def _host_stream(key: Array) -> np.ndarray:
     return np.asarray(jax.random.key_data(key))[:2]
 
 
+class _Facts(NamedTuple):
+    """What makes a `Problem` of a target. It holds no traced value, so it can outlive a trace."""
+
+    settings: dict[str, Any]
+    whole: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, target: Target, is_traced: bool) -> "_Facts":
+        settings = {
+            "beta": target.beta,
+            "has_gradient": target.density.differentiable,
+            "cost": target.cost,
+            "is_costly": target.density.is_costly,
+            "has_open_loop": target.program.has_open_loop,
+            # A traced state's shape cannot wait for the structure that a look at them would find.
+            "sites": () if is_traced else target.site_shapes,
+        }
+        return cls(
+            settings, integers.facts_of(target, is_traced) if target.sites.integers else None
+        )
+
+    def problem(
+        self, functions: Sequence[Any], prior_draws: Any, guess: Any, offered: Any
+    ) -> Problem:
+        """`functions` are the density, its rounding or `None`, and those of whole numbers."""
+        evaluate, cancellation, *of_whole_numbers = functions
+        problem = Problem(
+            evaluate,
+            prior_draws,
+            np.asarray(guess, float),
+            cancellation=cancellation,
+            offered=offered,
+            **self.settings,
+        )
+        if self.whole is None:
+            return problem
+        return integers.with_whole_numbers(problem, self.whole, *of_whole_numbers)
+
+
 class Starter:
     """Warms up the chains of one run on one target."""
 
@@ -75,7 +112,7 @@ class Starter:
             )
         self._earlier = earlier
         self._target, self._init_strategy, self._account = target, init_strategy, account
-        self._fits: dict[Request, tuple[Any, np.ndarray]] = {}
+        self._fits: dict[Request, tuple[Fit, np.ndarray]] = {}
         self._ladders: dict[Request, tempering.Tuned | None] = {}
         self._lock = threading.Lock()
 
@@ -84,10 +121,10 @@ class Starter:
         return None if self._earlier is None else self._target.positions_of(self._earlier)
 
     def _problem(self, evaluate: Evaluate, prior_draws: np.ndarray, guess: Any) -> Problem:
-        problem = Problem(evaluate, prior_draws, np.asarray(guess, float), *self._facts)
-        problem.sites, problem.offered = self._target.site_shapes, self._offered
-        if may_cancel(self._target.density):
-            problem.cancellation = self._cancellation
+        target = self._target
+        functions = [evaluate, self._cancellation if may_cancel(target.density) else None]
+        functions += integers.functions_of(target) if target.sites.integers else []
+        problem = _Facts.of(target, False).problem(functions, prior_draws, guess, self._offered)
         problem.budget.cap = self._account.for_the_fit
         return problem
 
@@ -96,20 +133,8 @@ class Starter:
         evaluate = chunks.evaluator(self._target.rounding, points.shape[1], is_brief=True)
         return metered(self._target.meter, evaluate)(points)
 
-    @property
-    def _facts(self) -> tuple[float, bool, float, bool, bool]:
-        target = self._target
-        density = target.density
-        return (
-            target.beta,
-            density.differentiable,
-            target.cost,
-            density.is_costly,
-            target.has_open_loop,
-        )
-
     def _evaluator(self) -> Evaluate:
-        density, checkpoint = self._target.density, self._account.checkpoint
+        density, checkpoint = self._target.density, self._account.journal
         evaluate = chunks.evaluator(density, self._target.layout.dimension)
         if checkpoint is not None:
             evaluate = saving(checkpoint, evaluate, density.is_costly)
@@ -161,16 +186,13 @@ class Starter:
 
     def _fit_for(
         self, first: Chain, request: Request, evaluate: Evaluate, show: ShowProgress
-    ) -> tuple[Fit | IntegerFit, np.ndarray]:
+    ) -> tuple[Fit, np.ndarray]:
         stream, request = _host_stream(first.key), self._within_the_cap(request, evaluate)
         guess, prior_draws = self._guess(first), self._prior_draws(stream)
         problem = self._problem(evaluate, prior_draws, guess)
         try:
             with self._showing_calls(problem, show):
-                rng = _generator(stream, _FIT)
-                if self._target.sites.integers:
-                    return integers.fit_on_host(self._target, problem, rng, request), prior_draws
-                found = fit(problem, rng, request)
+                found = fit(problem, _generator(stream, _FIT), request)
         except NoMassError:
             raise ValueError(NO_MASS) from None
         if self._target.meter is not None:
@@ -178,7 +200,7 @@ class Starter:
             found = found._replace(plan=within_calls(found.plan, calls, request.num_warmup))
         return found, prior_draws
 
-    def on_host(self, chain: Chain, request: Request, show: ShowProgress) -> dict[str, Any]:
+    def on_host(self, chain: Chain, request: Request, show: ShowProgress) -> Outcome:
         """One chain's outcome. The first to come makes the fit."""
         evaluate, guess, first = self._evaluator(), self._guess(chain), first_chain.get() or chain
         with self._lock, np.errstate(all="ignore"), self._account.raising_what_was_raised():
@@ -186,29 +208,27 @@ class Starter:
                 self._fits[request] = self._fit_for(first, request, evaluate, show)
             shared, prior_draws = self._fits[request]
             problem = self._problem(evaluate, prior_draws, guess)
-            rng = _generator(_host_stream(chain.key), _OWN_SCOUT)
-            if isinstance(shared, IntegerFit):
-                return integers.outcome_from(shared, problem, rng, request)
-            own = start_chain(problem, rng, shared)
+            own = start_chain(problem, _generator(_host_stream(chain.key), _OWN_SCOUT), shared)
             if self._target.cost <= _QUICK and self._account.max_calls is None:
                 shared, own = in_a_usual_shape(shared, own, request)
-            outcome = outcome_of(shared, own, request.num_warmup, prior_draws.dtype)
+            outcome = outcome_of(shared, own, prior_draws.dtype)
             if request not in self._ladders:
                 tuned, unasked = None, optional(problem, "tempering", finds_modes=False)
                 with contextlib.nullcontext() if request.tempering else unasked:
-                    tuned = self._ladder_for(first, request, outcome, show)
+                    tuned = self._ladder_for(first, request, outcome.plan, show)
                 self._ladders[request] = tuned
-            tuned = self._ladders[request]
-            return outcome if tuned is None else tempering.tempered(outcome, tuned)
+            if (tuned := self._ladders[request]) is None:
+                return outcome
+            return tempering.tempered(outcome, tuned, request.num_particles)
 
     def _ladder_for(
-        self, first: Chain, request: Request, outcome: dict[str, Any], show: ShowProgress
+        self, first: Chain, request: Request, plan: Plan, show: ShowProgress
     ) -> tempering.Tuned | None:
         """One for all the chains, if the user has asked for it or the fit has no room."""
         (found, prior_draws), target = self._fits[request], self._target
         may_choose = request.tempering is None and self._account.max_calls is None
         is_needed = may_choose and found.coverage.crowded and not target.density.is_costly
-        if not (request.tempering or is_needed):
+        if not (request.tempering or is_needed) or target.sites.integers:
             return None
         rng = _generator(_host_stream(first.key), _LADDER)
         ladder = tempering.ladder_for(found, prior_draws, target.beta, rng)
@@ -216,63 +236,65 @@ class Starter:
         if not sweeps:
             return None
         stream = rng.integers(2**32, size=2, dtype=np.uint32)
-        ladder = ladder._replace(num_sweeps=sweeps)
-        tuned = tempering.tune(target.density, outcome, ladder, stream, request.num_warmup, show)
+        ladder = ladder.replace(num_sweeps=sweeps)
+        tuned = tempering.tune(
+            plan.limiting(target.density), ladder, stream, request.num_warmup, show
+        )
         return tuned if request.tempering or tempering.is_worthwhile(tuned) else None
 
-    def traced(self, chain: Chain, request: Request) -> dict[str, Any]:
+    def traced(self, chain: Chain, asked: Request) -> Outcome:
         """The outcome of a chain that fits alone, inside a compiled program."""
         target, d, dtype = self._target, self._target.layout.dimension, jnp.result_type(float)
         stream, count = noise.stream_of(chain.key), chunks.num_prior_draws(d)
-        prior_draws = jnp.full((count, d), jnp.nan)
+        prior_draws = blank = np.full((count, d), np.nan, dtype)
         if target.draw_prior is not None:
             streams = jax.random.bits(noise.key_of(~stream), (count, 2), np.uint32)
             prior_draws = chunks.draw_priors(target.draw_prior, streams)
-        inputs = stream, prior_draws, self._guess(chain)
-        if target.sites.integers:
-            rng_of = functools.partial(_generator, purpose=_FIT)
-            return integers.traced_outcome(target, self._facts, inputs, request, rng_of)
-        request = request._replace(
-            num_particles=request.num_particles or _TRACED_PARTICLES,
-            may_prefetch=False,
-            may_carry=False,
-        )
-        assert request.num_particles is not None
-        failure = failed_outcome(d, request.num_particles, dtype, max_components(d))
-        # The job outlives the trace, so it must hold none of its values. It is told of no sites,
-        # since a state's shape cannot wait for the structure that a look would find.
-        facts, beta = self._facts, target.beta
+        request = asked._replace(may_prefetch=False, may_carry=False)
+        if not target.sites.integers:
+            request = request._replace(num_particles=asked.num_particles or _TRACED_PARTICLES)
+        facts, shape = _Facts.of(target, True), chunks.chunk_shape(target.density, d)
+        densities = [target.density, *([target.rounding] if may_cancel(target.density) else [])]
+        services, num_densities = [bridge.evaluating(x, shape) for x in densities], len(densities)
+        empty = facts.problem([None] * 4, blank, blank[0], None)
 
-        def with_a_ladder(
-            outcome: dict, found: Fit | None, draws: np.ndarray, rng: Any
-        ) -> dict[str, Any]:
+        def with_a_ladder(outcome: Outcome, found: Fit | None, problem: Problem, rng: Any) -> tuple:
             if not request.tempering:
-                return outcome
-            ladder = tempering.ladder_for(found, draws, beta, rng, tempering.TRACED_RUNGS)
-            return outcome | {"ladder": ladder._replace(num_sweeps=np.zeros((), dtype))}
+                return outcome, None
+            given = problem.prior_draws, problem.beta, rng, tempering.TRACED_RUNGS
+            return outcome, tempering.ladder_for(found, *given)
 
-        blank = np.full((chunks.num_prior_draws(d), d), np.nan, dtype)
-        failure = with_a_ladder(failure, None, blank, np.random.default_rng(0))
+        with np.errstate(all="ignore"):
+            failure = with_a_ladder(
+                failed_outcome(empty, request), None, empty, np.random.default_rng(0)
+            )
+            if isinstance(empty, IntegerProblem):
+                services += integers.services_of(target, empty, request)
 
-        def job(functions: list[Evaluate], inputs: tuple[np.ndarray, ...]) -> dict[str, Any]:
-            stream, prior_draws, guess, offered = inputs
-            evaluate, *rounding = functions
-            problem = Problem(evaluate, prior_draws, guess.astype(float), *facts, offered=offered)
-            problem.cancellation = rounding[0] if rounding else None
+        # The job outlives the trace, so it must hold none of its values.
+        def job(functions: list[Callable], inputs: tuple[np.ndarray, ...]) -> tuple:
+            own_stream, *starts = inputs
+            evaluate, *rounding = (chunks.in_chunks(x, shape) for x in functions[:num_densities])
+            problem = facts.problem(
+                [evaluate, next(iter(rounding), None), *functions[num_densities:]], *starts
+            )
             with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
-                alone = fit(problem, _generator(stream, _FIT), request)
-                own = start_chain(problem, _generator(stream, _OWN_SCOUT), alone)
-                outcome = outcome_of(alone, own, request.num_warmup, dtype, max_components(d))
-                return with_a_ladder(outcome, alone, prior_draws, _generator(stream, _LADDER))
+                alone = fit(problem, rng := _generator(own_stream, _FIT), request)
+                own = start_chain(
+                    problem, rng if facts.whole else _generator(own_stream, _OWN_SCOUT), alone
+                )
+                outcome = outcome_of(alone, own, dtype, is_traced=True)
+                return with_a_ladder(outcome, alone, problem, _generator(own_stream, _LADDER))
             return failure
 
-        densities = (
-            [target.density, target.rounding] if may_cancel(target.density) else [target.density]
-        )
-        outcome = run_on_host(job, densities, d, (*inputs, self._offered), failure)
-        if not request.tempering:
+        inputs = stream, prior_draws, self._guess(chain), self._offered
+        outcome, ladder = bridge.serve_a_job(job, services, densities, inputs, failure)
+        if ladder is None:
             return outcome
-        ladder = outcome.pop("ladder")._replace(num_sweeps=request.tempering)
+        ladder, density = (
+            ladder.replace(num_sweeps=request.tempering),
+            outcome.plan.limiting(target.density),
+        )
         # The draws go on with the chain's own stream, and the prior's has its complement.
-        tuned = tempering.tune(target.density, outcome, ladder, stream[::-1], request.num_warmup)
-        return tempering.tempered(outcome, tuned)
+        tuned = tempering.tune(density, ladder, stream[::-1], request.num_warmup)
+        return tempering.tempered(outcome, tuned, asked.num_particles)

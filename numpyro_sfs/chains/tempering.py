@@ -1,4 +1,4 @@
-"""Decide whether a run is tempered, and tune its ladder. See `diffusion/tempered.py`."""
+"""Decide whether a run is tempered, and tune its ladder. See `moves/ladder.py`."""
 
 import functools
 import math
@@ -9,11 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_sfs.chains.watch import WATCH
+from numpyro_sfs.chains.outcome import Outcome
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.tempered import (
+from numpyro_sfs.core import noise
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.fit.problem import CHEAP, ShowProgress
+from numpyro_sfs.fit.recipe import is_large
+from numpyro_sfs.fit.request import ASSUMED_CHAINS
+from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.search.starts import filled_in
+from numpyro_sfs.interaction import interrupt
+from numpyro_sfs.jaxprs.compiling import compile_for_batches
+from numpyro_sfs.jaxprs.program import full_precision
+from numpyro_sfs.moves.carry import Carry
+from numpyro_sfs.moves.ladder import (
     NUM_PARTNERS,
     Ladder,
     Logistics,
@@ -21,15 +30,11 @@ from numpyro_sfs.diffusion.tempered import (
     evaluations_per_sweep,
     sweep,
 )
-from numpyro_sfs.fit.problem import CHEAP, ShowProgress
-from numpyro_sfs.fit.recipe import is_large
-from numpyro_sfs.fit.request import ASSUMED_CHAINS
-from numpyro_sfs.fit.result import Fit
-from numpyro_sfs.fit.search.starts import filled_in
-from numpyro_sfs.interaction import interrupt
-from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.model.compiling import compile_for_batches
-from numpyro_sfs.model.program import full_precision
+from numpyro_sfs.moves.move import Jump
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.short_trajectories import ShortTrajectories
+from numpyro_sfs.moves.watch import Watch
+from numpyro_sfs.proposals.reference import Reference
 
 # Unasked, a draw may take this long, which is some twenty seconds in a usual run. Beside the model,
 # a replica's move takes this long, and this much more for each coordinate.
@@ -148,7 +153,7 @@ def _round(
 
     def record(carried: tuple, _: None) -> tuple[tuple, tuple]:
         stream, positions, lineages = carried
-        moving = ladder._replace(positions=positions, lineages=lineages)
+        moving = ladder.replace(positions=positions, lineages=lineages)
         stream, replicas, sums = sweep(stream, density, moving, length)
         return (stream, replicas.positions, replicas.lineages), (replicas, sums)
 
@@ -159,7 +164,7 @@ def _round(
     step_sizes *= jnp.exp(_SPEED * (acceptances - _ACCEPTANCE))
     # Gradients give the widths within modes, however far apart those are.
     widths = jnp.minimum(1 / slopes, 2 * ladder.base_scales.max(axis=0)) * (ladder.step_sizes > 0)
-    tuned = ladder._replace(
+    tuned = ladder.replace(
         positions=positions,
         lineages=lineages,
         inverse_temperatures=jnp.where(is_last, t, _respaced(t, rejections)),
@@ -181,19 +186,17 @@ _compiled_round = compile_for_batches(_round)
 
 def tune(
     density: Density,
-    outcome: dict[str, Any],
     ladder: Ladder,
     stream: Any,
     num_warmup: int,
     show: ShowProgress | None = None,
 ) -> Tuned:
     """For the ladder's own sweeps a draw. With nothing to `show` progress to, it can be traced."""
-    density = density.limited_by(outcome["plan"])
     size, num_sweeps = ladder.archive.shape[2], ladder.num_sweeps
     sweeps = _TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
     lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS.max() == _ROUNDS
     dtype = ladder.positions.dtype
-    ladder = ladder._replace(num_sweeps=np.asarray(num_sweeps, f"int{np.finfo(dtype).bits}"))
+    ladder = ladder.replace(num_sweeps=np.asarray(num_sweeps, f"int{np.finfo(dtype).bits}"))
     steps = np.full(len(ladder.lineages), _FIRST_STEP, dtype)
     state: Any = stream, Tuned(ladder, np.zeros((), dtype)), steps
     with full_precision():
@@ -210,17 +213,15 @@ def tune(
     return Tuned(ladder, lineages * min(draws * num_sweeps / lengths[-1], draws) / size)
 
 
-def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
+def tempered(outcome: Outcome, tuned: Tuned, num_particles: int | None) -> Outcome:
     """A chain's outcome with a ladder, which takes over what was in doubt about its jumps."""
-    checks, plan = outcome["checks"], outcome["plan"] | {"ladder": tuned.ladder._asdict()}
-    plan.pop(WATCH, None)
+    checks, plan = outcome.checks, outcome.plan.without(Watch)
     # Jumps follow every sweep, so one small pick each time is enough.
-    plan["num_picks"] = 0 * plan["num_picks"] + 1
-    plan["particles"] = plan["particles"][:_NUM_PARTICLES]
+    size = num_particles or min(plan.jump.num_particles, _NUM_PARTICLES)
+    plan = plan.changing(Jump, num_particles=size, num_picks=np.ones((), plan.num_warmup.dtype))
     if not is_large(len(tuned.ladder.base_mean)):
         # The ladder's own trajectories do its work, in far less time.
-        plan = {name: part for name, part in plan.items() if name not in ("tuning", "carry")}
-        plan["num_gradients"], plan["num_moves"] = np.zeros((), bool), 0 * plan["num_moves"]
+        plan = plan.without(Nuts, ShortTrajectories, Carry)
     zero = 0 * checks["crowded"]
     # Beside a crowd, every scout finds more. Otherwise such finds may be needles, which the ladder
     # would miss as well.
@@ -232,4 +233,4 @@ def tempered(outcome: dict[str, Any], tuned: Tuned) -> dict[str, Any]:
         "num_sweeps": zero + tuned.ladder.num_sweeps.astype(zero.dtype),
         "lineages": zero + tuned.lineages.astype(zero.dtype),
     }
-    return outcome | {"plan": plan, "checks": checks}
+    return outcome._replace(plan=plan._replace(moves=(tuned.ladder, *plan.moves)), checks=checks)

@@ -9,20 +9,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from numpyro_sfs.checks.draws import judge_lags
 from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.checks.mixing import MIN_CHANGE_SHARE, MIN_DUE_CHANGES
-from numpyro_sfs.costly.callbacks import can_call_the_host
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.overlap import regions_at
 from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.jaxprs.callbacks import can_call_the_host
+from numpyro_sfs.moves.diffuse import Diffuse
+from numpyro_sfs.moves.ladder import Ladder
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.watch import Watch
+from numpyro_sfs.stored.plan import plan_from
 
-# The name under which a plan stores the count.
-WATCH = "watch"
 # A chain is watched if fewer of its draws jump. It is judged after every so many draws.
 _SAFE_JUMP_RATE, _INTERVAL = 0.5, 250
 # Independent draws must change region at this rate, which a tenth of the mass elsewhere gives.
@@ -31,10 +33,10 @@ _NOTABLE_RATE = 0.18
 _LOOKS = 1000, 2000, 4000
 
 
-def first_watch(fit: Fit) -> dict[str, Any] | None:
+def first_watch(fit: Fit) -> Watch | None:
     """None if the chain need not be watched."""
     plan = fit.plan
-    if plan.forecast.jump_rate >= _SAFE_JUMP_RATE or plan.product is not None or plan.num_offers:
+    if fit.forecast.jump_rate >= _SAFE_JUMP_RATE or type(plan.jump) is not Diffuse:
         return None
     components = mixtures.log_terms(plan.reference, fit.draws.positions).argmax(axis=0)
     # Modes that overlap in the fit can still be far apart for a chain.
@@ -45,27 +47,22 @@ def first_watch(fit: Fit) -> dict[str, Any] | None:
         shares = np.bincount(regions[components]) / len(components)
         if (rate := 1 - shares @ shares) > _NOTABLE_RATE:
             # The last is for what a chain's own scout found.
-            return {"regions": np.append(regions, -1), "rate": rate, "region": -1, "changes": -1}
+            return Watch(np.append(regions, -1), rate)
     return None
-
-
-def counted(watch: dict[str, Array], log_terms: Array, is_kept: Array) -> dict[str, Array]:
-    """After one more iteration, at whose point the components have these terms."""
-    region = jnp.where(is_kept, watch["regions"][log_terms.argmax()], watch["region"])
-    return watch | {"region": region, "changes": watch["changes"] + (region != watch["region"])}
 
 
 def report(state: Any, listener: Callable[[Any, Any, Any], None]) -> None:
     """Now and then, if the changes are too few, tell them, those due, and the draws."""
-    if (watch := state.adapt_state.get(WATCH)) is None or not can_call_the_host():
+    plan = plan_from(state.adapt_state)
+    if (watch := plan.find(Watch)) is None or not can_call_the_host():
         return
-    draws = state.i - state.adapt_state["num_warmup"]
-    due = draws * watch["rate"]
-    is_slow = (due > MIN_DUE_CHANGES) & (watch["changes"] < MIN_CHANGE_SHARE * due)
+    draws = state.i - plan.num_warmup
+    due = draws * watch.rate
+    is_slow = (due > MIN_DUE_CHANGES) & (watch.changes < MIN_CHANGE_SHARE * due)
     # Unlike `cond`, a loop of zero or one turns is skipped under `vmap` too.
     turns = (is_slow & (draws % _INTERVAL == 0)).astype(int)
     lax.fori_loop(
-        0, turns, lambda *_: jax.debug.callback(listener, watch["changes"], due, draws), None
+        0, turns, lambda *_: jax.debug.callback(listener, watch.changes, due, draws), None
     )
 
 
@@ -77,10 +74,12 @@ class Onlooker:
 
     def look(self, state: Any, names: Callable[[], list[str]]) -> list[Finding]:
         """At the next state of the chain that is running."""
-        plan = state.adapt_state
-        if "tuning" not in plan or "ladder" in plan or np.ndim(state.i):
+        if np.ndim(state.i):
             return []
-        if not 0 < (draws := int(state.i) - int(plan["num_warmup"])) <= _LOOKS[-1]:
+        plan = plan_from(jax.tree.map(np.asarray, state.adapt_state))
+        if not plan.find(Nuts) or plan.find(Ladder):
+            return []
+        if not 0 < (draws := int(state.i) - int(plan.num_warmup)) <= _LOOKS[-1]:
             return []
         self._positions[draws - 1 :] = [np.array(state.record["position"])]
         if draws not in _LOOKS or len(self._positions) != draws:

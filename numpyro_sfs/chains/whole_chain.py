@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.chains import guided
-from numpyro_sfs.chains.saved_chains import Finished
 from numpyro_sfs.chains.schemes import GuidedScheme
-from numpyro_sfs.chains.watch import WATCH
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.integers.space import Space
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.space import Space
 from numpyro_sfs.interaction import interrupt
-from numpyro_sfs.model.compiling import compile_for_batches
+from numpyro_sfs.jaxprs.compiling import compile_for_batches
+from numpyro_sfs.jaxprs.program import Program, full_precision
 from numpyro_sfs.model.layout import Layout
-from numpyro_sfs.model.program import Program, full_precision
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.moves.watch import Watch
 from numpyro_sfs.state import GuidedState
+from numpyro_sfs.stored.plan import plan_from
+from numpyro_sfs.stored.saved_chains import Finished
 
 # A chain is made in this many parts, between which progress shows and an interrupt is heard.
 _NUM_PARTS = 16
@@ -44,8 +45,9 @@ def _fields(state: GuidedState, sites: Any) -> dict[str, Any]:
 def _go_on(model: _Model, state: GuidedState, kept: Any, end: Array) -> tuple[GuidedState, Any]:
     def advance(last: tuple[GuidedState, Any]) -> tuple[GuidedState, Any]:
         # Warm-up writes to the first row, which the first draw then overwrites.
-        row = (last[0].i - last[0].adapt_state["num_warmup"]).clip(0)
-        new = guided.advance(last[0], model, None)
+        plan = plan_from(last[0].adapt_state).without(Watch)
+        row = (last[0].i - plan.num_warmup).clip(0)
+        new = guided.advance(last[0], plan, model)
         fields = _fields(new, model.constrain(new.z))
         return new, jax.tree.map(lambda rows, x: rows.at[row].set(x), last[1], fields)
 
@@ -57,15 +59,12 @@ def run_chain(
     target: Target, state: GuidedState, num_samples: int, show: Callable[[float], None]
 ) -> Finished:
     """Its warm-up iterations and its draws. `show` is told the share that is done."""
-    space = target.space if target.sites.integers else None
-    model = jax.device_put(_Model(target.density, target.layout, space, target.constraining))
-    # All the draws will be checked, so nothing needs to count along.
-    state = state._replace(adapt_state={k: x for k, x in state.adapt_state.items() if k != WATCH})
+    model = jax.device_put(_Model(target.density, target.layout, target.space, target.constraining))
     kept = jax.tree.map(
         lambda x: np.zeros((num_samples, *x.shape), x.dtype),
         _fields(state, model.constrain.output_shapes()),
     )
-    first = int(state.adapt_state["num_warmup"])
+    first = int(plan_from(state.adapt_state).num_warmup)
     for share in np.arange(1, _NUM_PARTS + 1) / _NUM_PARTS:
         interrupt.check()
         state, kept = _go_on(model, state, kept, np.int32(first + share * num_samples))

@@ -13,11 +13,13 @@ from scipy.special import ndtri, xlogy
 from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding, merge
-from numpyro_sfs.diffusion.draw import draw_of
 from numpyro_sfs.fit.plan import STICKY_WAIT
+from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.results.modes import scalar_columns
-from numpyro_sfs.results.record import Run, indicators, of_chain
+from numpyro_sfs.moves.ladder import Ladder
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.pick_blocks import PickBlocks
+from numpyro_sfs.run.record import Run, indicators, of_chain
 
 # Fewer draws than this cannot tell a slow chain from bad luck.
 MIN_DRAWS = 100
@@ -77,16 +79,15 @@ def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Finding]:
 
 def judge_jumps(run: Run, chain: int) -> list[Finding]:
     """Whether one chain's moves at t = 0 reached all of its mass."""
-    fields = of_chain(run.fields, chain)
-    picks = draw_of(of_chain(run.adapt_state, chain)).num_jumps
-    rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** picks).mean())
-    if run.product is not None and run.adapt_state["num_steps"][chain] > 1:
+    fields, plan = of_chain(run.fields, chain), run.plans[chain]
+    rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** plan.jump.num_jumps).mean())
+    if isinstance(plan.jump, PickBlocks) and plan.jump.num_steps > 1:
         # Picks of a few blocks change mode too, so only a chain that stands still is stuck.
         return mixing.judge_jumps(rate, _pooled([_held_share(x) for x in run.positions], chain))
     in_all = run.fields["log_ratio"] > np.log(STICKY_WAIT)
     is_sticky, shares = in_all[chain], in_all.mean(axis=1)
     error = is_sticky.std() / np.sqrt(len(run.positions) * effective_draws(is_sticky[None]))
-    is_harmless = "tuning" in run.adapt_state and 0 < error < _HARMLESS_ERROR
+    is_harmless = plan.find(Nuts) and 0 < error < _HARMLESS_ERROR
     return mixing.judge_jumps(rate, 0.0 if is_harmless else _pooled(shares, chain))
 
 
@@ -123,7 +124,7 @@ def _judge_draws(
 ) -> list[Finding]:
     found = judge_lags(positions, names)
     # NUTS can cross between shallow modes by itself, which the count of changes below would show.
-    needs_jumps = _has_several_modes(labels) and not {"tuning", "ladder"} & run.adapt_state.keys()
+    needs_jumps = _has_several_modes(labels) and not any(map(run.plans[chain].find, (Nuts, Ladder)))
     if run.target.sites.integers:
         pass  # a chain rightly stands still where one value has most of the mass
     elif run.warmup_checks["relies_on_jumps"][chain] or needs_jumps:
@@ -231,7 +232,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
     positions = np.dstack([run.positions, whole.positions]) if run.is_folded else run.positions
     names = names_in(run.target)
     if run.target.sites.integers:
-        is_real = ~run.target.space.is_whole
+        is_real = ~run.target.is_whole
         positions, names = positions[..., is_real], list(itertools.compress(names, is_real))
     names *= 1 + run.is_folded
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
@@ -245,7 +246,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
         return _judge_draws(run, chain, positions[chain], names, labels) + found
 
     found = merge(map(of_one, range(chains))) + _judge_data(whole)
-    found += failures.judge(run.target, of_chain(run.adapt_state, 0), positions.dtype)
+    found += failures.judge(run.target, run.plans[0])
     if run.target.ledger is not None:
         found += budget.judge(run.target.ledger.account, draws)
     if (count := run.num_lineages) is not None:

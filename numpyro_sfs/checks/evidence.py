@@ -5,7 +5,8 @@ from scipy import stats
 
 from numpyro_sfs.checks import draws
 from numpyro_sfs.checks.findings import Finding, merge
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.moves.ladder import Ladder
+from numpyro_sfs.run.record import Run
 
 # Chains whose log evidences lie this close agree for every purpose.
 _TOLERANCE = 0.05
@@ -44,6 +45,6 @@ def judge_bridge(run: Run, error: float) -> list[Finding]:
     chains, num_draws = run.positions.shape[:2]
     if num_draws < draws.MIN_DRAWS:
         return []
-    needs_none = run.is_euler or "rungs" in run.fields or run.target.sites.integers
+    needs_none = run.is_euler or run.has(Ladder) or run.target.sites.integers
     jumps = [] if needs_none else merge(draws.judge_jumps(run, chain) for chain in range(chains))
     return jumps + judge_error(error)

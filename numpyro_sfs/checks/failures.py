@@ -1,16 +1,13 @@
 """Whether a solver in the model gives up where the posterior may have mass."""
 
-from typing import Any, cast
-
 import numpy as np
 
 from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.costly.callbacks import can_call_the_host
-from numpyro_sfs.diffusion.draw import fitted_reference
 from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.jaxprs.callbacks import can_call_the_host
 from numpyro_sfs.model.chunks import evaluator_of
-from numpyro_sfs.model.program import Program
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.moves.plan import Plan
 
 # The reference ends where the solver does, but a Gaussian that is cut off spills over the cut.
 # Among this many draws of it, a cut that takes a per cent of the mass is nearly sure to show.
@@ -19,14 +16,13 @@ _NUM_TRIED = 1024
 _MIN_FAILURES = 3
 
 
-def judge(target: Target, plan: dict[str, Any], dtype: Any) -> list[Finding]:
-    """Of one chain's `adapt_state`."""
-    program = cast(Program, target.density.function)
+def judge(target: Target, plan: Plan) -> list[Finding]:
+    """Of one chain's plan."""
+    program = target.program
     if not program.can_fail:
         return []
-    reference, symmetry = fitted_reference(plan)
-    drawn = mixtures.draw(np.random.default_rng(0), reference, _NUM_TRIED)
-    points = symmetry.canonical(drawn).astype(dtype)
+    drawn = mixtures.draw(np.random.default_rng(0), plan.reference, _NUM_TRIED)
+    points = plan.symmetry.canonical(drawn).astype(program.code.float_type)
     impossible = points[~np.isfinite(evaluator_of(target)(points)[0])]
     count = len(impossible)
     if count >= _MIN_FAILURES and can_call_the_host():

@@ -8,8 +8,8 @@ from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.checks.findings import Finding
 from numpyro_sfs.checks.mixing import RESHAPE
 from numpyro_sfs.fit.integers.effort import MIN_JUDGED_SD
-from numpyro_sfs.results.modes import scalar_columns
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.model.layout import scalar_columns
+from numpyro_sfs.run.record import Run
 
 # With fewer effective draws than this, a probability is uncertain by up to 0.025. A short run is
 # not blamed for its length, so they must also be less than this share of the draws.

@@ -4,9 +4,8 @@ import contextlib
 import dataclasses
 import math
 import threading
-from collections.abc import Callable, Iterator
-
-from numpyro_sfs.costly.checkpoint import Checkpoint
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
 
 # Under a cap, the fit gets this share of the calls. Finding the modes takes a few thousand more.
 _FIT_SHARE, _RESULTS_SHARE, _MAX_FOR_RESULTS = 0.6, 0.15, 5000
@@ -14,12 +13,20 @@ _FIT_SHARE, _RESULTS_SHARE, _MAX_FOR_RESULTS = 0.6, 0.15, 5000
 MIN_CALLS = 5000
 
 
-@dataclasses.dataclass
+class Journal(Protocol):
+    """Where calls are saved: see `stored/checkpoint.py`."""
+
+    def take(self, kind: str) -> list[list[Any]]: ...
+    def add(self, kind: str, arrays: Sequence[Any]) -> None: ...
+    def refusal(self, reason: str) -> ValueError: ...
+
+
+@dataclasses.dataclass(eq=False)
 class Account:
     """Shared by all the programs of a kernel, whichever of them JAX has kept."""
 
     max_calls: int | None = None
-    checkpoint: Checkpoint | None = None
+    journal: Journal | None = None
     calls: int = 0  # those that a checkpoint answered included
     probes: int = 0  # those that checked a checkpoint, and so differ when a run is resumed
     calls_a_point: int = 1

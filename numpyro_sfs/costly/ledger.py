@@ -5,17 +5,12 @@ That spares the calls of padding, of a point that a chain keeps, and of the poin
 
 import collections
 import hashlib
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from numpyro_sfs.costly.account import Account
-from numpyro_sfs.costly.black_box import Call
-from numpyro_sfs.costly.callbacks import as_jax_array
-from numpyro_sfs.costly.culprit import naming_the_point
 from numpyro_sfs.interaction import interrupt
 
 # Results that are remembered take about this many bytes at most, at this many an entry beside them.
@@ -31,6 +26,16 @@ _RECHECKED_ONE_IN = 64
 _ROUNDING_UNITS, _ROUNDING_SHARE = 16, 1e-4
 
 Results = Sequence[np.ndarray]
+
+
+class Callback(Protocol):
+    """One place where a model calls the host."""
+
+    name: str
+    refusal: list[np.ndarray]  # its results at a point that gets no call
+
+    def call(self, arguments: list[np.ndarray], count: int) -> Iterator[tuple[Any, Results]]:
+        """Some rows and their results, as they come."""
 
 
 class Ledger:
@@ -54,19 +59,19 @@ class Ledger:
             self._bytes -= _bytes_of(self._known.popitem(last=False)[1])
 
     def recall(self) -> None:
-        """From now on, let the account's checkpoint answer where it can."""
-        assert self.account.checkpoint is not None
-        for keys, *results in self.account.checkpoint.take("calls"):
+        """From now on, let the account's journal answer where it can."""
+        assert self.account.journal is not None
+        for keys, *results in self.account.journal.take("calls"):
             self._saved.update(zip(map(bytes, keys), zip(*results, strict=True), strict=True))
 
     def _recheck(self, new: Results, saved: Results) -> None:
-        if not all(map(_is_same_result, new, saved)) and self.account.checkpoint is not None:
-            raise self.account.checkpoint.refusal(
+        if not all(map(_is_same_result, new, saved)) and self.account.journal is not None:
+            raise self.account.journal.refusal(
                 "is from another model or other data: a call that it saved now has another result"
             )
 
     def _new(
-        self, site: "Memo", keys: list[bytes], arguments: list[np.ndarray]
+        self, site: Callback, keys: list[bytes], arguments: list[np.ndarray]
     ) -> dict[bytes, Results]:
         """The results at these distinct points, as far as the account allows."""
         keys = keys[: self.account.grant(len(keys))]
@@ -82,14 +87,14 @@ class Ledger:
             for key in new.keys() & found.keys():
                 self._recheck(new.pop(key), found[key])
             found |= new
-            if new and self.account.checkpoint is not None:
+            if new and self.account.journal is not None:
                 hashes = np.frombuffer(b"".join(new), np.uint8).reshape(len(new), -1)
                 columns = map(np.stack, zip(*new.values(), strict=True))
-                self.account.checkpoint.add("calls", [hashes, *columns])
+                self.account.journal.add("calls", [hashes, *columns])
             interrupt.check()
         return found
 
-    def answer(self, site: "Memo", arguments: list[np.ndarray], count: int) -> list[np.ndarray]:
+    def answer(self, site: Callback, arguments: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The results at `count` points. An argument that they share has only one row."""
         shared = hashlib.blake2b(site.name.encode(), digest_size=_HASH_BYTES)
         # Those of one point are hashed in the same way, whichever arguments a batch shares.
@@ -121,70 +126,3 @@ def _bytes_of(results: Results) -> int:
 
 def _bytes_by_row(array: np.ndarray) -> Iterator[bytes]:
     return (row.tobytes() for row in array)
-
-
-class Memo:
-    """Takes the place of one callback in a program, under any number of `vmap`s."""
-
-    def __init__(self, ledger: Ledger, place: str, equation: Any) -> None:
-        self._ledger, self._callback = ledger, equation.params["callback"]
-        self._method = equation.params["vmap_method"]
-        self._function = getattr(self._callback, "callback_func", None)
-        self._shapes = [variable.aval.shape for variable in equation.invars]
-        # NaN is zero probability. Other types have no such value.
-        self.refusal = [
-            np.full(v.aval.shape, np.nan if v.aval.dtype.kind in "fc" else 0, v.aval.dtype)
-            for v in equation.outvars
-        ]
-        self.name = f"{place} {self._shapes} {[x.shape for x in self.refusal]}"
-
-    def _called(self, arguments: Sequence[np.ndarray], count: int | None) -> Results:
-        """The user's own callback, on JAX's arrays as usual, at a batch or else at one point."""
-        results = [np.asarray(x) for x in self._callback(*map(as_jax_array, arguments))]
-        leading = () if count is None else (count,)
-        wanted = [(leading + x.shape, x.dtype) for x in self.refusal]
-        got = [(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in results]
-        if got != wanted:
-            raise ValueError(
-                f"A `pure_callback` returned shapes and types {got}, and declared {wanted}. Mend "
-                "it, or wrap the function in `numpyro_sfs.black_box`, which sees to both."
-            )
-        typed = (x.astype(dtype) for x, (_, dtype) in zip(results, wanted, strict=True))
-        return [x if leading else x[None] for x in typed]
-
-    def _at_batch(self, arguments: Sequence[np.ndarray]) -> Results:
-        count = max(map(len, arguments))
-        if self._method == "broadcast_all":
-            arguments = [np.broadcast_to(x, (count, *x.shape[1:])) for x in arguments]
-        return self._called(arguments, count)
-
-    def call(self, arguments: list[np.ndarray], count: int) -> Iterator[tuple[Any, Results]]:
-        """Some rows and their results, as they come."""
-        if isinstance(self._function, Call) and self.refusal[0].shape == self._function.box.shape:
-            yield from ((rows, [part]) for rows, part in self._function.in_parts(*arguments))
-        elif self._method in ("expand_dims", "broadcast_all") and arguments:
-            yield slice(None), naming_the_point(self._at_batch, arguments)
-        else:
-            for i in range(count):
-                point = [x[[i % len(x)]] for x in arguments]
-                yield (
-                    [i],
-                    naming_the_point(lambda one: self._called([x[0] for x in one], None), point),
-                )
-
-    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        pairs = list(zip(arrays, self._shapes, strict=True))
-        leading = np.broadcast_shapes(*(x.shape[: x.ndim - len(shape)] for x, shape in pairs))
-        count = math.prod(leading)
-        arguments = [
-            x.reshape(1, *shape)
-            if x.size == math.prod(shape)
-            else np.broadcast_to(x, leading + shape).reshape(count, *shape)
-            for x, shape in pairs
-        ]
-        try:
-            results = self._ledger.answer(self, arguments, count)
-        except BaseException as error:
-            self._ledger.account.error = error
-            raise
-        return [x.reshape(leading + x.shape[1:]) for x in results]

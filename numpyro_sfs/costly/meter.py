@@ -28,7 +28,7 @@ def metered(account: Account | None, evaluate: Evaluate) -> Evaluate:
     return within_the_cap
 
 
-def metered_draw(account: Account, state: Any, most: Array, draw: Callable[[Array], Any]) -> Any:
+def metered_draw(account: Account, state: Any, most: Any, draw: Callable[[Array], Any]) -> Any:
     """The next state, from a `draw` that is told whether the `most` that it could take is left."""
 
     def reserve(wanted: np.ndarray, _: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Plan the carried jumps of `diffusion/carried.py`, by trying them between the fit's regions.
+"""Plan the carried jumps of `moves/carry.py`, by trying them between the fit's regions.
 
 The work of jumps to and fro also gives the regions' masses, which fresh points may underrate.
 """
@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.diffusion.carried import Carry, blend
-from numpyro_sfs.diffusion.corrector import MEAN_STEP_FRACTION
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.numerics.weights import normalized, resample
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE
 from numpyro_sfs.fit.refine.refined import Refined
-from numpyro_sfs.mixture.reference import Reference, log_sum
+from numpyro_sfs.moves.carry import Carry, blend
+from numpyro_sfs.moves.short_trajectories import MEAN_STEP_FRACTION
+from numpyro_sfs.proposals.reference import Reference, log_sum
 
 # Jumps are made longer until this share of them is accepted. Past the last, more tries do better.
 _STEP_CHOICES, _GOOD_RATE = (0, 3, 6, 12, 24, 48), 0.45
@@ -95,7 +95,7 @@ def plan_carrying(
     starts = pool.points.take(np.concatenate([resample(rng, x, _NUM_TRIED) for x in weights]))
     ends = np.repeat(pairs, _NUM_TRIED), np.repeat(pairs[:, ::-1], _NUM_TRIED)
     for num_steps in _STEP_CHOICES if may_flow else _STEP_CHOICES[:1]:
-        plan, log_masses = plan._replace(num_steps=num_steps), np.log(masses / masses.max())
+        plan, log_masses = plan.replace(num_steps=num_steps), np.log(masses / masses.max())
         gains = _gains(problem, rng, reference, plan, starts, ends).reshape(-1, 2, _NUM_TRIED)
         odds, errors = np.array([bennett(there, -back) for there, back in gains]).T
         log_masses[others] = odds = np.where(errors < _MAX_ERROR, odds, log_masses[others])
@@ -106,7 +106,7 @@ def plan_carrying(
         if (rate := rates[matters].min(initial=1)) > _GOOD_RATE or problem.budget.is_overdrawn:
             break
     tries = math.ceil(math.log(_GOOD_LAG) / math.log1p(-np.clip(rate, 1e-3, 0.99)))
-    plan = plan._replace(num_tries=max(min(tries, _MAX_TRIES), fewest))
+    plan = plan.replace(num_tries=max(min(tries, _MAX_TRIES), fewest))
     log_weights = np.log(pool.masses * (normalized(log_masses) / masses)[regions] + 1e-300)
     has_weighed = bool((errors < _MAX_ERROR)[matters].all())
     rate = float(1 - (1 - rate) ** plan.num_tries)

@@ -21,7 +21,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.refine.warps import learn_warp
 from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.mixture.reference import Gaussian, Reference, log_sum
+from numpyro_sfs.proposals.reference import Gaussian, Reference, log_sum
 
 # Paths in each direction: enough to estimate the error well.
 _NUM_PATHS = 256

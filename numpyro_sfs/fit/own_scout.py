@@ -19,7 +19,7 @@ from numpyro_sfs.fit.search.known import MARGIN, Known
 from numpyro_sfs.fit.search.sending import send
 from numpyro_sfs.fit.search.starts import Starts
 from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.mixture.reference import Gaussian, Reference
+from numpyro_sfs.proposals.reference import Gaussian, Reference
 
 # Draws that weigh a candidate, to about a tenth.
 _NUM_WEIGHING = 256
@@ -95,7 +95,7 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     """Check the fit from this chain's own guess and random stream."""
     problem.has_gradient, problem.bounds = fit.has_gradient, fit.plan.bounds
     problem.is_stepped = fit.plan.is_stepped
-    if fit.plan.ceiling < math.inf:
+    if fit.plan.ceiling is not None:
         put_under_a_ceiling(problem, fit.plan.ceiling)
     if fit.table is not None and isinstance(folded := fit.table.problem, FoldedProblem):
         problem = FoldedProblem.of(problem, folded.symmetry, folded.cutoff)

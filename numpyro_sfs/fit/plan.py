@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.diffusion.carried import Carry
-from numpyro_sfs.diffusion.floor import Tuning
-from numpyro_sfs.diffusion.guided import Schedule
-from numpyro_sfs.diffusion.nuts import MAX_DEPTH
+from numpyro_sfs.core.no_u_turn import MAX_DEPTH
 from numpyro_sfs.fit.carrying import plan_carrying
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.defensive import defended
@@ -23,9 +20,15 @@ from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.rounding import share_at_the_limits
 from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.mixture.product import Product
-from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.structure.symmetry import Symmetry
+from numpyro_sfs.moves.diffuse import Diffuse
+from numpyro_sfs.moves.move import Move
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.nuts_tuning import Tuning
+from numpyro_sfs.moves.pick_blocks import PickBlocks
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.moves.prefetch import Prefetch, Stock
+from numpyro_sfs.moves.short_trajectories import ShortTrajectories
+from numpyro_sfs.proposals.reference import Reference
 
 # This much of the final weight is spread evenly, in case a light component was underestimated.
 _EVENNESS = 0.03
@@ -72,6 +75,8 @@ _SIMULATED = 512
 # get up to this many sweeps, whose batches keep eight workers busy.
 _OFFER_CHOICES, _COSTLY_TIME = (2, 3, 4, 6, 8, 12, 16, 24, 32), 2.0
 _MAX_COSTLY_SWEEPS, _COSTLY_PARTICLES = 8, 7
+# A batch then has a hundred points or more, and a run of a round length leaves none unused.
+_PREFETCHED_DRAWS = 50
 # A pick has many particles, so it can renew this many times the blocks that one proposal could.
 _BOLDER = 2
 # Where jumps fall short, picks renew the average block this often in a draw, within this many.
@@ -87,25 +92,14 @@ class Forecast(NamedTuple):
     jump_rate: float  # how often a draw moves at t = 0, in the component where that is rarest
     sticky_share: float  # the share of the target's mass at sticky points
     grainy_share: float  # and in components that floats are too coarse to resolve
-
-
-class Plan(NamedTuple):
-    """All that a chain needs to make draws."""
-
-    reference: Reference
-    num_particles: int
-    schedule: Schedule
-    log_z: float  # a rough estimate, which centres the bridge estimate of the evidence
-    forecast: Forecast
     relies_on_jumps: bool = True  # if not, they matter only for the evidence
-    symmetry: Symmetry = Symmetry()  # if any, the reference is for folded points
-    product: Product | None = None  # if any, the draws use it in place of the reference
-    num_offers: int = 0  # if any, a draw has this many points that were evaluated ahead
-    tuning: Tuning | None = None  # if any, the corrector is NUTS
-    bounds: np.ndarray | None = None  # see `rounding.py`
-    ceiling: float = math.inf  # see `History`
-    is_stepped: np.ndarray | None = None  # see `Problem`
-    carry: Carry | None = None  # if any, it follows NUTS
+
+
+class Planned(NamedTuple):
+    """A plan, and how it should go."""
+
+    plan: Plan
+    forecast: Forecast
     has_weighed: bool = False  # carried jumps have given the mass of every region, and reach it
 
 
@@ -143,6 +137,16 @@ def _jumps(picks: _Picks, num_particles: int | None, max_wait: float) -> tuple[i
     while (count + 1) * (size + 1) <= _MAX_FRESH and picks.time(size, count, max_wait) > _GOOD_TIME:
         count += 1
     return size, count
+
+
+def _is_carried(chances: np.ndarray) -> bool:
+    """Whether jumps with these chances leave only the tails to other moves."""
+    return bool(chances.mean() > _CARRYING_RATE and chances.min() > 1 / STICKY_WAIT)
+
+
+def _nuts_share(chances: np.ndarray) -> float:
+    """That of the draws, beside jumps with these chances."""
+    return max(1 - chances.mean(), _MIN_NUTS_SHARE) if chances.mean() > _CARRYING_RATE else 1.0
 
 
 def first_tuning(
@@ -188,25 +192,29 @@ def _forecast(
     )
 
 
-def _plan_prefetched(
-    picks: _Picks, gap: float, max_per_draw: float, num_particles: int | None, num_steps: int | None
-) -> tuple[int, int, Schedule]:
-    """For a costly model: the offers in a draw, the particles, and the sweeps if any are needed."""
+def _prefetch(picks: _Picks, gap: float, dimension: int, request: Request) -> Prefetch:
+    """For a costly model: the offers in a draw, and sweeps if any are needed."""
+    max_per_draw = request.max_calls_in_draws / max(request.num_draws, 1)
     choices = [n for n in _OFFER_CHOICES if n <= max_per_draw] or [_OFFER_CHOICES[0]]
     offers = next((n for n in choices if picks.time(1, n, _MAX_WAIT) < _COSTLY_TIME), choices[-1])
-    size, steps = num_particles or _COSTLY_PARTICLES, num_steps or _GRADIENT_FREE_STEPS
+    size, steps = (
+        request.num_particles or _COSTLY_PARTICLES,
+        request.num_steps or _GRADIENT_FREE_STEPS,
+    )
     affordable = (max_per_draw - offers) / (steps * (size + 1))
     sweeps = min(
         picks.time(1, offers, _MAX_WAIT) / _COSTLY_TIME / 2, _MAX_COSTLY_SWEEPS, affordable
     )
+    blank = np.zeros((_PREFETCHED_DRAWS, offers, dimension))
+    stock = Stock(blank, blank[..., 0], _PREFETCHED_DRAWS, np.zeros(2, np.uint32))
     if sweeps < 1:
-        return offers, size, Schedule(0, 1, num_steps or 2, gap, 0, 0, 0.0)
-    return offers, size, Schedule(int(sweeps), 1, steps, gap, 0, 0, 0.0)
+        return Prefetch(size, 0, 1, request.num_steps or 2, gap, stock)
+    return Prefetch(size, int(sweeps), 1, steps, gap, stock)
 
 
 def plan(
     problem: Problem, rng: np.random.Generator, refined: Refined, recipe: Recipe, request: Request
-) -> Plan:
+) -> Planned:
     """The plan for the refined mixture. The user may have fixed the particles and the steps."""
     check, steps, reference = refined.check, refined.steps, refined.mixture.evened(_EVENNESS)
     num_particles, num_steps = request.num_particles, request.num_steps
@@ -221,57 +229,51 @@ def plan(
     picks = _Picks(rng, ratios[rows], ratios[fresh], (density - generation.log_proposal)[fresh])
     # A lag of 0 or 1 would only show that it was measured on few moves.
     lag, move_cost = float(np.clip(refined.local_lag, 0.01, 0.99)), steps.num_leapfrog + 1
+    log_z = check.weighted.log_z
     if recipe.prefetches:
-        max_per_draw = request.max_calls_in_draws / max(request.num_draws, 1)
-        offers, size, schedule = _plan_prefetched(
-            picks, steps.gap, max_per_draw, num_particles, num_steps
+        ahead = _prefetch(picks, steps.gap, problem.dimension, request)
+        chances, lag = picks.chances(1, ahead.num_jumps), lag**ahead.num_sweeps
+        return Planned(
+            Plan(reference, (ahead,), log_z), _forecast(problem, refined, rows, chances, lag)
         )
-        forecast = _forecast(
-            problem, refined, rows, picks.chances(1, offers), lag**schedule.num_sweeps
-        )
-        return Plan(reference, size, schedule, check.weighted.log_z, forecast, num_offers=offers)
     local = refined.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
-    corrects, relies_on_jumps, floor = local and problem.has_gradient, True, None
+    corrects, relies_on_jumps = local and problem.has_gradient, True
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT if corrects else _MAX_WAIT)
-    chances, moves = picks.chances(size, count), int(corrects)
-    is_carried = chances.mean() > _CARRYING_RATE and chances.min() > 1 / STICKY_WAIT
-    if corrects and (recipe.is_large or not is_carried):
-        floor = first_tuning(rng, reference, refined.pool.regions(), steps.step_size, problem.cost)
+    chances, moves = picks.chances(size, count), list[Move]()
+    if has_nuts := corrects and (recipe.is_large or not _is_carried(chances)):
+        tuning = first_tuning(rng, reference, refined.pool.regions(), steps.step_size, problem.cost)
         # The fit's walkers had no NUTS, so they foretell nothing of it.
         relies_on_jumps, lag = not refined.is_one_region(), 0.0
         if not relies_on_jumps:
             is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
             size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
+        share = _nuts_share(picks.chances(size, count))
         # In many dimensions the walkers have seen too little of the tails to promise jumps there.
-        if (rate := picks.chances(size, count).mean()) > _CARRYING_RATE and not recipe.is_large:
-            floor = floor._replace(share=max(1 - rate, _MIN_NUTS_SHARE))
+        moves.append(Nuts(tuning if recipe.is_large else tuning._replace(share=share)))
     elif corrects:
         needed = math.ceil(math.log(_GOOD_LAG / max(1 - chances.mean(), _GOOD_LAG), lag))
-        moves = max(min(needed, _MAX_LOCAL_EVALUATIONS // move_cost), 1)
+        num_moves = max(min(needed, _MAX_LOCAL_EVALUATIONS // move_cost), 1)
+        moves.append(ShortTrajectories(num_moves, move_cost, steps.step_size))
+        lag **= num_moves
+    else:
+        lag = lag**count if local else 1.0
 
     if local and not problem.has_gradient:
         # The later times of the diffusion are the only local moves, so each pick gets a sweep.
-        schedule, lag = (
-            Schedule(count, 1, num_steps or _GRADIENT_FREE_STEPS, steps.gap, 0, 0, 0.0),
-            lag**count,
-        )
+        jump = Diffuse(size, count, 1, num_steps or _GRADIENT_FREE_STEPS, steps.gap)
     else:
         # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
         gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
-        gradients = move_cost if moves else 0
-        schedule, lag = (
-            Schedule(1, count, num_steps or 2, gap, moves, gradients, steps.step_size),
-            lag**moves,
-        )
+        jump = Diffuse(size, 1, count, num_steps or 2, gap)
     forecast = _forecast(problem, refined, rows, picks.chances(size, count), lag)
     if problem.is_stepped is not None:
         reference = reference.aligned()  # so that a held coordinate has a whitened one of its own
-    planned = Plan(
-        reference, size, schedule, check.weighted.log_z, forecast, relies_on_jumps, tuning=floor
+    planned = Planned(
+        Plan(reference, (jump, *moves), log_z), forecast._replace(relies_on_jumps=relies_on_jumps)
     )
     falls_short = forecast.jump_rate < _FRESH_RATE or forecast.sticky_share > _FRESH_STICKY_SHARE
     needs_more = recipe.is_large and (refined.has_unweighed or (relies_on_jumps and falls_short))
-    if floor is not None and request.may_carry and (needs_more or problem.is_stepped is not None):
+    if has_nuts and request.may_carry and (needs_more or problem.is_stepped is not None):
         with optional(problem, "carried jumps", finds_modes=False):
             return _with_carried_jumps(problem, rng, refined, planned, request, needs_more)
     return planned
@@ -281,47 +283,51 @@ def _with_carried_jumps(
     problem: Problem,
     rng: np.random.Generator,
     refined: Refined,
-    planned: Plan,
+    planned: Planned,
     request: Request,
     replaces_fresh: bool,
-) -> Plan:
+) -> Planned:
     carry, reference, rate, has_weighed = plan_carrying(
-        problem, rng, refined, planned.reference, replaces_fresh
+        problem, rng, refined, planned.plan.reference, replaces_fresh
     )
-    has_weighed &= rate >= MIN_JUMP_RATE
-    planned = planned._replace(
-        carry=carry, reference=reference.evened(_EVENNESS), has_weighed=has_weighed
-    )
-    if not replaces_fresh or rate < planned.forecast.jump_rate:
-        return planned
-    return planned._replace(
-        num_particles=request.num_particles or _PARTICLE_CHOICES[0],
-        schedule=planned.schedule._replace(num_picks=1),
-        forecast=planned.forecast._replace(jump_rate=rate, sticky_share=0.0),
-        # Then too few of them would be warned of.
-        relies_on_jumps=rate < MIN_JUMP_RATE,
-    )
+    carrying = planned.plan.adding(carry)._replace(reference=reference.evened(_EVENNESS))
+    forecast = planned.forecast
+    if replaces_fresh and rate >= forecast.jump_rate:
+        size = request.num_particles or _PARTICLE_CHOICES[0]
+        carrying = carrying.changing(Diffuse, num_particles=size, num_picks=1)
+        # A chain that relies on jumps is warned of too few of them.
+        forecast = forecast._replace(
+            jump_rate=rate, sticky_share=0.0, relies_on_jumps=rate < MIN_JUMP_RATE
+        )
+    return Planned(carrying, forecast, has_weighed and rate >= MIN_JUMP_RATE)
 
 
-def plain_plan(problem: Problem, reference: Reference, num_particles: int | None) -> Plan:
+def plain_plan(problem: Problem, reference: Reference, request: Request) -> Planned:
     """The plan that trusts nothing of its reference: NUTS, or else many short steps."""
-    size, forecast = num_particles or _PARTICLE_CHOICES[0], Forecast(0.0, 0.0, 0.0, 0.0)
+    size, forecast = (
+        request.num_particles or _PARTICLE_CHOICES[0],
+        Forecast(0.0, 0.0, 0.0, 0.0, False),
+    )
     if not problem.has_gradient:
-        schedule = Schedule(_MAX_COSTLY_SWEEPS, 1, _PLAIN_STEPS, GAP_RANGE[0], 0, 0, 0.0)
-        return Plan(reference, size, schedule, 0.0, forecast, False)
+        steps = request.num_steps or _PLAIN_STEPS
+        return Planned(
+            Plan(reference, (Diffuse(size, _MAX_COSTLY_SWEEPS, 1, steps, GAP_RANGE[0]),)), forecast
+        )
     tuning = first_tuning(np.random.default_rng(0), reference, np.zeros(1), 0.0, problem.cost)
-    schedule = Schedule(1, 1, 2, GAP_RANGE[1], 1, 1, 0.0)
-    return Plan(reference, size, schedule, 0.0, forecast, False, tuning=tuning)
+    jump = Diffuse(size, 1, 1, request.num_steps or 2, GAP_RANGE[1])
+    return Planned(Plan(reference, (jump, Nuts(tuning))), forecast)
 
 
 def within_calls(planned: Plan, calls: float, num_warmup: int) -> Plan:
     """Under a cap, a chain's calls go in equal parts to tuning and to a draw's two transitions."""
-    if planned.tuning is None:
+    if (nuts := planned.find(Nuts)) is None:
         return planned
     states = int(np.clip(calls / 3 / max(num_warmup, 1), _FEWEST_STATES, 2**MAX_DEPTH))
-    jumps = planned.schedule.picks_per_sweep * (planned.num_particles + 1)
+    jumps = planned.jump.most_evaluations()
     tries = int(np.clip(calls / 3 / (states + jumps), 1, 2**30))
-    return planned._replace(tuning=planned.tuning._replace(max_evaluations=states, max_tries=tries))
+    return planned.changing(
+        Nuts, tuning=nuts.tuning._replace(max_evaluations=states, max_tries=tries)
+    )
 
 
 def plan_choices(
@@ -329,12 +335,12 @@ def plan_choices(
     rng: np.random.Generator,
     found: Choices,
     mixture: Reference,
-    num_particles: int | None,
-) -> Plan:
+    request: Request,
+) -> Planned:
     """The plan for a product. The mixture is kept only because every state has one."""
     picks = _Picks(rng, rng.choice(found.kept, _SIMULATED), found.fresh, np.zeros(len(found.fresh)))
     # A chain would stick at a peak that the walkers have not seen, for less long with more offers.
-    num_particles = num_particles or (_PARTICLE_CHOICES[-1] if found.has_peaks else None)
+    num_particles = request.num_particles or (_PARTICLE_CHOICES[-1] if found.has_peaks else None)
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
     share, chances = min(_BOLDER * found.share, 1 / 2), picks.chances(size, count)
     later = min(math.ceil(_RENEWALS / share), _MAX_BLOCK_PICKS)
@@ -349,5 +355,5 @@ def plan_choices(
         share_at_the_limits(problem, found.walkers, weights),
     )
     forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, grainy)
-    schedule = Schedule(1, count, 1 + later, share, 0, 0, 0.0)
-    return Plan(mixture, size, schedule, found.log_z, forecast, product=found.product)
+    jump = PickBlocks(size, 1, count, 1 + later, share, found.product)
+    return Planned(Plan(mixture, (jump,), found.log_z), forecast)

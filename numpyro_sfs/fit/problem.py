@@ -106,10 +106,10 @@ class Problem:
     guess: np.ndarray  # the user's starting point, or NaN
     beta: float
     has_gradient: bool
-    cost: float = 1.0  # of one evaluation: see `model/price.py`
+    cost: float = 1.0  # of one evaluation: see `jaxprs/price.py`
     is_costly: bool = False  # it calls the host, so evaluations count and algebra does not
     has_open_loop: bool = False  # a wild point can cost a hundred times the usual
-    # Nats of rounding at some points, by the model's own account: see `model/cancellation.py`.
+    # Nats of rounding at some points, by the model's own account: see `jaxprs/cancellation.py`.
     cancellation: Evaluate | None = None
     sites: tuple[SiteShape, ...] = ()  # if there are none, no structure is looked for
     show_progress: ShowProgress = silently

@@ -6,6 +6,7 @@
 | large | has gradients, and more dimensions |
 | gradient-free | has no gradients |
 | costly | has no gradients, and calls a function on the host |
+| whole numbers | has discrete sites that are sampled |
 
 In the first three, a model that is slow to evaluate gets the same scouts, smaller and fewer.
 """
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.product.blocks import MIN_BLOCKS
 from numpyro_sfs.fit.refine.gradient_free import CostlyRefiner, GradientFreeRefiner
@@ -29,8 +31,8 @@ from numpyro_sfs.fit.search import amis, differences, hmc_chains, lbfgs, offered
 from numpyro_sfs.fit.search.guess import around_the_guess
 from numpyro_sfs.fit.search.local_proposals import MAX_FLANK_DIMENSION
 from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY
-from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Party
-from numpyro_sfs.fit.search.table import ModeTable
+from numpyro_sfs.fit.search.scout import Party
+from numpyro_sfs.fit.search.table import MAX_SCOUTS, ModeTable
 
 # Up to here, a mixture of dozens of components fits a curved mode within seconds.
 _MAX_SMALL_DIMENSION = 24
@@ -93,14 +95,15 @@ class Recipe:
     """What the stages of one fit do."""
 
     regime: Regime
-    first: tuple[Party, ...]  # the scouts that every run gets, in order
-    after_refining: tuple[Party, ...]  # those that need a fit to work from
-    further: tuple[Party, ...]  # sent, up to `times` each, to confirm what their namesakes found
-    refiner: type[Refiner]
+    first: tuple[Party, ...] = ()  # the scouts that every run gets, in order
+    after_refining: tuple[Party, ...] = ()  # those that need a fit to work from
+    # These are sent, up to `times` each, to confirm what their namesakes found.
+    further: tuple[Party, ...] = ()
+    refiner: type[Refiner] = Refiner
     # A chain's own scouts, by whether it has a guess and whether the heaviest mode is a peak.
-    own: Callable[[bool, bool], list[Party]]
+    own: Callable[[bool, bool], list[Party]] = lambda has_guess, is_peak: []
     # Whether a look for symmetries could pay, by the table and the first mixture's inefficiency.
-    may_fold: Callable[[ModeTable, float], bool]
+    may_fold: Callable[[ModeTable, float], bool] = lambda table, inefficiency: False
     left_out: LeftOut = LeftOut(0)  # noqa: RUF009
     allowance: float = math.inf  # see `Budget`
     wanted_ascents: int = 0  # a search with fewer goes on while it keeps finding new optima
@@ -235,7 +238,6 @@ def _standard(problem: Problem, sizes: _Sizes) -> Recipe:
             *tempering,
             *_twice(*spikes),
         ),
-        refiner=Refiner,
         own=lambda has_guess, is_peak: [_OWN_ASCENTS],
         may_fold=_small_may_fold,
         left_out=LeftOut(0) if spikes else LeftOut.SPIKES,
@@ -314,7 +316,6 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
         further=() if is_cut else (*adaptive, tempering, *_twice(*ascents)),
         refiner=CostlyRefiner,
         own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
-        may_fold=lambda table, _: False,
         left_out=LeftOut.SPIKES | LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS,
         is_cut=is_cut,
         prefetches=True,
@@ -323,6 +324,11 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
 
 def choose_recipe(problem: Problem, request: Request) -> Recipe:
     """The recipe for a kind of model, at its price."""
+    if isinstance(problem, IntegerProblem):
+        # Its scouts are the walkers of `integers/warmup.py`, who also refine the tables.
+        return Recipe(
+            Regime.WHOLE_NUMBERS, left_out=LeftOut.STRUCTURE | LeftOut.SPIKES | LeftOut.OWN_SCOUTS
+        )
     allowance = _allowance(problem, request.num_warmup)
     sizes = _sizes(problem, request.num_warmup, allowance)
     if problem.has_gradient and is_large(problem.dimension):

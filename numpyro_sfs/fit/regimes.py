@@ -11,6 +11,7 @@ class Regime(enum.IntEnum):
     LARGE = 2
     GRADIENT_FREE = 3
     COSTLY = 4
+    WHOLE_NUMBERS = 5
 
 
 class LeftOut(enum.IntFlag):
@@ -28,6 +29,7 @@ _REGIMES = {
     Regime.LARGE: "large (multistart L-BFGS and HMC chains)",
     Regime.GRADIENT_FREE: "gradient-free (tempered SMC and finite differences)",
     Regime.COSTLY: "costly (adaptive importance sampling)",
+    Regime.WHOLE_NUMBERS: "whole numbers (walkers from the prior)",
 }
 _LEFT_OUT = {
     LeftOut.STRUCTURE: "symmetries and independent choices",

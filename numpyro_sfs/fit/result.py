@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.fit.plan import Plan
+from numpyro_sfs.fit.plan import Forecast
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.recipe import Recipe
 from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE
 from numpyro_sfs.fit.search.table import ModeTable
+from numpyro_sfs.moves.plan import Plan
 
 # Draws that are kept for the chains to start from: two chains seldom get the same one.
 NUM_STARTS = 256
@@ -40,6 +41,7 @@ class Fit(NamedTuple):
     """The outcome of warm-up, which serves every chain of a run."""
 
     plan: Plan
+    forecast: Forecast
     draws: Points  # from the target, as nearly as the fit knows it
     masses: np.ndarray  # the share of the target in each component
     scouts: list[set[int]]  # those who found each component

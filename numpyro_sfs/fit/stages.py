@@ -10,6 +10,10 @@ from numpyro_sfs.fit.problem import Problem
 IS_STRICT = False
 
 
+class NoMassError(ValueError):
+    """The density was not finite at any point tried."""
+
+
 class Restart(BaseException):
     """The problem has changed under the fit, which begins again. It is no failure of a stage."""
 
@@ -20,7 +24,7 @@ def optional(problem: Problem, stage: str, finds_modes: bool = True) -> Iterator
     try:
         yield
     except Exception as error:
-        if IS_STRICT or error is problem.history.model_error:
+        if IS_STRICT or isinstance(error, NoMassError) or error is problem.history.model_error:
             raise
         logging.getLogger("numpyro_sfs").info("The fit dropped %s.", stage, exc_info=True)
         problem.history.has_lost_a_search |= finds_modes

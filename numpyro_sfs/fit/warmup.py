@@ -5,9 +5,12 @@ Read from `fit` at the bottom upward.
 
 import contextlib
 
+import jax
 import numpy as np
 
 from numpyro_sfs.fit.folding import fold_if_symmetric, from_the_whole
+from numpyro_sfs.fit.integers.problem import IntegerProblem
+from numpyro_sfs.fit.integers.warmup import fit_integers
 from numpyro_sfs.fit.numerics.weights import resample
 from numpyro_sfs.fit.plan import plain_plan, plan
 from numpyro_sfs.fit.problem import Points, Problem
@@ -25,8 +28,9 @@ from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.sending import Search
 from numpyro_sfs.fit.search.starts import Starts
 from numpyro_sfs.fit.stages import Restart, optional
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.moves.pick_blocks import PickBlocks
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
 from numpyro_sfs.structure.look import NUM_SURVEYED
 
 # So many draws must prove smooth, which shows a rough part of a tenth of the mass or so.
@@ -61,7 +65,8 @@ def _planned(
     is_unweighed = refined.has_unweighed and not planned.has_weighed
     coverage = coverage._replace(unfinished=coverage.unfinished or is_unweighed)
     return Fit(
-        planned,
+        planned.plan,
+        planned.forecast,
         draws,
         masses,
         [{s for s in origin.hits if s < search.table.num_scouts} for origin in check.origins],
@@ -124,7 +129,7 @@ def _fit_one_copy(
     found = _finished(of_one, rng, refiner, request)
     if folded.is_broken:
         return None, of_one.read_in(whole)
-    return found._replace(plan=found.plan._replace(symmetry=folded.symmetry)), search
+    return found._replace(plan=found.plan.folded_by(folded.symmetry)), search
 
 
 def _fit_searched(search: Search, rng: np.random.Generator, request: Request) -> Fit:
@@ -155,7 +160,7 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
             chains = None if search.table.scans.reports else search.table.settled_chains()
             rough = _rough_draws(chains, aside, refiner.result(), NUM_ROUGH_DRAWS)
             product = fit_product(search.table, aside, refiner.result(), rough, request)
-    if product is not None and product.plan.forecast.jump_rate > _GOOD_PRODUCT_JUMP_RATE:
+    if product is not None and product.forecast.jump_rate > _GOOD_PRODUCT_JUMP_RATE:
         return product
     if copy is not None:
         return copy
@@ -180,9 +185,8 @@ def _fit_unsearched(search: Search, rng: np.random.Generator, request: Request) 
 
 def _refuse_unusable(problem: Problem, found: Fit) -> None:
     """Raises if the model's floats cannot hold the plan."""
-    reference, tuning = found.plan.reference, found.plan.tuning
-    numbers = [reference.log_weights, reference.means, *reference.scales, *(reference.warps or ())]
-    numbers += [found.plan.log_z, *found.plan.schedule, *(tuning or ()), *found.draws[:2]]
+    # A product's unused components have no weight.
+    numbers = jax.tree.leaves((found.plan.changing(PickBlocks, product=None), found.draws[:2]))
     if not all(np.isfinite(np.asarray(x, problem.prior_draws.dtype)).all() for x in numbers):
         raise FloatingPointError("The fit has numbers that are not finite.")
 
@@ -194,12 +198,12 @@ def _with_its_noise(search: Search, found: Fit) -> Fit:
         return found
     draws = found.plan.symmetry.canonical(found.draws.positions)
     search.check_rounding(tested := draws[:: NUM_STARTS // _NUM_TESTED])
-    forecast, rough = found.plan.forecast, (roughness_at(problem, tested) > ROUGH).mean()
+    forecast, rough = found.forecast, (roughness_at(problem, tested) > ROUGH).mean()
     if problem.history.has_noise:
         # Noise can lift a far point to the ceiling, so even a little of it can distort a tail.
         rough = max(rough, 1 - are_smooth(problem, draws).mean())
     forecast = forecast._replace(grainy_share=max(forecast.grainy_share, float(rough)))
-    return found._replace(plan=found.plan._replace(forecast=forecast))
+    return found._replace(forecast=forecast)
 
 
 def _fit_plain(problem: Problem, starts: Starts, request: Request) -> Fit:
@@ -209,12 +213,14 @@ def _fit_plain(problem: Problem, starts: Starts, request: Request) -> Fit:
     reference = Reference.of(
         [Gaussian(best.positions[0], diagonal_scale(sds))], [0.0], problem.beta
     )
-    return Fit(plain_plan(problem, reference, request.num_particles), best, np.ones(1), [set()])
+    return Fit(*plain_plan(problem, reference, request)[:2], best, np.ones(1), [set()])
 
 
 def _attempt(problem: Problem, rng: np.random.Generator, request: Request) -> tuple[Fit, Recipe]:
     problem.show_progress("starting", 0.0)
     recipe = choose_recipe(problem, request)
+    if isinstance(problem, IntegerProblem):
+        return fit_integers(problem, rng, request, fit), recipe
     starts = Starts(problem, rng, recipe.avoids_wild_points)
     if problem.has_gradient and not starts.have_gradients:
         problem.has_gradient = False
@@ -237,7 +243,8 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
             return found._replace(
                 plan=found.plan._replace(
                     bounds=problem.bounds,
-                    ceiling=problem.history.ceiling,
+                    ceiling=problem.history.ceiling if problem.history.has_noise else None,
+                    num_warmup=request.num_warmup,
                     is_stepped=problem.is_stepped,
                 ),
                 coverage=found.coverage._replace(

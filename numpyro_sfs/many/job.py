@@ -13,13 +13,13 @@ from numpyro.infer import MCMC
 from numpyro_sfs.checks.findings import SFSWarning, causes
 from numpyro_sfs.costly.workers import is_answering_by_name, unpickled
 from numpyro_sfs.interaction.precision import enable_x64
+from numpyro_sfs.jaxprs.program import forget_if_many
 from numpyro_sfs.many.names import seed_of, stem_of
 from numpyro_sfs.many.probes import fits, probe_of
 from numpyro_sfs.model.arguments import bound
-from numpyro_sfs.model.program import forget_if_many
+from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
 from numpyro_sfs.results.marginal import chosen_sites
-from numpyro_sfs.results.modes import scalar_columns
 from numpyro_sfs.results.names import renaming
 from numpyro_sfs.results.run import read
 from numpyro_sfs.sampling import make_kernel, sampled

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_sfs.chains.resuming import density_at, has_this_density, is_same_site
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
+from numpyro_sfs.stored.resuming import density_at, has_this_density, is_same_site
 
 # The density is recorded at so many draws, and at the first so many elements of each site.
 _NUM_DRAWS, _NUM_ELEMENTS = 4, 16

@@ -1,1 +1,1 @@
-"""Gaussian mixtures: the fitted reference, and targets whose drift is known exactly."""
+"""`GaussianMixture`, a target whose drift is known exactly. Pickles name this path."""

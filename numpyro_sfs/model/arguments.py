@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from numpyro_sfs.model.compiling import is_traced
+from numpyro_sfs.jaxprs.compiling import is_traced
 
 
 def _snapshot(argument: Any) -> Any:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_sfs.diffusion import noise
+from numpyro_sfs.core import noise
 from numpyro_sfs.model.enumerated import NO_WEIGHT, Reweighted, summed
 from numpyro_sfs.model.sites import Site, Sites, scaled, with_default_key
 

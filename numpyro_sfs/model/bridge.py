@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from numpyro_sfs.costly.callbacks import call_host
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.noise import is_typed_key
-from numpyro_sfs.model.chunks import chunk_shape, evaluate_chunk, in_chunks
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.noise import is_typed_key
+from numpyro_sfs.jaxprs.callbacks import call_host
+from numpyro_sfs.model.chunks import evaluate_chunk
 
 Job = Callable[[list[Callable], Any], Any]
 _DONE = -1
@@ -156,14 +156,3 @@ def evaluating(density: Density, shape: tuple[int, int]) -> Service:
     """A density on chunks of this shape, for `in_chunks`."""
     example = np.zeros(shape, jnp.result_type(float)), np.zeros((), np.int32)
     return Service(functools.partial(evaluate_chunk, density), example)
-
-
-def run_on_host(job: Job, densities: list[Density], dimension: int, inputs: Any, like: Any) -> Any:
-    """The same for a job whose functions are densities, at any number of points."""
-    shape = chunk_shape(densities[0], dimension)
-
-    def on_points(functions: list[Callable], given: Any) -> Any:
-        return job([in_chunks(function, shape) for function in functions], given)
-
-    services = [evaluating(density, shape) for density in densities]
-    return serve_a_job(on_points, services, densities, inputs, like)

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from numpyro_sfs.core.density import Density
 from numpyro_sfs.costly.meter import metered
-from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.interaction import interrupt
-from numpyro_sfs.model.compiling import (
+from numpyro_sfs.jaxprs.compiling import (
     compile_for_batches,
     compile_quickly,
     outside_transformations,
     with_this_threads_settings,
 )
-from numpyro_sfs.model.program import Program
+from numpyro_sfs.jaxprs.program import Program
 from numpyro_sfs.model.target import Target
 
 # A chunk is evaluated this many points at a time: enough to vectorise, and little to waste on a

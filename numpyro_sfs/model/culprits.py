@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from numpyro_sfs.model.program import trace_program
+from numpyro_sfs.jaxprs.program import trace_program
 from numpyro_sfs.model.sites import Site, is_discrete, seeded, trace_at
 
 

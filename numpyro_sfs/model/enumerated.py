@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.model.program import trace_program
+from numpyro_sfs.jaxprs.program import trace_program
 from numpyro_sfs.model.sites import (
     UNROLLED,
     Site,

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_sfs.core.density import Density
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.diffusion.density import Density
 from numpyro_sfs.interaction.caller import warn_caller
-from numpyro_sfs.model.program import bytes_per_call, trace_program
+from numpyro_sfs.jaxprs.program import trace_program
 
 # JAX's words for what it cannot differentiate by design. Anything else may be a bug in the model.
 _KNOWN_REFUSALS = (
@@ -35,7 +35,7 @@ def trace_density(
     def as_density(function: Callable, differentiable: bool) -> Density:
         program, _ = trace_program(function, point, ledger=ledger)
         size, code = program.batch_size(max_memory_mb), program.code
-        is_bulky = bytes_per_call(code.jaxpr) > _BULKY_BYTES
+        is_bulky = program.bytes_per_call > _BULKY_BYTES
         return Density(program, differentiable, size, is_costly=code.is_costly, is_bulky=is_bulky)
 
     if use_gradient is False:

@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE
+from numpyro_sfs.core.space import IMPOSSIBLE
 from numpyro_sfs.model import proper
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.simplex import ExactSimplices

@@ -61,3 +61,12 @@ def named_sites(samples: Any) -> dict[str, np.ndarray]:
             jax.tree_util.keystr(p, simple=True, separator="."): np.asarray(x) for p, x in paths
         }
     return {f"Param:{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(samples))}
+
+
+def scalar_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:
+    """Each scalar of each site under a name such as `coef[2]`."""
+    return {
+        name + (f"[{','.join(map(str, index))}]" if index else ""): values[(..., *index)]
+        for name, values in sites.items()
+        for index in np.ndindex(values.shape[leading_axes:])
+    }

@@ -14,10 +14,10 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.model.compiling import has_tracer
+from numpyro_sfs.core import noise
+from numpyro_sfs.jaxprs.compiling import has_tracer
+from numpyro_sfs.jaxprs.program import trace_program
 from numpyro_sfs.model.layout import Layout
-from numpyro_sfs.model.program import trace_program
 
 Site = dict[str, Any]
 Trace = dict[str, Site]

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from numpyro_sfs.core import noise
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.diffusion import noise
+from numpyro_sfs.jaxprs.program import Program, trace_program
 from numpyro_sfs.model import sites
 from numpyro_sfs.model.layout import Layout
-from numpyro_sfs.model.program import Program, trace_program
 from numpyro_sfs.model.sites import Site
 
 

@@ -17,14 +17,13 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
+from numpyro_sfs.core import noise
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.diffusion import noise
 from numpyro_sfs.fit.problem import CHEAP
+from numpyro_sfs.jaxprs.compiling import has_tracer, with_this_threads_settings
+from numpyro_sfs.jaxprs.program import Program, trace_program
 from numpyro_sfs.model import sites as model_sites
-from numpyro_sfs.model.compiling import has_tracer, with_this_threads_settings
 from numpyro_sfs.model.enumerated import NO_WEIGHT, FromZero, Reweighted, placeholders, summed
-from numpyro_sfs.model.price import price_of
-from numpyro_sfs.model.program import Program, bytes_per_call, trace_program
 from numpyro_sfs.model.sites import Site, Sites, Trace, seeded
 from numpyro_sfs.model.starts import key_for
 
@@ -119,12 +118,12 @@ def _excess(model: Callable[[], Any], sites: Sites, stream: noise.Stream, leanin
 
 def _is_slower_than_sampling(check: Program, terms: Program, sites: Sites) -> bool:
     """Sites that act together make a sum over all their combinations."""
-    sweep = price_of(terms.code.traced) * sum(
+    sweep = terms.price * sum(
         np.broadcast_to(site.high - site.low + 1, site.shape).sum()
         for site in sites.discrete.values()
     )
-    is_dear = price_of(check.code.traced) > _QUICK_SUM + _SWEEPS * sweep
-    return is_dear or bytes_per_call(check.code.jaxpr) > _MAX_SUM_BYTES
+    is_dear = check.price > _QUICK_SUM + _SWEEPS * sweep
+    return is_dear or check.bytes_per_call > _MAX_SUM_BYTES
 
 
 def _with_stand_ins(program: Program) -> Program:

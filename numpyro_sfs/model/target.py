@@ -15,19 +15,20 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.space import Space
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.diffusion.density import Density
-from numpyro_sfs.diffusion.integers.space import Space
 from numpyro_sfs.fit.search.starts import flat_sd
 from numpyro_sfs.interaction.caller import warn_caller
-from numpyro_sfs.model import cancellation, enumerated, integers, price, proper, starts
+from numpyro_sfs.jaxprs import cancellation
+from numpyro_sfs.jaxprs.compiling import has_tracer
+from numpyro_sfs.jaxprs.program import Program, trace_program
+from numpyro_sfs.model import enumerated, integers, proper, starts
 from numpyro_sfs.model.backward_sampling import discrete_draws
-from numpyro_sfs.model.compiling import has_tracer
 from numpyro_sfs.model.culprits import blame_a_discrete_site
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
-from numpyro_sfs.model.program import Program, trace_program
 from numpyro_sfs.model.simplex import ExactSimplices
 from numpyro_sfs.model.sites import Sites, deterministic_at, inspect, seeded, with_default_key
 from numpyro_sfs.model.summing import is_a_true_sum
@@ -82,9 +83,10 @@ class Target:
         return dataclasses.replace(other, is_misread=is_misread)
 
     @functools.cached_property
-    def space(self) -> Space:
+    def space(self) -> Space | None:
         """For a model whose discrete sites are sampled."""
-        assert self.model is not None
+        if self.model is None or not self.sites.integers:
+            return None
         parts = self.model, self.sites, self.has_exact_simplices
 
         def terms(point: Array) -> Array:
@@ -93,6 +95,11 @@ class Target:
         vector = jax.ShapeDtypeStruct((self.layout.dimension,), jnp.result_type(float))
         runs = tuple((x.indices.size, x.name in self.sites.integers) for x in self.site_shapes)
         return Space(self.density, trace_program(terms, vector, ledger=self.ledger)[0], runs)
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        """For each coordinate."""
+        return np.zeros(self.layout.dimension, bool) if self.space is None else self.space.is_whole
 
     def constrain_as_numpyro(self, values: Any) -> Any:
         """The sites as checkpoints of format 1 hold them, with the grids of an enumeration."""
@@ -104,16 +111,15 @@ class Target:
 
         return trace_program(replay, values, ledger=self.ledger)[0].run(values)
 
+    @property
+    def program(self) -> Program:
+        """That of the density."""
+        return cast(Program, self.density.function)
+
     @functools.cached_property
     def cost(self) -> float:
         """See `Problem.cost`."""
-        code = cast(Program, self.density.function).code
-        return _CALLBACK_COST * code.is_costly + price.price_of(code.traced) + 1
-
-    @functools.cached_property
-    def has_open_loop(self) -> bool:
-        """See `Problem.has_open_loop`."""
-        return price.has_open_loop(cast(Program, self.density.function).code.traced)
+        return _CALLBACK_COST * self.density.is_costly + self.program.price + 1
 
     @functools.cached_property
     def rounding(self) -> Density:
@@ -128,7 +134,7 @@ class Target:
 
     def refuse_side_effects(self, option: str) -> None:
         """Raises if the model has calls that this option could not govern."""
-        if cast(Program, self.density.function).code.has_side_effects:
+        if self.program.code.has_side_effects:
             raise ValueError(
                 f"The calls of an `io_callback` are neither counted nor saved, so `{option}` would "
                 "not hold. Wrap the function in `numpyro_sfs.black_box` instead."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.core.density import Density
 
 
 class Estimator(NamedTuple):

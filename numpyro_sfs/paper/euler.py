@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_sfs.diffusion import noise
-from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.core import noise
+from numpyro_sfs.core.density import Density
 from numpyro_sfs.paper.drifts import Estimator, estimate_drift, log_ratio
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_sfs.diffusion.density import Density
+from numpyro_sfs.core.density import Density
 from numpyro_sfs.interaction.validation import count, positive_number
 from numpyro_sfs.paper.drifts import Estimator, estimate_drift
 from numpyro_sfs.paper.euler import euler_step

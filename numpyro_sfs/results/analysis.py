@@ -28,8 +28,8 @@ from numpyro_sfs.results.observations import Observations, hash_of, observations
 from numpyro_sfs.results.ordering import Labels
 from numpyro_sfs.results.reach import describe_reach
 from numpyro_sfs.results.readable import readable_sites
-from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.run import example_of, read
+from numpyro_sfs.run.record import Run
 from numpyro_sfs.state import FORMAT_VERSION, check_format
 
 # The group in which a container keeps the folded draws, if they differ from the draws.

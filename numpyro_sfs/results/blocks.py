@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from numpyro_sfs.mixture.product import Block
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.proposals.product import Block
+from numpyro_sfs.run.record import Run
 
 
 def _components_at(block: Block, points: np.ndarray) -> np.ndarray:

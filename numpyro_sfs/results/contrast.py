@@ -8,7 +8,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 from numpyro_sfs.checks.autocorrelation import effective_draws
-from numpyro_sfs.results.modes import scalar_columns
+from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.results.table import Table
 
 # The chance of calling any parameter different when both samplers are right.

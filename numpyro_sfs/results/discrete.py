@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
 
 # A summed-out site with more elements than this is taken to have one for each row of the data.
 _MAX_SMALL = 16

@@ -9,15 +9,16 @@ from scipy.special import expit, logsumexp
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
-from numpyro_sfs.diffusion.draw import PREFETCHED
-from numpyro_sfs.diffusion.integers.draw import sweeper_of
-from numpyro_sfs.diffusion.integers.sweeps import Sweeper
-from numpyro_sfs.diffusion.integers.walks import anneal
 from numpyro_sfs.fit.evidence import annealed_evidence, best_start
 from numpyro_sfs.fit.integers import evidence as among_tables
-from numpyro_sfs.model.compiling import compile_for_batches
-from numpyro_sfs.model.program import full_precision
-from numpyro_sfs.results.record import Run, of_chain
+from numpyro_sfs.jaxprs.compiling import compile_for_batches
+from numpyro_sfs.jaxprs.program import full_precision
+from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
+from numpyro_sfs.moves.integers.sweeps import Sweeper
+from numpyro_sfs.moves.integers.walks import anneal
+from numpyro_sfs.moves.ladder import Ladder
+from numpyro_sfs.moves.prefetch import Prefetch
+from numpyro_sfs.run.record import Run
 
 # At this standard error, the log evidence is within 0.05 all but once in a thousand runs.
 _GOAL = 0.015
@@ -53,7 +54,7 @@ def _bridge(run: Run) -> tuple[np.ndarray, np.ndarray]:
     of_fresh = run.fields["bridge"].astype(float) + 1e-300
     of_draws = expit(-run.fields["log_ratio"].astype(float)) + 1e-300
     above, below = of_fresh.mean(axis=1, keepdims=True), of_draws.mean(axis=1, keepdims=True)
-    values = run.adapt_state["log_z"] + np.log(above / below)[:, 0]
+    values = [plan.log_z for plan in run.plans] + np.log(above / below)[:, 0]
     return values, of_fresh / above - of_draws / below
 
 
@@ -67,7 +68,8 @@ def _up_the_ladder(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """The same between each two rungs, of which the hottest has a mass of one."""
     terms = run.fields["rungs"].astype(float) + 1e-300
     means = terms.mean(axis=1, keepdims=True)
-    steps = run.adapt_state["ladder"]["log_ratios"] + np.log(means[:, 0, 0] / means[:, 0, 1])
+    ladders = [ladder for plan in run.plans if (ladder := plan.find(Ladder))]
+    steps = [x.log_ratios for x in ladders] + np.log(means[:, 0, 0] / means[:, 0, 1])
     influence = (terms / means).sum(axis=3) @ np.array([1, -1])
     # Between two rungs that hardly meet, the terms are steady and mean nothing.
     return steps.sum(axis=1), influence * np.maximum(_MIN_OVERLAP / means.min(), 1).clip(max=1e6)
@@ -88,7 +90,7 @@ def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
     meets = expit(-run.fields["log_ratio"].astype(float)).mean() > _MIN_OVERLAP
     if run.target.sites.integers and not meets:
         return by_jumps[0], np.maximum(by_jumps[1], 1)
-    if "rungs" not in run.fields:
+    if not run.has(Ladder):
         return by_jumps
     by_rungs = _with_errors(*_up_the_ladder(run))
     is_better = meets and combine(run, *by_jumps).se < combine(run, *by_rungs).se
@@ -113,11 +115,11 @@ def deserves_annealing(run: Run, found: Evidence) -> bool:
     if run.is_euler or run.product is not None or run.positions.shape[1] < MIN_DRAWS:
         return False
     # Annealing would take a hundred times the calls of a costly or a capped model's draws.
-    if PREFETCHED in run.adapt_state or run.target.meter is not None:
+    if run.has(Prefetch) or run.target.meter is not None:
         return False
     if run.target.sites.integers:
         return found.se > _GOAL and not run.target.density.is_costly
-    is_sound = run.warmup_checks["relies_on_jumps"].all() or "rungs" in run.fields
+    is_sound = run.warmup_checks["relies_on_jumps"].all() or run.has(Ladder)
     return found.se > 1.5 * _GOAL or not is_sound
 
 
@@ -133,14 +135,15 @@ def _anneal(sweeper: Sweeper, *rest: Any) -> Any:
 
 
 def _among_integers(run: Run, rng: np.random.Generator, draws: np.ndarray) -> tuple[float, float]:
-    plan = of_chain(run.adapt_state, 0)
-    sweeper = jax.device_put(sweeper_of(run.target.space, plan))
+    jump, space = run.plans[0].jump, run.target.space
+    assert isinstance(jump, JumpAndSweep) and space is not None
+    sweeper = jax.device_put(jump.sweeper(space))
 
     def work_of(starts: np.ndarray, num_steps: int, is_backward: bool) -> np.ndarray:
         streams = rng.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
         return np.asarray(_anneal(sweeper, streams, starts, num_steps, is_backward))
 
-    each = max(_EFFORT_BESIDE_THE_DRAWS * plan["num_sweeps"] * plan["num_moves"], _SWEEPS_PER_DRAW)
+    each = max(_EFFORT_BESIDE_THE_DRAWS * jump.num_picks * jump.num_sweeps, _SWEEPS_PER_DRAW)
     with np.errstate(all="ignore"):
         return among_tables.annealed_evidence(
             work_of, draws, _GOAL, each * len(draws), _effective_size

@@ -9,10 +9,10 @@ from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.copies import describe, exact_columns, listed, separate_copies
 from numpyro_sfs.results.matching import Matching, joined_across_ties
 from numpyro_sfs.results.ordering import Labels, labels_of, with_the_best_key
-from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
 from numpyro_sfs.results.scouts import count_scouts
 from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
+from numpyro_sfs.run.record import Run
 from numpyro_sfs.structure.find_angles import find_angles
 from numpyro_sfs.structure.find_relabellings import find_relabellings
 from numpyro_sfs.structure.look import NUM_SURVEYED, look
@@ -217,7 +217,7 @@ class IntegerGrouping(Grouping):
         self.labels = self.distinct = self.regions = labels.reshape(run.positions.shape[:2])
 
     def _spread_out(self, positions: np.ndarray) -> np.ndarray:
-        return spread_out(np.concatenate(positions), self._run.target.space.is_whole)
+        return spread_out(np.concatenate(positions), self._run.target.is_whole)
 
     def scouts(self, labels: np.ndarray) -> tuple[np.ndarray, int]:
         """None are counted."""

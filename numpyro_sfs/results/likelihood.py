@@ -7,7 +7,7 @@ from numpyro import handlers
 from numpyro_sfs.model.integers import ObservedInJax
 from numpyro_sfs.model.sites import is_data, seeded
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
 
 
 def _pointwise(target: Target, position: Array) -> dict[str, Array]:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_sfs.results.modes import Modes, scalar_columns, summarize
+from numpyro_sfs.model.layout import scalar_columns
+from numpyro_sfs.results.modes import Modes, summarize
 from numpyro_sfs.results.names import as_among
 from numpyro_sfs.results.regions import by_weight
 from numpyro_sfs.results.valleys import cut_at_valleys, spread_out

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from numpyro_sfs.mixture.reference import MIN_DEPTH
+from numpyro_sfs.proposals.reference import MIN_DEPTH
 from numpyro_sfs.results.copies import MIN_DRAWS
 from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.survey import are_apart

@@ -7,10 +7,11 @@ import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.interaction import validation
+from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.results.discrete import events_of
 from numpyro_sfs.results.names import Coords, labelled
-from numpyro_sfs.results.record import indicators
 from numpyro_sfs.results.table import Table, as_html
+from numpyro_sfs.run.record import indicators
 
 # More coordinates would not fit on a line; those that tell the modes apart best are shown.
 _MAX_COLUMNS = 6
@@ -128,15 +129,6 @@ def pooled(found: Modes, most: int | None = None) -> tuple[np.ndarray, list[int 
     if most is None or size <= validation.count("max_modes", most):
         return found.labels, list(range(size))
     return np.minimum(found.labels, most), [*range(most), "rest"]
-
-
-def scalar_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:
-    """Each scalar of each site under a name such as `coef[2]`."""
-    return {
-        name + (f"[{','.join(map(str, index))}]" if index else ""): values[(..., *index)]
-        for name, values in sites.items()
-        for index in np.ndindex(values.shape[leading_axes:])
-    }
 
 
 def most_telling(locations: dict[str, np.ndarray], number: int) -> list[str]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_sfs.diffusion.noise import is_typed_key
+from numpyro_sfs.core.noise import is_typed_key
 from numpyro_sfs.model.sites import Sites
 
 

@@ -10,11 +10,11 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.diffusion.noise import Stream
+from numpyro_sfs.core.noise import Stream
 from numpyro_sfs.model.sites import Site, is_data, is_latent, scaled, seeded, trace_with
 from numpyro_sfs.model.starts import key_for, prior_draw
-from numpyro_sfs.results.record import Run
 from numpyro_sfs.results.widening import Widening, slopes_of, widening_of
+from numpyro_sfs.run.record import Run
 
 # Beside `log_prior`: its slope in the logarithm of each prior's width.
 LOG_PRIOR_SLOPE = "log_prior_slope"

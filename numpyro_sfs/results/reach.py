@@ -4,7 +4,7 @@ import math
 
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.fit.regimes import LeftOut, Regime
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
 
 # So many tries are expected in a basin that is missed one time in twenty.
 _TRIES = -math.log(0.05)

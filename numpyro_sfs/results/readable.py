@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import numpyro
 
+from numpyro_sfs.jaxprs.program import trace_program
 from numpyro_sfs.model.layout import named_sites
-from numpyro_sfs.model.program import trace_program
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.results.grouping import Grouping
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
 from numpyro_sfs.structure.find_angles import clearings
 from numpyro_sfs.structure.seams import turns_of
 

@@ -21,10 +21,11 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.overlap import regions_at
 from numpyro_sfs.fit.problem import CHEAP
 from numpyro_sfs.fit.recipe import is_large
-from numpyro_sfs.mixture.reference import MIN_DEPTH
 from numpyro_sfs.model.proper import log_window
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.proposals.reference import MIN_DEPTH
 from numpyro_sfs.results.valleys import FEWEST_DRAWS, are_one_cloud, lie_amid
+from numpyro_sfs.run.record import Run
 from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
@@ -291,8 +292,7 @@ def by_weight(groups: np.ndarray) -> np.ndarray:
 def label_regions(run: Run, angles: np.ndarray) -> Regions:
     """With labels of shape (chain, draw). `angles` are compared on the circle."""
     labels, are_resolved = _regions_of(run, run.positions, angles)
-    # Carried jumps and swaps cross any valley.
-    only_nuts = "tuning" in run.adapt_state and not {"carry", "ladder"} & run.adapt_state.keys()
+    only_nuts = run.has(Nuts) and not any(move.CROSSES_VALLEYS for move in run.plans[0].moves)
     if only_nuts and is_large(run.positions.shape[2]):
         labels = _joined_by_the_chains(run, labels)
     return Regions(by_weight(labels.ravel()).reshape(run.positions.shape[:2]), are_resolved)

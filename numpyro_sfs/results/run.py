@@ -7,10 +7,11 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_sfs.checks.warmup import NO_MASS
+from numpyro_sfs.jaxprs.compiling import has_tracer
 from numpyro_sfs.kernel import SFS, target_of
-from numpyro_sfs.model.compiling import has_tracer
-from numpyro_sfs.results.record import Run, of_chain
+from numpyro_sfs.run.record import Run, of_chain
 from numpyro_sfs.state import EulerState
+from numpyro_sfs.stored.plan import plan_on_the_host
 
 
 def check_finished(mcmc: MCMC) -> None:
@@ -49,8 +50,9 @@ def read(mcmc: MCMC) -> Run:
     if np.ndim(state.i) == 0:
         per_chain = jax.tree.map(lambda x: x[None], per_chain)
     adapt_state, checks = per_chain
+    plans = [plan_on_the_host(of_chain(adapt_state, x)) for x in range(np.size(state.i))]
     fields = jax.tree.map(np.asarray, dict(mcmc.get_extra_fields(group_by_chain=True)))
     fields |= fields.pop("record")
     # `MCMC` has no public way to its arguments; ArviZ reads the same two attributes.
     target = target_of(kernel, mcmc._args, mcmc._kwargs, example_of(mcmc))
-    return Run(target, isinstance(state, EulerState), fields, adapt_state, checks)
+    return Run(target, isinstance(state, EulerState), fields, plans, checks)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
-from numpyro_sfs.results.record import Run
+from numpyro_sfs.run.record import Run
 
 
 def count_scouts(run: Run, labels: np.ndarray) -> tuple[np.ndarray, int]:
     """For each mode, the scouts that found a component under it; and all that were sent."""
     counts, total, checks = np.zeros(labels.max() + 1, int), 0, run.warmup_checks
     # Chains that share a fit share its scouts, whatever their own ones added to it.
-    first_means = run.adapt_state["reference"]["means"][:, 0]
+    first_means = [reference.means[0] for reference in run.references]
     fits = np.unique(first_means, axis=0, return_inverse=True)[1].ravel()
     for fit in np.unique(fits):
         chains = np.flatnonzero(fits == fit)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, modes_in
 from numpyro_sfs.results.announcing import announced_by
 from numpyro_sfs.results.discrete import events_of
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.inference_data import to_inference_data
 from numpyro_sfs.results.marginal import chosen_sites
-from numpyro_sfs.results.modes import Modes, pooled, scalar_columns
+from numpyro_sfs.results.modes import Modes, pooled
 from numpyro_sfs.results.names import as_among, coords_in, labelled, renamed, renaming_in
 from numpyro_sfs.results.ordering import ordered_by
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.numerics.axes import main_axes
-from numpyro_sfs.mixture.reference import MIN_DEPTH
+from numpyro_sfs.proposals.reference import MIN_DEPTH
 from numpyro_sfs.structure.survey import are_apart
 
 # The density is read off from the width of this many draws in a row, and of ever twice as many. So

@@ -9,6 +9,7 @@ They need be symmetries only for y's density to be alike in every copy, which ma
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from numpyro_sfs.structure.flips import Flips
@@ -18,6 +19,7 @@ from numpyro_sfs.structure.seams import Seams
 Group = Relabelling | Flips
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Symmetry:
     """Maps in the order in which they fold. No group changes the keys of an earlier one."""

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from numpyro_sfs.diffusion.integers.local import Plate
-from numpyro_sfs.diffusion.integers.sweeps import Effort
 from numpyro_sfs.fit.problem import CHEAP, Problem
+from numpyro_sfs.moves.integers.local import Plate
+from numpyro_sfs.moves.integers.sweeps import Effort
 
 # A sweep tries each doubtful whole coordinate that is in no plate about twice, within this range.
 _TRIES = 6, 32

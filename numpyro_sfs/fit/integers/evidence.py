@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from numpyro_sfs.diffusion.integers.space import ruled_out
+from numpyro_sfs.core.space import ruled_out
 from numpyro_sfs.fit.numerics.bridge import bennett
 
 # Paths in each direction at a time, and their steps at first.

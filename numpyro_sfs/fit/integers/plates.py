@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from numpyro_sfs.diffusion.integers.local import Plate
 from numpyro_sfs.fit.integers.tabulate import Grid
+from numpyro_sfs.moves.integers.local import Plate
 
 # An entry may ignore its owner at one point, as when it is impossible, but seldom at so many.
 _NUM_BASES = 6

@@ -6,7 +6,7 @@ C - C⁻¹, which has no sampling noise along the coordinates that are independe
 
 import numpy as np
 
-from numpyro_sfs.mixture.scales import LowRankScale
+from numpyro_sfs.proposals.scales import LowRankScale
 
 # So many directions are longer or shorter than the diagonal says, found among twice as many.
 _RANK, _POWER_ITERATIONS = 16, 5

@@ -1,26 +1,32 @@
 """The usual search for modes, in the real coordinates while the whole ones are held."""
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 
-from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE
-from numpyro_sfs.fit.integers.tabulate import Grid
+from numpyro_sfs.core.space import IMPOSSIBLE
+from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.result import Coverage, Fit
-from numpyro_sfs.fit.search.starts import NoMassError
-from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.fit.warmup import fit
+from numpyro_sfs.fit.stages import NoMassError, optional
 
 # With more real coordinates than this, that search would take longer than all the rest.
 _MAX_DIMENSION = 64
 
 
+FitOfReals = Callable[[Problem, np.random.Generator, Request], Fit]
+
+
 def _fit_at(
-    problem: Problem, rng: np.random.Generator, grid: Grid, held: np.ndarray, num_warmup: int
+    problem: IntegerProblem,
+    rng: np.random.Generator,
+    fit: FitOfReals,
+    held: np.ndarray,
+    num_warmup: int,
 ) -> tuple[np.ndarray, Fit]:
-    is_real = ~grid.is_whole
+    is_real = ~problem.grid.is_whole
 
     def completed(real: np.ndarray) -> np.ndarray:
         positions = np.tile(held, (len(real), 1))
@@ -38,9 +44,14 @@ def _fit_at(
 
 
 def real_modes(
-    problem: Problem, rng: np.random.Generator, grid: Grid, walkers: np.ndarray, num_warmup: int
+    problem: IntegerProblem,
+    rng: np.random.Generator,
+    fit: FitOfReals,
+    walkers: np.ndarray,
+    num_warmup: int,
 ) -> tuple[np.ndarray, Coverage]:
     """Starts for more walkers, from the positions of those that there are, the highest first."""
+    grid = problem.grid
     if not 0 < (~grid.is_whole).sum() <= _MAX_DIMENSION or problem.is_costly:
         return walkers[:0], Coverage()
     # A term that is switched off shows no mode, so as many as will do are switched on.
@@ -51,7 +62,7 @@ def real_modes(
             optional(problem, "the search of the real coordinates"),
             contextlib.suppress(NoMassError),
         ):
-            centres, found = _fit_at(problem, rng, grid, walkers[row], num_warmup)
+            centres, found = _fit_at(problem, rng, fit, walkers[row], num_warmup)
             starts.append(centres)
             coverage = coverage if row else found.coverage
     ranks = np.concatenate([np.arange(len(x)) for x in starts])

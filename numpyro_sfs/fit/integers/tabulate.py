@@ -7,7 +7,7 @@ import numpy as np
 
 from numpyro_sfs.fit.integers.residuals import metric_of, scale_of
 from numpyro_sfs.fit.numerics.axes import main_axes
-from numpyro_sfs.mixture.tables import MAX_BINS, Tables
+from numpyro_sfs.proposals.tables import MAX_BINS, Tables
 from numpyro_sfs.structure.shapes import SiteShape
 
 # In a large range the outer two bins hold all that is left of it, the next two are tails, and the

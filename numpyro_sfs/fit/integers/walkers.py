@@ -1,33 +1,22 @@
 """The walkers of warm-up, and what they last saw."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from numpyro_sfs.diffusion.integers.local import Plate
-from numpyro_sfs.diffusion.integers.sweeps import Effort
-from numpyro_sfs.diffusion.integers.walks import NUM_STOPS, Crowd, Pace, Walked
 from numpyro_sfs.fit.integers.effort import effort_for
-from numpyro_sfs.fit.integers.tabulate import FIRST_STEP, Grid, tabulate
-from numpyro_sfs.fit.problem import Problem
-from numpyro_sfs.mixture.tables import Tables
+from numpyro_sfs.fit.integers.problem import IntegerProblem
+from numpyro_sfs.fit.integers.tabulate import FIRST_STEP, tabulate
+from numpyro_sfs.moves.integers.local import Plate
+from numpyro_sfs.moves.integers.sweeps import Effort
+from numpyro_sfs.moves.integers.walks import NUM_STOPS, Crowd, Pace
+from numpyro_sfs.proposals.tables import Tables
 
-# Each number of components is compiled for, so there are few such numbers.
-SIZES = 1, 8, 32
 # In the metric's units. A longer leapfrog step may suit the bulk, but fails in a narrower tail.
 _MAX_STEP = 1.0
 # How fast step sizes adapt while they may be far off, and once they are about right.
 _FAST, _SLOW = 1.0, 0.2
-
-
-class Engine(NamedTuple):
-    """What is compiled for the fit, as NumPy functions."""
-
-    walk: Callable[[Tables, Plate | None, Effort, Crowd, Pace], Walked]
-    terms: Callable[[np.ndarray], np.ndarray]
-    sizes: tuple[int, ...] = SIZES
 
 
 def stacked(parts: list[Any], size: int) -> Any:
@@ -45,14 +34,9 @@ class Walkers:
     """They move as a chain does, all at once."""
 
     def __init__(
-        self,
-        problem: Problem,
-        rng: np.random.Generator,
-        engine: Engine,
-        grid: Grid,
-        starts: np.ndarray,
+        self, problem: IntegerProblem, rng: np.random.Generator, starts: np.ndarray
     ) -> None:
-        self._problem, self._rng, self._engine, self._grid = problem, rng, engine, grid
+        self._problem, self._rng, self._grid = problem, rng, problem.grid
         self.paths = starts[:, None]  # (walker, stop, d)
         self.labels, self.values = np.zeros((2, len(starts), 1), int)
         self.plates: list[Plate] = []
@@ -88,16 +72,17 @@ class Walkers:
     ) -> None:
         """With no `weights` they are pinned, and each tunes its step anew."""
         count, is_pinned = len(self.paths), weights is None
-        size = next(size for size in self._engine.sizes if size >= len(components))
+        size = next(size for size in self._problem.sizes if size >= len(components))
         tables = mixture_of(
             components, np.ones(len(components)) if weights is None else weights, size
         )
         sizes = np.resize(FIRST_STEP if is_pinned else self.step_sizes, size)
         streams = self._rng.integers(2**32, size=(count, 2), dtype=np.uint32)
         crowd = Crowd(streams, self.paths[:, -1], self.labels[:, -1], np.tile(sizes, (count, 1)))
-        plates = stacked(self.plates, 2 * len(self._grid.colours)) if self.plates else None
+        slots = 2 * len(self._grid.colours)
+        plates = stacked(self.plates, slots) if self.plates else self._problem.blank_plates
         pace = Pace(num_sweeps, is_pinned, _FAST if is_pinned else _SLOW)
-        walked = self._engine.walk(tables, plates, self.effort, crowd, pace)
+        walked = self._problem.walk(tables, plates, self.effort, crowd, pace)
         self.paths, self.values = walked.positions.astype(float), walked.values.astype(float)
         self.labels = walked.labels
         self.log_ratios = np.stack([walked.fresh_log_ratios, walked.log_ratios]).reshape(2, -1)

@@ -5,30 +5,36 @@ Each walk is followed by a new fit of the tables, which makes the next one bette
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.diffusion.integers.local import Plate
-from numpyro_sfs.diffusion.integers.space import IMPOSSIBLE, ruled_out
-from numpyro_sfs.diffusion.integers.sweeps import Effort
-from numpyro_sfs.diffusion.integers.walks import NUM_STOPS
+from numpyro_sfs.core.space import IMPOSSIBLE, ruled_out
 from numpyro_sfs.fit.integers.clusters import clusters_of, rough_log_mass
 from numpyro_sfs.fit.integers.effort import slowest_lag, sweep_range, sweeps_wanted
 from numpyro_sfs.fit.integers.plates import find_plates
-from numpyro_sfs.fit.integers.scout import real_modes
+from numpyro_sfs.fit.integers.problem import IntegerProblem
+from numpyro_sfs.fit.integers.scout import FitOfReals, real_modes
 from numpyro_sfs.fit.integers.tabulate import Grid, tabulate
-from numpyro_sfs.fit.integers.walkers import Engine, Walkers
+from numpyro_sfs.fit.integers.walkers import Walkers, mixture_of, stacked
 from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.numerics.weights import normalized
-from numpyro_sfs.fit.plan import Forecast
-from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.result import Coverage, seems_improper
+from numpyro_sfs.fit.plan import MIN_JUMP_RATE, Forecast
+from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.request import Request
+from numpyro_sfs.fit.result import Coverage, Fit, seems_improper
 from numpyro_sfs.fit.rounding import ROUGH, noise_at
 from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
-from numpyro_sfs.fit.search.starts import NoMassError, filled_in
-from numpyro_sfs.mixture.tables import Tables
+from numpyro_sfs.fit.search.starts import filled_in
+from numpyro_sfs.fit.stages import NoMassError
+from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
+from numpyro_sfs.moves.integers.local import Plate
+from numpyro_sfs.moves.integers.sweeps import Effort
+from numpyro_sfs.moves.integers.walks import NUM_STOPS
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
+from numpyro_sfs.proposals.tables import Tables
 
 # Walkers for each 1,000 warm-up iterations, within this many coordinates in all, and a range.
 _WALKERS, _COORDINATES, _WALKER_RANGE = 128, 2**15, (48, 1024)
@@ -42,25 +48,12 @@ _HOPELESS, _HOPELESS_PER_COORDINATE = 15.0, 0.05
 _MIN_POINTS, _EVENNESS = 96, 0.1
 # A draw jumps up to this often: before every sweep, or with one component before so many.
 _MAX_JUMPS, _SWEEPS_PER_JUMP = 8, 3
+# With the kept and the carried point, these fill the processor's vectors.
+_NUM_PARTICLES = 14
 # One slow walker earns more sweeps, but only a whole coordinate with this sd earns a warning.
 _NOTABLE_SD = 0.25
 # No rounding cancels below this size of a real and of a whole coordinate: see `rounding.py`.
 _LARGE_REAL, _LARGE_WHOLE = 6.0, 1e4
-
-
-class IntegerFit(NamedTuple):
-    """The outcome of warm-up, which serves every chain of a run."""
-
-    components: list[Tables]
-    weights: np.ndarray
-    plates: list[Plate]
-    effort: Effort
-    num_jumps: int  # in a draw
-    num_sweeps: int  # after each
-    log_z: float
-    draws: Points
-    forecast: Forecast
-    coverage: Coverage
 
 
 def num_walkers(dimension: int, num_warmup: int) -> int:
@@ -147,19 +140,51 @@ def _switch_rate(labels: np.ndarray, shares: np.ndarray) -> float:
     return float(np.min((inside[:, 1:] != inside[:, :-1]).mean(axis=(0, 1)) / due, initial=1))
 
 
+def _jump(
+    problem: IntegerProblem,
+    request: Request,
+    components: list[Tables],
+    weights: np.ndarray,
+    plates: list[Plate],
+) -> JumpAndSweep:
+    """One that does no work yet."""
+    size = problem.sizes[0] if len(problem.sizes) == 1 else len(weights)
+    tables, stack = mixture_of(components, weights, size), problem.blank_plates
+    if plates:
+        stack = stacked(plates, len(plates if stack is None else stack.members))
+    return JumpAndSweep(
+        request.num_particles or _NUM_PARTICLES, tables, stack, Effort(1, 1, 1, 0), 0, 0
+    )
+
+
+def _reference(problem: Problem, positions: np.ndarray) -> Reference:
+    """Every state has one. This serves only the plots and a checkpoint's probes."""
+    gaussian = Gaussian(positions.mean(axis=0), diagonal_scale(positions.std(axis=0) + 1e-3))
+    return Reference.of([gaussian], [0.0], problem.beta)
+
+
+def idle_plan(problem: IntegerProblem, request: Request) -> Plan:
+    """One of the usual shape that never moves."""
+    grid, points = problem.grid, np.zeros((2, problem.dimension))
+    points[:, grid.is_whole] = np.clip(0, grid.low, grid.end - 1)
+    tables = tabulate(grid, np.random.default_rng(0), points, np.nan * points, None)
+    return Plan(_reference(problem, points), (_jump(problem, request, [tables], np.ones(1), []),))
+
+
 def fit_integers(
-    problem: Problem, rng: np.random.Generator, engine: Engine, grid: Grid, num_warmup: int
-) -> IntegerFit:
+    problem: IntegerProblem, rng: np.random.Generator, request: Request, fit_reals: FitOfReals
+) -> Fit:
     """Raises `NoMassError` if no walker reaches a point that the model allows."""
+    grid, num_warmup = problem.grid, request.num_warmup
     prior, count = _starts(problem, rng, grid), num_walkers(problem.dimension, num_warmup)
-    walkers = Walkers(problem, rng, engine, grid, np.resize(prior, (count, problem.dimension)))
-    walkers.plates = find_plates(grid, engine.terms, prior)
+    walkers = Walkers(problem, rng, np.resize(prior, (count, problem.dimension)))
+    walkers.plates = find_plates(grid, problem.terms, prior)
     has_arrived = _descend(problem, walkers, tabulate(grid, rng, prior, np.nan * prior, None), True)
     best = np.argsort(-walkers.values[:, -1])
     hits, scouted = np.eye(count, count + FEW_HITS + 1, dtype=bool), Coverage()
     if num_warmup:
         problem.show_progress("searching the real coordinates", 0.0)
-        found, scouted = real_modes(problem, rng, grid, walkers.paths[best, -1], num_warmup)
+        found, scouted = real_modes(problem, rng, fit_reals, walkers.paths[best, -1], num_warmup)
         if len(found := found[: count // 4]):
             # The scout has its own account of luck.
             replaced, tables = (
@@ -168,14 +193,14 @@ def fit_integers(
             )
             walkers.paths[replaced, -1], hits[replaced, count:] = found, True
             _descend(problem, walkers, tables, False)
-    walkers.plates = find_plates(grid, engine.terms, walkers.paths[best, -1]) or walkers.plates
+    walkers.plates = find_plates(grid, problem.terms, walkers.paths[best, -1]) or walkers.plates
 
     # A slow coordinate sets single walkers apart. Several in each group soon undo that.
-    hits, is_crowded = _regrouped(problem, walkers, grid, hits, engine.sizes[-1])
+    hits, is_crowded = _regrouped(problem, walkers, grid, hits, problem.sizes[-1])
     if len(walkers.step_sizes) > 1:
         for _ in range(2):
             walkers.walk(_components(walkers), _FIRST_SWEEPS)
-        hits, _ = _regrouped(problem, walkers, grid, hits, engine.sizes[-1])
+        hits, _ = _regrouped(problem, walkers, grid, hits, problem.sizes[-1])
     components, is_rare = _components(walkers), np.zeros(len(walkers.step_sizes), bool)
     is_rare[walkers.labels[:, 0]] = hits.sum(axis=1) <= FEW_HITS
     weights, spacing = np.ones(len(components)), _FIRST_SWEEPS
@@ -205,24 +230,23 @@ def fit_integers(
     # A count ends where floats stop being exact, and any mass beyond that is cut off.
     is_near_the_end = np.abs(draws.positions[:, grid.is_whole]).max(axis=1) > 0.5 / problem.epsilon
     grainy = float((is_near_the_end | _is_rounding(problem, grid, draws.positions)).mean())
-    return IntegerFit(
-        [
-            x._replace(step_size=size)
-            for x, size in zip(components, walkers.step_sizes, strict=True)
-        ],
-        weights,
-        walkers.plates,
-        walkers.effort,
-        num_jumps,
-        math.ceil(num_sweeps / num_jumps),
-        float(np.nan_to_num(bennett(*ruled_out(walkers.log_ratios))[0])),
+    tuned = [x._replace(step_size=y) for x, y in zip(components, walkers.step_sizes, strict=True)]
+    jump = _jump(problem, request, tuned, weights, walkers.plates).replace(
+        effort=walkers.effort, num_picks=num_jumps, num_sweeps=math.ceil(num_sweeps / num_jumps)
+    )
+    log_z = float(np.nan_to_num(bennett(*ruled_out(walkers.log_ratios))[0]))
+    return Fit(
+        Plan(_reference(problem, draws.positions), (jump,), log_z),
+        Forecast(
+            notable_lag ** (num_sweeps / last_spacing), rate, 0.0, grainy, rate < MIN_JUMP_RATE
+        ),
         draws,
-        Forecast(notable_lag ** (num_sweeps / last_spacing), rate, 0.0, grainy),
-        Coverage(
+        np.ones(1),
+        [set()],
+        coverage=Coverage(
             rare_mass=max(float(shares[is_rare].sum()), scouted.rare_mass),
             crowded=is_crowded or scouted.crowded,
             unfinished=not has_arrived,
             improper=seems_improper(problem, draws),
-            failed_stage=problem.history.has_lost_a_search,
         ),
     )

@@ -7,8 +7,8 @@ its own draws shrinks, and the more so the smaller its components are.
 import numpy as np
 
 from numpyro_sfs.fit.numerics.importance import Weighted
-from numpyro_sfs.mixture.reference import Gaussian, Reference, max_components
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.reference import Gaussian, Reference, max_components
+from numpyro_sfs.proposals.scales import DenseScale
 
 # The share of a region's weight that goes to one wide Gaussian over all of it.
 _DEFENSIVE_SHARE = 0.2

@@ -8,8 +8,8 @@ import numpy as np
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.fit.numerics.weights import effective_size, resample
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import DenseScale, diagonal_scale
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import DenseScale, diagonal_scale
 
 # More steps only overfit: the walkers move on before the mixture is used again.
 _EM_STEPS = 3

@@ -13,7 +13,7 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.overlap import TINY, regions_of
 from numpyro_sfs.fit.numerics.weights import log_mean, normalized
 from numpyro_sfs.fit.problem import Points
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # Points for each component and dimension, past which more cost time and add little.
 _ENOUGH_POINTS = 64

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from numpyro_sfs.fit.numerics.weights import resample
-from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian, Reference, log_sum, rough_exp
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian, Reference, log_sum, rough_exp
+from numpyro_sfs.proposals.scales import DenseScale
 
 # Numbers in one intermediate array: few enough to stay in the processor's cache.
 _CACHED_NUMBERS = 2**16

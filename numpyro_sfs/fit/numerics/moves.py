@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.diffusion.carried import STRIDES
-from numpyro_sfs.diffusion.corrector import MEAN_STEP_FRACTION, step_fraction
-from numpyro_sfs.diffusion.noise import to_log_uniform
+from numpyro_sfs.core.noise import to_log_uniform
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.mixture.reference import Reference, log_sum
+from numpyro_sfs.moves.carry import STRIDES
+from numpyro_sfs.moves.short_trajectories import MEAN_STEP_FRACTION, step_fraction
+from numpyro_sfs.proposals.reference import Reference, log_sum
 
 # A quarter period of a unit Gaussian: the time in which a trajectory forgets its start.
 _TRAJECTORY_LENGTH = 1.6

@@ -3,7 +3,7 @@
 import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # Stands for zero under a logarithm or a division.
 TINY = 1e-290

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.numerics.weights import effective_size
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import DenseScale, LowRankScale, diagonal_scale
-from numpyro_sfs.mixture.warp import Warp
+from numpyro_sfs.proposals.reference import Gaussian
+from numpyro_sfs.proposals.scales import DenseScale, LowRankScale, diagonal_scale
+from numpyro_sfs.proposals.warp import Warp
 
 # Eigenvalues below this fraction of the largest are rounding error.
 _EIGENVALUE_FLOOR = 1e-13

@@ -19,7 +19,7 @@ from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.result import NUM_STARTS, Coverage, Fit, seems_improper
 from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE
 from numpyro_sfs.fit.search.table import ModeTable
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # Rough draws that the product starts from: enough to show which coordinates depend on each other.
 NUM_ROUGH_DRAWS = 1024
@@ -53,7 +53,7 @@ def fit_product(
     blocks = find_blocks(None if is_scanned else rough.positions, within)
     if (found := fit_choices(problem, rng, rough, blocks, within, BlockPeaks(table, rng))) is None:
         return None
-    planned = plan_choices(problem, rng, found, mixture, request.num_particles)
+    planned = plan_choices(problem, rng, found, mixture, request)
     notable = found.log_z + np.log(NOTABLE_SHARE)
     means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
     means += list(mixture.means[_notable_components(refined, notable)])
@@ -74,4 +74,6 @@ def fit_product(
     )
     # The combinations are too many for any scout to have seen, so none are counted.
     nobody: list[set[int]] = [set()] * mixture.size
-    return Fit(planned, draws, refined.pool.masses, nobody, 0, coverage, table, True)
+    return Fit(
+        planned.plan, planned.forecast, draws, refined.pool.masses, nobody, 0, coverage, table, True
+    )

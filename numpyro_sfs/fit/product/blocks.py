@@ -5,8 +5,8 @@ from scipy import special, stats
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.reference import Gaussian
+from numpyro_sfs.proposals.scales import DenseScale
 
 # A block's few components could not fit a wider block.
 _MAX_WIDTH = 6

@@ -6,8 +6,8 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.known import MARGIN
-from numpyro_sfs.mixture.product import Block, Product
-from numpyro_sfs.mixture.reference import Gaussian, log_sum
+from numpyro_sfs.proposals.product import Block, Product
+from numpyro_sfs.proposals.reference import Gaussian, log_sum
 
 # Draws that weigh one block's missing mode. Their median needs only to tell its order of magnitude.
 _NUM_TRIED = 16

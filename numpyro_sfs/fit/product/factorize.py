@@ -9,9 +9,9 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.em import cluster, frame_of
 from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.fit.numerics.weights import normalized
-from numpyro_sfs.mixture.product import Block, Product
-from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.product import Block, Product
+from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.scales import DenseScale
 
 # Components of a block, beside its peaks: for a few modes, and several for the shape of each.
 _NUM_CLUSTERS = 8

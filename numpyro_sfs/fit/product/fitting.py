@@ -16,7 +16,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.product.blocks import MIN_BLOCKS, find_blocks
 from numpyro_sfs.fit.product.factorize import factorize
 from numpyro_sfs.fit.product.peaks import BlockPeaks
-from numpyro_sfs.mixture.product import Product
+from numpyro_sfs.proposals.product import Product
 
 # The walkers' records in a round place a block's mode of one per cent, and weigh it to a fifth.
 _NUM_WALKERS, _RECORDS = 512, 5

@@ -8,7 +8,7 @@ from numpyro_sfs.fit.search.lbfgs import ascend
 from numpyro_sfs.fit.search.peaks import Peaks
 from numpyro_sfs.fit.search.starts import Base
 from numpyro_sfs.fit.search.table import ModeTable
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # Each costs every proposal some time, and lighter ones than these are left to the wide components.
 _MAX_PEAKS, _MIN_SHARE = 32, 5e-5

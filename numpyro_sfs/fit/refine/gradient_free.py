@@ -5,7 +5,7 @@ import numpy as np
 from numpyro_sfs.fit.numerics.defensive import leaving_room, widened
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # Walkers take several times a generation's evaluations, so a costly model has them only past this.
 _POOR_INEFFICIENCY = 6.0

@@ -7,8 +7,8 @@ from numpyro_sfs.fit.numerics.importance import Weighted
 from numpyro_sfs.fit.numerics.refit import completed, refit, usual_inertia
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.warps import warped_if_better
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import DenseScale
 
 # A component ignores the points that weigh less than this beside its typical one.
 _MIN_RELATIVE_WEIGHT = 1e-2

@@ -8,8 +8,8 @@ from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE, Generation, HeldOutChe
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
 from numpyro_sfs.fit.search.candidates import Candidate
-from numpyro_sfs.mixture.reference import Reference
-from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION
+from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.scales import MAX_DENSE_DIMENSION
 
 # One component's algebra is expensive, so splitting stops at this many.
 _MAX_COMPONENTS = 12

@@ -9,7 +9,7 @@ from numpyro_sfs.fit.numerics.moves import LocalSteps
 from numpyro_sfs.fit.refine.held_out import HeldOutCheck
 from numpyro_sfs.fit.search.candidates import Region, regions_by
 from numpyro_sfs.fit.search.known import Known
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # A lighter region than this would yield a few draws in a usual run.
 _UNSEEN_SHARE = 0.001

@@ -24,8 +24,8 @@ from numpyro_sfs.fit.refine.stopping import StoppingRule
 from numpyro_sfs.fit.search.candidates import Candidate, as_mixture, negligible_log_mass
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.mixture.reference import Reference, max_components
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.reference import Reference, max_components
+from numpyro_sfs.proposals.scales import DenseScale
 
 # Half of the points are shared evenly, so that light components are fitted as well as heavy ones.
 _EVENNESS = 0.5

@@ -5,7 +5,7 @@ import numpy as np
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 # A generation records this many points, and evaluates a walker about this often between two.
 _RECORDED_POINTS, _EVALUATIONS_PER_RECORD = 1024, 8

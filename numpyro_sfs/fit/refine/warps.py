@@ -10,8 +10,8 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import fit_anew
 from numpyro_sfs.fit.numerics.weights import effective_size
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.warp import MAX_DRIVERS, Warp
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.warp import MAX_DRIVERS, Warp
 
 # A driver must promise this many nats.
 _MIN_GAIN = 0.03

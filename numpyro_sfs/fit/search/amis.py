@@ -32,8 +32,8 @@ from numpyro_sfs.fit.search.local_proposals import (
 from numpyro_sfs.fit.search.reports import Population
 from numpyro_sfs.fit.search.scout import Mission
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.mixture.reference import Gaussian, Reference
-from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
 
 # Past this dimension, its covariances would take as many points as SMC does.
 MAX_DIMENSION = 32

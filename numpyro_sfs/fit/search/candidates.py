@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian, Reference
+from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian, Reference
 
 # If a mode was reached this few times, one like it is missed at least once in twenty (e⁻³).
 FEW_HITS = 3

@@ -7,7 +7,7 @@ from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.reports import Chains
-from numpyro_sfs.mixture.reference import LOG_NOTHING, Gaussian
+from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian
 
 # Chains are in one mode if no coordinate's means differ by this many sds of their difference, and
 # the typical coordinate's by less than one.

@@ -6,11 +6,11 @@ walker. A chain settles where the mass is, and stays in the mode that it started
 
 import numpy as np
 
-from numpyro_sfs.diffusion.carried import STRIDES
 from numpyro_sfs.fit.numerics.moves import Phase, Tempered, across_steps, adapted, leapfrog
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.reports import Chains
 from numpyro_sfs.fit.search.scout import Mission
+from numpyro_sfs.moves.carry import STRIDES
 
 # A trajectory sheds up to half of the excess energy, so most of these are needed from a far start.
 _TRAJECTORIES, _RECORDED, _LEAPFROG_STEPS = 80, 24, 8

@@ -7,8 +7,8 @@ import numpy as np
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.search.candidates import Candidate
-from numpyro_sfs.mixture.product import Product
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.product import Product
+from numpyro_sfs.proposals.reference import Reference
 
 # Log densities within this many nats of each other count as alike.
 MARGIN = 3.0

@@ -10,8 +10,8 @@ from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.fit.numerics.weights import effective_size, log_mean, normalized
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.search.candidates import Candidate
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import MAX_DENSE_DIMENSION, diagonal_scale
+from numpyro_sfs.proposals.reference import Gaussian
+from numpyro_sfs.proposals.scales import MAX_DENSE_DIMENSION, diagonal_scale
 
 # The first Gaussian is narrow: too narrow costs a refit, too wide can overlook a spike.
 _FIRST_WIDTH = 0.003

@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.starts import Starts
-from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.proposals.reference import Gaussian
 
 # The prior along a line is interpolated between its quantiles at these log odds.
 _KNOTS = np.linspace(-4, 4, 33)

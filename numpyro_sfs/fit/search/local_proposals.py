@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from numpyro_sfs.fit.problem import Points
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import DenseScale
+from numpyro_sfs.proposals.reference import Gaussian
+from numpyro_sfs.proposals.scales import DenseScale
 
 # In more dimensions, a point that is higher than its few neighbours is seldom near a peak.
 MAX_FLANK_DIMENSION = 5

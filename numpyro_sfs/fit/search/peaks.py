@@ -17,7 +17,7 @@ from numpyro_sfs.fit.search.candidates import Candidate, negligible_log_mass
 from numpyro_sfs.fit.search.laplace import Peak, laplace_fit
 from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.mixture.reference import Reference, max_components
+from numpyro_sfs.proposals.reference import Reference, max_components
 
 # For each scout, this many Laplace fits in a row may prove to be duplicates or to hold no mass.
 _PATIENCE = 6

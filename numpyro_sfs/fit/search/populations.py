@@ -11,7 +11,7 @@ from numpyro_sfs.fit.search.candidates import Candidate, as_mixture, negligible_
 from numpyro_sfs.fit.search.known import MARGIN, Known
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Population
-from numpyro_sfs.mixture.reference import log_sum
+from numpyro_sfs.proposals.reference import log_sum
 
 # A cluster adds something if this share of its walkers is unexplained.
 _UNEXPLAINED_SHARE = 0.1

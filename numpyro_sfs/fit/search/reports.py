@@ -11,7 +11,7 @@ import numpy as np
 from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.numerics.em import cluster, frame_of
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.mixture.reference import Reference
+from numpyro_sfs.proposals.reference import Reference
 
 
 class Scanned(NamedTuple):

@@ -18,7 +18,7 @@ from numpyro_sfs.fit.search.lines import Line, Profile, profile, summits, uneven
 from numpyro_sfs.fit.search.reports import Optima, Scanned
 from numpyro_sfs.fit.search.scout import Mission
 from numpyro_sfs.fit.stages import Restart
-from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.proposals.reference import Gaussian
 
 # A line is dropped if it shows one peak and no steps at this many points.
 _SECOND_POINTS = 64

@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.search.peaks import Peaks
 from numpyro_sfs.fit.search.reports import Optima, Scanned
-from numpyro_sfs.mixture.reference import max_components
+from numpyro_sfs.proposals.reference import max_components
 
 # With this share of the mass past a mixture's room, more scouts would only confirm the crowd.
 _CROWDED_SHARE = 0.1

@@ -4,7 +4,7 @@ To add one, write such a function, and list a `Party` of it in `fit/recipe.py`.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,7 @@ from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.reports import Report
 from numpyro_sfs.fit.search.starts import Starts
-
-if TYPE_CHECKING:
-    from numpyro_sfs.fit.search.table import ModeTable
-
-# A stored fit has one bit of a signed integer for each scout.
-MAX_SCOUTS = 31
+from numpyro_sfs.fit.search.table import Credit, ModeTable
 
 
 class Mission(NamedTuple):
@@ -28,7 +23,7 @@ class Mission(NamedTuple):
     rng: np.random.Generator
     starts: Starts
     size: int  # how many ascents, walkers, points or chains
-    table: "ModeTable"  # what earlier scouts have found, which can save work
+    table: ModeTable  # what earlier scouts have found, which can save work
     known: Known | None  # the fit, for a party that `uses_fit`
 
 
@@ -46,9 +41,14 @@ class Party(NamedTuple):
     # Independent ascents or chains run faster side by side, so one mission can stand for several
     # scouts. They are dealt out among those afterwards.
     abreast: int = 1
-    when: Callable[["ModeTable"], bool] = lambda _: True  # asked before each time
+    when: Callable[[ModeTable], bool] = lambda _: True  # asked before each time
     # A scout that is steered by the fit reaches its modes, or shuns them, by construction. So it
     # counts only if it finds mass that the fit lacks, and vouches for nothing else.
     uses_fit: bool = False
     max_hits: int = FEW_HITS  # that one scout counts as, in any one mode
     is_extra: bool = False  # it keeps to a size of its own, and takes none of the others' allowance
+
+    @property
+    def credit(self) -> Credit:
+        """How its reports count."""
+        return Credit(self.name, self.abreast, self.uses_fit, self.max_hits)

@@ -13,9 +13,9 @@ from numpyro_sfs.fit.search.candidates import Region
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.peaks import max_peaks
 from numpyro_sfs.fit.search.reports import Optima
-from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Mission, Party
+from numpyro_sfs.fit.search.scout import Mission, Party
 from numpyro_sfs.fit.search.starts import Starts
-from numpyro_sfs.fit.search.table import ModeTable
+from numpyro_sfs.fit.search.table import MAX_SCOUTS, ModeTable
 from numpyro_sfs.fit.stages import optional
 
 
@@ -32,7 +32,7 @@ def send(
             is_smooth = are_smooth(problem, report.positions)
             report = report._replace(values=np.where(is_smooth, report.values, -np.inf))
         if report is not None:
-            table.add(report, party, rng, known)
+            table.add(report, party.credit, rng, known)
             return True
     return False
 

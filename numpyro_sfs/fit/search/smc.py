@@ -22,8 +22,8 @@ from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.search.reports import Population
 from numpyro_sfs.fit.search.scout import Mission
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.mixture.reference import Gaussian
-from numpyro_sfs.mixture.scales import diagonal_scale
+from numpyro_sfs.proposals.reference import Gaussian
+from numpyro_sfs.proposals.scales import diagonal_scale
 
 # A tenth of the jumps go evenly to the clusters, so that a light mode keeps its walkers.
 _EVENNESS = 0.1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.stages import NoMassError
 
 # Starts are also drawn this much nearer to the prior's centre, and this much further from it:
 # narrow basins are often near the centre, and data can pull a mode far into the tail.
@@ -29,10 +30,6 @@ def filled_in(prior_draws: np.ndarray, beta: float, rng: np.random.Generator) ->
     """The draws, with such starts wherever the prior gives none."""
     flat = flat_sd(beta) * rng.standard_normal(prior_draws.shape)
     return np.where(np.isfinite(prior_draws), prior_draws, flat)
-
-
-class NoMassError(ValueError):
-    """The density was not finite at any point tried."""
 
 
 class Base(NamedTuple):

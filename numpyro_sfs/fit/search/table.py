@@ -20,10 +20,11 @@ from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY, Peaks
 from numpyro_sfs.fit.search.reports import Chains, Optima, Population, Report
 from numpyro_sfs.fit.search.scans import Scans
-from numpyro_sfs.fit.search.scout import MAX_SCOUTS, Party
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.mixture.reference import Gaussian
+from numpyro_sfs.proposals.reference import Gaussian
 
+# A stored fit has one bit of a signed integer for each scout.
+MAX_SCOUTS = 31
 # A population's walkers share their luck, so it counts as this many hits at most, and two of them
 # vouch for a mode. One that is sent because a mode is in doubt counts as one.
 _HITS_OF_A_POPULATION = 2
@@ -36,9 +37,18 @@ _LEADER_DRAWS = 128
 _Found = TypeVar("_Found", bound=Candidate)
 
 
+class Credit(NamedTuple):
+    """How the reports of a party count. See `Party`."""
+
+    name: str
+    abreast: int
+    uses_fit: bool
+    max_hits: int
+
+
 class _Entry(NamedTuple):
     report: Any  # a `Report`
-    party: Party
+    party: Credit
     owners: np.ndarray  # the scout that gets the credit for each of the report's positions
     rng: np.random.Generator
 
@@ -102,7 +112,7 @@ class ModeTable:
         return _from(entry, found)
 
     def add(
-        self, report: Report, party: Party, rng: np.random.Generator, known: Known | None = None
+        self, report: Report, party: Credit, rng: np.random.Generator, known: Known | None = None
     ) -> None:
         """Enter a report. Once there is a fit, what it shows that is not `known` goes to `late`."""
         scouts, most = range(self.num_scouts, self.num_scouts + party.abreast), party.max_hits

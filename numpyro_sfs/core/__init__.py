@@ -1,0 +1,1 @@
+"""What all the pure JAX code shares: random streams, densities, points and trajectories."""

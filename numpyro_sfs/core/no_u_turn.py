@@ -1,0 +1,280 @@
+"""The No-U-Turn transition (Hoffman and Gelman, 2014), in the whitened coordinates of a frame.
+
+It is the multinomial form with biased progressive sampling (Betancourt, 2017). A leapfrog step that
+goes wrong is tried again as several shorter ones, which carries a trajectory into a tail that is
+stiffer than the bulk. That is exact if the way back would choose the same steps (Bou-Rabee et al.,
+arXiv:2506.18746); where it would not, the trajectory ends.
+
+NumPyro's `build_tree` has no place for that. Here the model's gradient also appears only once, and
+no random number is made in a loop, both of which save compiling.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_sfs.core import noise
+from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.folded import Folded
+from numpyro_sfs.core.holding import holding
+from numpyro_sfs.proposals.reference import Gaussian
+
+# As in NumPyro and Stan: at most 2¹⁰ states, and the energy error that is called a divergence.
+MAX_DEPTH, DIVERGENT_ENERGY = 10, 1000.0
+# A step that errs by this many nats has blown up. Retrying smaller errors, which the next steps
+# often undo, would end many trajectories at a way back that differs.
+_RETRY_ENERGY = 10.0
+# Each retry has this many steps for one of the last try, down to a ninth of the step size.
+_REFINEMENT, _NUM_RETRIES = 3, 2
+# The most evaluations that one step can take: all its tries, and all but the last of them back.
+MAX_EVALUATIONS_PER_STEP = (
+    2 * sum(_REFINEMENT**i for i in range(_NUM_RETRIES)) + _REFINEMENT**_NUM_RETRIES
+)
+
+
+class End(NamedTuple):
+    """A state at one end of a trajectory. Its velocity points away from the trajectory."""
+
+    noncentred: Array  # in the frame's non-centred coordinates
+    velocity: Array
+    force: Array
+    log_target: Array
+    energy: Array  # apart from the log density, whose size would take its precision
+
+
+class Transition(NamedTuple):
+    """Where a trajectory led, and how it went."""
+
+    position: Array
+    log_target: Array
+    acceptance: Array  # the mean over its states; one that needed a retry counts as zero
+    diverged: Array
+    evaluations: Array
+
+
+class _Tries(NamedTuple):
+    """The search for steps that are short enough: first forward, and then back from the end."""
+
+    level: Any  # of refinement, for the next try
+    chosen: Any  # the level that gave `end`, or -1
+    end: End
+    is_reversible: Any
+    evaluations: Any
+
+
+class _Choice(NamedTuple):
+    """One of some states, drawn by their weights, and the log of their total."""
+
+    noncentred: Array
+    log_target: Array
+    log_weight: Array
+
+
+class _Half(NamedTuple):
+    """The new states by which a trajectory doubles."""
+
+    num_states: Array
+    end: End
+    choice: _Choice
+    total: Array  # of the velocities
+    # For each open stretch of 2, 4, 8, ... states: its first velocity, and the total before it.
+    openings: Array
+    is_void: Array  # it has turned within itself, or has met a state that it cannot pass
+    diverged: Array
+    acceptance: Array
+    evaluations: Array
+
+
+class _Trajectory(NamedTuple):
+    num_states: Array
+    near: End  # the end that grew last
+    far: End
+    first: End
+    choice: _Choice
+    total: Array  # of the velocities, all pointing toward the near end
+    has_ended: Array
+    diverged: Array
+    acceptance: Array
+    steps: Array
+    evaluations: Array
+
+
+def _choose(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def _gain(start: End, end: End) -> Array:
+    gain = end.log_target - start.log_target + start.energy - end.energy
+    return jnp.where(jnp.isnan(gain), -jnp.inf, gain)
+
+
+def _reversed(end: End) -> End:
+    return end._replace(velocity=-end.velocity)
+
+
+def _leapfrog(density: Density | Folded, frame: Gaussian, end: End, step: Array) -> End:
+    velocity = end.velocity + step / 2 * end.force
+    noncentred = end.noncentred + step * frame.scale.color(velocity)
+    position = frame.recentre(noncentred)
+    (value,), (score,) = density.values_and_scores(position[None])
+    # Any force that depends on position alone keeps the move exact.
+    score = jnp.where(jnp.isfinite(score), score, 0)
+    force = frame.whiten_score(position, score)
+    velocity += step / 2 * force
+    energy = velocity @ velocity / 2 - frame.noncentre(position)[1]
+    return End(noncentred, velocity, force, value, energy)
+
+
+def _with_retries(leap: Callable[[End, Array], End], start: End, step: Array) -> _Tries:
+    """The first accurate way to cover `step`, or else the finest."""
+
+    def attempt(tries: _Tries) -> _Tries:
+        is_back, count = tries.chosen >= 0, _REFINEMENT**tries.level
+        origin = _choose(is_back, _reversed(tries.end), start)
+        end = lax.fori_loop(0, count, lambda _, last: leap(last, step / count), origin)
+        accurate = (jnp.abs(_gain(origin, end)) < _RETRY_ENERGY) | (step == 0)
+        settles = ~is_back & (accurate | (tries.level == _NUM_RETRIES))
+        return _Tries(
+            jnp.where(settles, 0, tries.level + 1),
+            jnp.where(settles, tries.level, tries.chosen),
+            _choose(settles, end, tries.end),
+            ~(is_back & accurate),
+            tries.evaluations + count,
+        )
+
+    zero = jnp.zeros((), int)
+    first = _Tries(zero, zero - 1, start, jnp.ones((), bool), zero)
+    return lax.while_loop(lambda t: t.is_reversible & (t.level != t.chosen), attempt, first)
+
+
+def _turns(first: Array, last: Array, total: Array) -> Array:
+    """Whether a stretch, with these velocities at its ends and in all, doubles back."""
+    inner = total - (first + last) / 2
+    return ((first * inner).sum(axis=-1) <= 0) | ((last * inner).sum(axis=-1) <= 0)
+
+
+def _turns_within(half: _Half) -> Array:
+    """Whether any stretch that ends at the half's latest state doubles back."""
+    # They are nested, and there is one for each one at the end of that state's binary number.
+    number = half.num_states - 1
+    innermost = lax.population_count(number >> 1)
+    num_closed = lax.population_count(number ^ half.num_states) - 1
+
+    def check(i: Array, has_turned: Array) -> Array:
+        first, before = half.openings[innermost - i]
+        return has_turned | _turns(first, half.end.velocity, half.total - before)
+
+    return lax.fori_loop(0, num_closed, check, jnp.zeros((), bool))
+
+
+def _grow(
+    leap: Callable[[End, Array], End],
+    first: End,
+    start: End,
+    step: Array,
+    size: Array,
+    uniforms: Array,
+) -> _Half:
+    """A half of `size` states beyond `start`, unless it proves void sooner."""
+
+    def add(last: _Half) -> _Half:
+        tries, number = _with_retries(leap, last.end, step), last.num_states
+        end = tries.end
+        gain = jnp.where(step == 0, 0, _gain(first, end))
+        log_weight = jnp.logaddexp(last.choice.log_weight, gain)
+        is_taken = jnp.log(uniforms[size + number]) < gain - log_weight
+        choice = _choose(is_taken, _Choice(end.noncentred, end.log_target, gain), last.choice)
+        # Only a state with an even number opens stretches. The others write to a spare row.
+        row = jnp.where(number % 2 == 0, lax.population_count(number >> 1), MAX_DEPTH)
+        half = _Half(
+            number + 1,
+            end,
+            choice._replace(log_weight=log_weight),
+            last.total + end.velocity,
+            last.openings.at[row].set(jnp.stack([end.velocity, last.total])),
+            last.is_void,
+            gain < -DIVERGENT_ENERGY,
+            last.acceptance + (tries.chosen == 0) * jnp.exp(jnp.minimum(gain, 0)),
+            last.evaluations + tries.evaluations,
+        )
+        return half._replace(is_void=half.diverged | ~tries.is_reversible | _turns_within(half))
+
+    zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.zeros((), bool)
+    nothing, zeros = (
+        _Choice(start.noncentred, zero, zero - jnp.inf),
+        jnp.zeros_like(start.noncentred),
+    )
+    openings = jnp.zeros((MAX_DEPTH + 1, 2, len(zeros)))
+    empty = _Half(none, start, nothing, zeros, openings, no, no, zero, none)
+    return lax.while_loop(lambda half: (half.num_states < size) & ~half.is_void, add, empty)
+
+
+def transition(
+    stream: noise.Stream,
+    density: Density | Folded,
+    frame: Gaussian,
+    position: Array,
+    step_size: Array,
+    max_evaluations: Any,
+) -> tuple[noise.Stream, Transition]:
+    """One trajectory from `position`. It has no more states than `max_evaluations`, or two."""
+    d, max_states = len(position), jnp.clip(max_evaluations, 2, 2**MAX_DEPTH)
+    stream, uniforms = noise.uniforms(stream, (d + 2**MAX_DEPTH + 2 * MAX_DEPTH,))
+    momentum, for_states, for_halves = jnp.split(uniforms, [d, d + 2**MAX_DEPTH])
+
+    frame = holding(frame, density.is_held)
+
+    def leap(end: End, step: Array) -> End:
+        return _leapfrog(density, frame, end, step)
+
+    def double(last: _Trajectory) -> _Trajectory:
+        # The first "half" is the start itself, whose gradient a step of no length evaluates.
+        is_first, size = last.num_states == 0, jnp.maximum(last.num_states, 1)
+        for_side, for_choice = for_halves.reshape(-1, 2)[lax.population_count(size - 1)]
+        turns_round = ~is_first & (for_side < 0.5)
+        near, far = _choose(turns_round, (last.far, last.near), (last.near, last.far))
+        half = _grow(leap, last.first, near, jnp.where(is_first, 0, step_size), size, for_states)
+        first, far = _choose(is_first, (half.end, _reversed(half.end)), (last.first, far))
+        total = jnp.where(turns_round, -last.total, last.total) + half.total
+        odds = half.choice.log_weight - last.choice.log_weight
+        choice = _choose(~half.is_void & (jnp.log(for_choice) < odds), half.choice, last.choice)
+        has_turned = ~is_first & _turns(-far.velocity, half.end.velocity, total)
+        return _Trajectory(
+            last.num_states + size,
+            half.end,
+            far,
+            first,
+            choice._replace(
+                log_weight=jnp.logaddexp(last.choice.log_weight, half.choice.log_weight)
+            ),
+            total,
+            half.is_void | has_turned | (2 * (last.num_states + size) > max_states),
+            half.diverged,
+            last.acceptance + ~is_first * half.acceptance,
+            last.steps + ~is_first * half.num_states,
+            last.evaluations + half.evaluations,
+        )
+
+    noncentred, zero, zeros = frame.noncentre(position)[0], jnp.zeros(()), jnp.zeros(d)
+    # A velocity that moves nothing would never turn.
+    velocity = noise.to_normal(momentum) * (1 if density.is_held is None else ~density.is_held)
+    start = End(noncentred, velocity, zeros, zero, zero)
+    nothing, none, no = (
+        _Choice(noncentred, zero, zero - jnp.inf),
+        jnp.zeros((), int),
+        jnp.zeros((), bool),
+    )
+    empty = _Trajectory(none, start, start, start, nothing, zeros, no, no, zero, none, none)
+    done = lax.while_loop(lambda last: ~last.has_ended, double, empty)
+    # Non-centring and recentring would move a point that stays, by rounding.
+    stays = (done.choice.noncentred == noncentred).all()
+    return stream, Transition(
+        jnp.where(stays, position, frame.recentre(done.choice.noncentred)),
+        done.choice.log_target,
+        done.acceptance / jnp.maximum(done.steps, 1),
+        done.diverged,
+        done.evaluations,
+    )

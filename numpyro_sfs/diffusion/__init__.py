@@ -1,1 +1,0 @@
-"""The moves of one guided draw, as pure JAX functions of a log density."""

@@ -1,0 +1,1 @@
+"""The moves of a guided draw, in pure JAX. `move.py` is their interface; `draw.py` runs them."""

@@ -1,0 +1,145 @@
+"""NUTS as the corrector, where jumps do not carry the chain, tuned on the chain's own draws.
+
+A transition takes its coordinates from a *frame*, which is one of three kinds: a component that is
+drawn given the point, the heaviest component of a region that is drawn so, or one diagonal metric
+that owes nothing to the fit. A frame f that is drawn from q(f | y) needs a test on
+q(f | y′) / q(f | y), which suffices because the transition is reversible. Warm-up tries all three,
+and finds the kind that moves the slowest coordinates furthest for its gradients. Since a frame can
+fail in a tail that warm-up never saw, the draws use the diagonal one as well: that is the floor.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from numpyro_sfs.core import no_u_turn, noise
+from numpyro_sfs.core.point import Point
+from numpyro_sfs.moves.move import Draw, Move, Scene
+from numpyro_sfs.moves.nuts_tuning import COMPONENT, DIAGONAL, TRIALS_END, Tuning
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import Scale
+
+# Steps vary by up to this factor either way, so that no period of the target resonates with them.
+_JITTER = 1.25
+# This share of the draws' transitions take steps this much shorter, to leave a stiff tail sooner.
+_CAUTIOUS_SHARE, _CAUTION = 1 / 8, 3.0
+
+
+class _Metric(NamedTuple):
+    """A component's scale or a diagonal one, as far as a trajectory needs it."""
+
+    scale: Scale
+    sds: Array
+    is_diagonal: Array
+
+    def color(self, velocity: Array) -> Array:
+        return lax.cond(self.is_diagonal, lambda x: x * self.sds, self.scale.color, velocity)
+
+    def whiten_score(self, score: Array) -> Array:
+        return lax.cond(self.is_diagonal, lambda x: x * self.sds, self.scale.whiten_score, score)
+
+
+def _frame(component: Gaussian, sds: Array, is_diagonal: Array) -> Gaussian:
+    metric: Any = _Metric(component.scale, sds, is_diagonal)
+    return Gaussian(
+        component.mean, metric, jax.tree.map(lambda x: x * ~is_diagonal, component.warp)
+    )
+
+
+def transition(
+    last: Draw, scene: Scene, tuning: Tuning, kind: Array, cautious_share: Any
+) -> tuple[Draw, no_u_turn.Transition]:
+    """One in a frame of this kind."""
+    reference = scene.reference
+    stream, (for_label, for_step, for_caution, for_test) = noise.uniforms(last.stream, (4,))
+    owners = jnp.where(kind == COMPONENT, jnp.arange(reference.size), tuning.leaders)
+    owner = owners[last.point.draw_label(for_label)]
+    frame = _frame(reference.component(owner), tuning.sds, kind == DIAGONAL)
+    step = jnp.exp(tuning.log_steps[kind]) * _JITTER ** (2 * for_step - 1)
+    step /= jnp.where(for_caution < cautious_share, _CAUTION, 1)
+    stream, done = no_u_turn.transition(
+        stream, scene.density, frame, last.point.position, step, tuning.max_evaluations
+    )
+    end = last.point.moved_to(done.position, done.log_target, reference)
+    members = (owners == owner) | (kind == DIAGONAL)
+    odds = end.log_chance_of(members) - last.point.log_chance_of(members)
+    point = end.or_else((jnp.log(for_test) < odds) & jnp.isfinite(end.log_target), last.point)
+    # A component may well fail in a tail, and that does no harm while the chain moves on.
+    matters = (kind == DIAGONAL) | (point.position == last.point.position).all()
+    return last.after(stream, point, done.evaluations, done.diverged & matters), done
+
+
+def _region_offset(reference: Reference, leaders: Array, point: Point) -> Array:
+    """From the heaviest region to the point's. A metric as wide as that gap would suit neither."""
+    own, heaviest = (
+        reference.component(leaders[x.argmax()]) for x in (point.log_terms, reference.log_weights)
+    )
+    return own.recentre(own.mean) - heaviest.recentre(heaviest.mean)
+
+
+class Nuts(Move):
+    """The transitions of one draw. In warm-up they tune."""
+
+    NEEDS_GRADIENT = True
+
+    tuning: Tuning
+    is_on: Any = True
+
+    @property
+    def is_made(self) -> Any:
+        return self.is_on
+
+    def most_evaluations(self) -> Any:
+        return self.tuning.most_evaluations()
+
+    def usual_evaluations(self) -> Any:
+        return 2 * self.tuning.max_evaluations
+
+    def tuning_evaluations(self, num_warmup: int) -> Any:
+        return min(self.tuning.max_tries, num_warmup) * self.tuning.max_evaluations
+
+    def with_room_for(self, num_components: int) -> Self:
+        leaders = np.r_[self.tuning.leaders, len(self.tuning.leaders) : num_components]
+        return self.replace(tuning=self.tuning._replace(leaders=leaders))
+
+    def __call__(self, draw: Draw, scene: Scene) -> tuple[Draw, Self]:
+        tuning, phase, reference, is_held = (
+            self.tuning,
+            scene.phase,
+            scene.reference,
+            scene.density.is_held,
+        )
+        progress = jnp.where(
+            phase.iteration < phase.num_warmup, phase.iteration / phase.num_warmup, 1
+        )
+        stream, (for_share, for_floor, for_rounding) = noise.uniforms(draw.stream, (3,))
+        best, (chance, num_moves), tunes = tuning.best(), tuning.work(), progress < 1
+        # After the trials, warm-up shares its transitions between the kinds that draws will use.
+        has_floor = for_floor < jnp.where(tunes, chance / 2, chance)
+        first_kind = jnp.where(has_floor, DIAGONAL, best)
+        first_kind = jnp.where(progress < TRIALS_END, tuning.next_to_try(), first_kind)
+
+        def advance(i: Array, carry: tuple[Draw, Tuning]) -> tuple[Draw, Tuning]:
+            (last, known), kind = carry, jnp.where(i == 0, first_kind, best)
+            moved, done = transition(last, scene, known, kind, ~tunes * _CAUTIOUS_SHARE)
+            travel = moved.point.position - last.point.position
+            if is_held is not None:
+                travel = jnp.where(is_held, 2 * known.sds, travel)  # others move those
+            position = moved.point.position - _region_offset(reference, known.leaders, moved.point)
+            taught = known.after(kind, done, travel, position, progress)
+            return moved, jax.tree.map(lambda a, b: jnp.where(tunes, a, b), taught, known)
+
+        # An iteration of warm-up that makes no jump has not evaluated the reference.
+        first = draw.after(stream, draw.point.moved_to(*draw.point[:2], reference), 0)
+        in_a_draw = (for_share < tuning.share) * (
+            has_floor + (num_moves + for_rounding).astype(int)
+        )
+        is_wanted = phase.works | (
+            tuning.is_wanted(phase.iteration, phase.num_warmup) & phase.has_calls
+        )
+        count = (is_wanted & phase.is_last_round & self.is_on) * jnp.where(tunes, 1, in_a_draw)
+        draw, tuning = lax.fori_loop(0, count, advance, (first, tuning))
+        return draw, self.replace(tuning=tuning)

@@ -1,0 +1,150 @@
+"""What a chain learns of NUTS in warm-up: its step sizes, its metric, and the best frame."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_sfs.core import no_u_turn
+
+# The kinds of frame.
+COMPONENT, REGION, DIAGONAL = range(3)
+# The chain starts at a draw of the fit, with its scales, so it can tune in a fifth of NUTS's time.
+# If its slow coordinates have a longer autocorrelation time than this, it takes all of that time.
+_TUNED_DRAWS, _HARD_TIME = 200, 3.0
+# Shares of warm-up: the kinds are compared between the first two, and the metric is fixed at the
+# last, which leaves time to fit the step size to it.
+_TRIALS_START, TRIALS_END, _METRIC_END = 0.15, 0.65, 0.85
+# NumPyro aims at 0.8, and by averaging its steps ends with about this.
+_ACCEPTANCE = 0.9
+# The log of the step size moves by the error in acceptance times gain / (tries + 2)^decay. That
+# shrinks it a hundredfold in five tries, and leaves a noise of a tenth after a hundred.
+_GAIN, _DECAY = 3.0, 0.6
+# A step that is too long is cheap to learn from, and one that is too short is not.
+_MIN_FIRST_STEP, _FIRST_DIAGONAL_STEP = 0.1, 0.2
+# A frame fits if its trajectories are at most this many times the fourth root of the dimension:
+# twice a Gaussian's. Where the diagonal's are then this many times dearer, few draws include one.
+_FITTING_STEPS, _FAR_DEARER = 8.0, 4.0
+# The variances count those of the fit as this many draws.
+_INERTIA = 10
+# The first share x of the draws has x to this power of the weight, so a poor start is forgotten.
+_FORGETTING = 4
+# What a transition costs beside its gradients, in gradients.
+_OVERHEAD = 4.0
+# A draw has transitions until the slow coordinates have this autocorrelation time, within this
+# many. It may spend this many times one diagonal transition, which is what NUTS spends, or else
+# what the model's price makes negligible.
+_GOOD_TIME, _MAX_MOVES, _SPENDING = 0.75, 12, 1.5
+# The power of the mean over coordinates: high enough for one slow one to count among hundreds, and
+# low enough for the noise of the others not to.
+_EMPHASIS = 4
+
+
+class Tuning(NamedTuple):
+    """What a chain has learned. Arrays with a first axis of three have a row for each kind."""
+
+    leaders: Any  # for each component, the heaviest of its region
+    means: Any  # of the chain's draws
+    sds: Any
+    log_steps: Any
+    tries: Any
+    costs: Any  # the mean evaluations of a transition
+    distances: Any  # the root mean square move of each coordinate
+    trials: Any  # the transitions behind those two means
+    free_evaluations: Any  # in a draw: so many take less time than compiling does
+    max_evaluations: Any = 2**30  # in a draw, under a cap on the calls
+    max_tries: Any = 2**30  # in warm-up, likewise
+    share: Any = 1.0  # of the draws that make transitions: not all, if jumps do part of the work
+
+    @classmethod
+    def first(
+        cls, leaders: np.ndarray, means: np.ndarray, sds: np.ndarray, step_size: float, free: float
+    ) -> "Tuning":
+        """What the fit suggests."""
+        log_steps = np.log([max(step_size, _MIN_FIRST_STEP)] * 2 + [_FIRST_DIAGONAL_STEP])
+        zeros, distances = np.zeros(3), np.zeros((3, len(sds)))
+        return cls(leaders, means, sds, log_steps, zeros, zeros, distances, zeros, free)
+
+    def is_wanted(self, iteration: Array, num_warmup: Array) -> Array:
+        """Whether this iteration of warm-up is worth making."""
+        is_hard = self._is_hard() & (self.trials.sum() >= _INERTIA)
+        if_easy = -(-num_warmup // _TUNED_DRAWS)
+        stride = jnp.where(is_hard, jnp.minimum(jnp.round(1 / self.share), if_easy), if_easy)
+        if_capped = -(-num_warmup // jnp.maximum(self.max_tries, 1))
+        return iteration % jnp.maximum(jnp.maximum(stride.astype(int), if_capped), 1) == 0
+
+    def _is_hard(self) -> Array:
+        best = self.best()
+        is_long = self.costs[best] > _FITTING_STEPS * len(self.sds) ** 0.25
+        return is_long | (self.times()[best] > _HARD_TIME)
+
+    def times(self) -> Array:
+        """For each kind, roughly the autocorrelation time of the slow coordinates."""
+        # One more than that time, for a chain whose correlations fall geometrically.
+        each = 4 * jnp.fmin(self.sds / self.distances, 1e3) ** 2
+        return (
+            jnp.where(self.trials > 0, (each**_EMPHASIS).mean(axis=1) ** (1 / _EMPHASIS), 1e9) - 1
+        )
+
+    def best(self) -> Array:
+        """The kind that gives the most effective draws for its gradients."""
+        return jnp.argmin(jnp.maximum(self.times(), 1) * (self.costs + _OVERHEAD))
+
+    def work(self) -> tuple[Array, Array]:
+        """A draw's chance of a diagonal transition, and the mean number of the best kind beside."""
+        best, costs = self.best(), self.costs + _OVERHEAD
+        usual = jnp.where(self._is_hard(), 1, _FAR_DEARER * costs[best] / costs[DIAGONAL])
+        chance = jnp.minimum(usual, 1) ** 2
+        allowed = jnp.maximum(_SPENDING * costs[DIAGONAL], self.free_evaluations)
+        affordable = (jnp.minimum(allowed, self.max_evaluations) - costs[DIAGONAL]) / costs[best]
+        moves = jnp.minimum(self.times()[best] / _GOOD_TIME, affordable)
+        moves = jnp.clip(moves, (best != DIAGONAL) * 1, _MAX_MOVES)
+        return chance, jnp.where(self.trials[best] > 0, moves, 1)
+
+    def most_evaluations(self) -> Array:
+        """The most that a draw's transitions can take, if every step is tried again."""
+        states = jnp.minimum(self.max_evaluations, 2**no_u_turn.MAX_DEPTH)
+        return (
+            (1 + jnp.ceil(self.work()[1]).astype(int)) * states * no_u_turn.MAX_EVALUATIONS_PER_STEP
+        )
+
+    @property
+    def step_size(self) -> Array:
+        """That of the best kind."""
+        return jnp.exp(self.log_steps[self.best()])
+
+    def next_to_try(self) -> Array:
+        """An expensive kind gets fewer tries. A region of one component is no kind of its own."""
+        are_alone = (self.leaders == jnp.arange(len(self.leaders))).all()
+        is_repeat = are_alone & (np.arange(3) == REGION)
+        return jnp.argmin(jnp.where(is_repeat, jnp.inf, self.tries * jnp.sqrt(self.costs + 1)))
+
+    def after(
+        self,
+        kind: Array,
+        done: no_u_turn.Transition,
+        travel: Array,
+        position: Array,
+        progress: Array,
+    ) -> "Tuning":
+        """What one transition teaches, at this share of warm-up."""
+        is_own, gain = np.arange(3) == kind, _GAIN * (self.tries + 2) ** -_DECAY
+        rate = (progress < _METRIC_END) / (self.tries.sum() / _FORGETTING + _INERTIA)
+        offsets = position - self.means
+        counts = is_own & (progress >= _TRIALS_START) & (progress < TRIALS_END)
+        trials = self.trials + counts
+        # Until the trials begin, the means are only of the latest transition.
+        share = jnp.where(trials > 0, counts / jnp.maximum(trials, 1), is_own)
+        return self._replace(
+            means=self.means + rate * offsets,
+            sds=jnp.sqrt(1 - rate) * jnp.hypot(self.sds, jnp.sqrt(rate) * offsets),
+            log_steps=self.log_steps + is_own * gain * (done.acceptance - _ACCEPTANCE),
+            tries=self.tries + is_own,
+            costs=self.costs + share * (done.evaluations - self.costs),
+            distances=jnp.hypot(
+                jnp.sqrt(1 - share)[:, None] * self.distances,
+                jnp.sqrt(share)[:, None] * travel,
+            ),
+            trials=trials,
+        )

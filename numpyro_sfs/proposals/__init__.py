@@ -1,0 +1,1 @@
+"""What a jump draws from: a mixture of Gaussians, a product of small ones, or tables."""

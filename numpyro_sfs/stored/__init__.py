@@ -1,0 +1,1 @@
+"""Every form in which a run is stored, with its migrations."""
