@@ -14,9 +14,10 @@ import numpyro
 import numpyro.distributions as dist
 from scipy import special, stats
 
+from numpyro_sfs.chains.session import Session
+from numpyro_sfs.kernel import setup_of
 from numpyro_sfs.results import evidence
-from numpyro_sfs.results.run import read
-from numpyro_sfs.sampling import make_kernel, run_chains
+from numpyro_sfs.sampling import Sizes, run_chains
 
 COUNTS = np.array([4, 7, 5])
 
@@ -101,7 +102,8 @@ def errors_of(name, seed):
     model, options, log_z, estimators = RUNS[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        run = read(run_chains(make_kernel(model, False, options), seed, 300, 500, 4, False))
+        session = Session.of_sample(setup_of(model, progress_bar=False, **options))
+        run = run_chains(session, seed, Sizes(300, 500, 4)).run
         found = [estimator(run) for estimator in estimators.values()]
     return [(x.value - log_z, x.se) for x in found]
 

@@ -10,22 +10,27 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro import handlers
-from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
+from numpyro_sfs.chains.session import Session
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.progress import someone_is_watching
+from numpyro_sfs.kernel import setup_of
 from numpyro_sfs.model.sites import seeded, unconstrained_values
-from numpyro_sfs.peers import peer_for, why_there_is_none
-from numpyro_sfs.results.analysis import analyze
+from numpyro_sfs.peers import peer_for, run_peer, why_there_is_none
+from numpyro_sfs.results.analysis import Reading
 from numpyro_sfs.results.contrast import Side, differing_parameters, side_by_side, verdict
-from numpyro_sfs.results.inference_data import add_mode_labels, container_of, to_inference_data
+from numpyro_sfs.results.inference_data import (
+    Contents,
+    add_mode_labels,
+    container_of,
+    plain_container,
+)
 from numpyro_sfs.results.readable import readable_sites
-from numpyro_sfs.results.run import read
 from numpyro_sfs.results.table import as_html
-from numpyro_sfs.run.record import Run
-from numpyro_sfs.sampling import bind, make_kernel, run_chains
+from numpyro_sfs.run.record import Draws, Run
+from numpyro_sfs.sampling import Sizes, bind, run_chains
 
 # NUTS missed a mode if it has no draw there and, at SFS's weight, was due this many.
 _MISSED_DRAWS = 10
@@ -57,10 +62,10 @@ class Comparison:
         return (self._html or as_html(self._table)) + as_html(self.verdict)
 
 
-def _positions_of(run: Run, theirs: MCMC) -> np.ndarray:
-    samples, model = theirs.get_samples(), run.target.marginal_model
+def _positions_of(run: Run, theirs: Side) -> np.ndarray:
+    model = run.target.marginal_model
     assert model is not None
-    latent = {name: samples[name] for name in theirs.last_state.z}
+    latent = {name: np.concatenate(theirs.draws.sites[name]) for name in theirs.latent}
 
     def flatten(values: dict[str, jax.Array]) -> jax.Array:
         if integers := run.target.sites.integers:
@@ -71,11 +76,11 @@ def _positions_of(run: Run, theirs: MCMC) -> np.ndarray:
     return np.nan_to_num(jax.lax.map(flatten, latent)).reshape(run.positions.shape)
 
 
-def _contrast(ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
-    analysis, run = analyze(ours.mcmc), read(ours.mcmc)
+def _contrast(reading: Reading, ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
+    analysis, run = reading.analysis, reading.run
     grouping, weights = analysis.grouping, analysis.modes.distinct.weights
     assert grouping is not None
-    positions, up_to = _positions_of(run, theirs.mcmc), ""
+    positions, up_to = _positions_of(run, theirs), ""
     with np.errstate(all="ignore"):
         labels, distinct = grouping.label(positions)
         if grouping.has_copies:
@@ -106,9 +111,9 @@ def _contrast(ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
     )
 
 
-def _compared(ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
+def _compared(reading: Reading, ours: Side, theirs: Side, sfs: Any, nuts: Any) -> Comparison:
     try:
-        return _contrast(ours, theirs, sfs, nuts)
+        return _contrast(reading, ours, theirs, sfs, nuts)
     except Exception as error:  # the caller has no other way to the draws
         failure = f"The runs could not be compared, because of {error!r}"
         warn_caller(f"{failure}. Their draws are in `.sfs` and `.nuts`.")
@@ -138,33 +143,37 @@ def compare(
     bound = bind(model, args, kwargs, model_kwargs)
     progress_bar = progress_bar and someone_is_watching()
 
+    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
+    setup = setup_of(bound, **{"progress_bar": progress_bar} | (sfs_options or {}))
+
     def timed(name: str, kernel: MCMCKernel) -> Side:
         start = time.perf_counter()
-        mcmc = run_chains(kernel, seed, num_warmup, num_samples, num_chains, progress_bar)
-        return Side(mcmc, time.perf_counter() - start, name=name)
+        mcmc = run_peer(kernel, seed, sizes, progress_bar)
+        return Side(Draws.of(mcmc), list(mcmc.last_state.z), time.perf_counter() - start, name=name)
 
     importlib.import_module("arviz")  # outside the timings
-    kernel = make_kernel(bound, progress_bar, sfs_options)
-    start, sites = time.perf_counter(), kernel.target.sites
-    tracing, lack, theirs = time.perf_counter() - start, why_there_is_none(kernel.target), None
+    start, session = time.perf_counter(), Session.of_sample(setup)
+    target, sites = session.target, session.target.sites
+    tracing, lack, theirs = time.perf_counter() - start, why_there_is_none(target), None
     # NUTS goes first: if it cannot run this model, no SFS run is thrown away.
     try:
-        theirs = None if lack else timed(*peer_for(bound, kernel.target, nuts_options or {}))
+        theirs = None if lack else timed(*peer_for(bound, target, nuts_options or {}))
     except Exception as error:
         if not sites.integers:
             error.add_note("NUTS could not run this model. `sample` runs SFS alone.")
             raise
         lack = f"`DiscreteHMCGibbs` failed with {error!r}"
-    ours = timed("SFS", kernel)
-    ours, sfs = (
-        ours._replace(seconds=ours.seconds + tracing),
-        to_inference_data(ours.mcmc, log_likelihood=False),
-    )
+    start = time.perf_counter()
+    with session.account.raising_what_was_raised():
+        reading = run_chains(session, seed, sizes)
+    seconds = tracing + time.perf_counter() - start
+    ours = Side(reading.run.draws, list(target.layout.indices()), seconds, name="SFS")
+    sfs = container_of(reading, Contents(log_likelihood=False))
     if theirs is None:
         words = f"NumPyro has no kernel for this model, since {lack}. SFS's draws are in `.sfs`."
         result = Comparison(sfs, None, (), (), words, "", peer="")
     else:
-        result = _compared(ours, theirs, sfs, container_of(theirs.mcmc, sites))
+        result = _compared(reading, ours, theirs, sfs, plain_container(theirs.draws, sites))
     # A console that cannot show a site's name is no reason to lose two runs.
     with contextlib.suppress(UnicodeError, OSError):
         print(result)

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
-from numpyro.infer import NUTS, DiscreteHMCGibbs
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_sfs.model.enumerated import FromZero
 from numpyro_sfs.model.proper import ImputedWholeNumbers
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.sampling import Sizes
 
 
 class _GibbsFromZero(DiscreteHMCGibbs):
@@ -42,3 +44,13 @@ def peer_for(model: Callable[[], Any], target: Target, options: dict) -> tuple[s
     gibbs = _GibbsFromZero(nuts, modified=True)
     gibbs.lows = {name: np.asarray(site.low, int) for name, site in sites.integers.items()}
     return "DiscreteHMCGibbs", gibbs
+
+
+def run_peer(kernel: MCMCKernel, seed: int, sizes: Sizes, progress_bar: bool) -> MCMC:
+    """On as many devices as there are."""
+    is_parallel = 1 < sizes.num_chains <= jax.local_device_count()
+    method = "parallel" if is_parallel else "sequential"
+    mcmc = MCMC(kernel, **sizes._asdict(), chain_method=method, progress_bar=progress_bar)
+    mcmc.run(jax.random.key(seed))
+    jax.block_until_ready(mcmc.get_samples())
+    return mcmc

@@ -20,10 +20,9 @@ from numpyro_sfs.fit.numerics.mixtures import marginal_sds
 from numpyro_sfs.mixture.gaussian import GaussianMixture
 from numpyro_sfs.model.layout import named_sites, scalar_columns
 from numpyro_sfs.paper.paths import euler_paths
-from numpyro_sfs.results.analysis import analyze, modes_in
+from numpyro_sfs.results.analysis import analyze, modes_in, reading_of
 from numpyro_sfs.results.modes import Modes, most_telling, pooled, shares_of
 from numpyro_sfs.results.names import as_among, coords_in, labelled, renaming, renaming_in
-from numpyro_sfs.results.run import read
 from numpyro_sfs.results.selection import fold
 
 __all__ = ["plot_comparison", "plot_mode_weights", "plot_pairs", "plot_paths", "plot_probabilities"]
@@ -338,7 +337,7 @@ def plot_comparison(
 
 def _mixture_of(result: Any, var_name: str | None) -> tuple[GaussianMixture, str]:
     """The marginal of one unconstrained coordinate under the first chain's reference."""
-    run = read(result)
+    run = reading_of(result).run
     layout, reference = run.target.layout, run.references[0]
     indices = scalar_columns(named_sites(layout.unflatten(np.arange(layout.dimension))), 0)
     name = var_name or next(

@@ -14,15 +14,15 @@ from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import with_this_threads_settings
 
 
-def to_host(tree: Any) -> Any:
+def _to_host(tree: Any) -> Any:
     """NumPy arrays, with keys as their words."""
     return jax.tree.map(
         lambda x: np.asarray(jax.random.key_data(x) if is_typed_key(x) else x), tree
     )
 
 
-def with_keys(tree: Any, template: Any) -> Any:
-    """Undo `to_host` where `template` has keys."""
+def _with_keys(tree: Any, template: Any) -> Any:
+    """Undo `_to_host` where `template` has keys."""
 
     def restore(data: Any, like: Any) -> Any:
         if is_typed_key(like):
@@ -56,14 +56,14 @@ def spread_chains(run_chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """
 
     def run_all(inputs: Any) -> Any:
-        on_host = to_host(inputs)
+        on_host = _to_host(inputs)
         num_chains, processes = len(jax.tree.leaves(on_host)[0]), jax.process_count()
         each = -(-num_chains // processes)
         # Every process must bring as many chains to the gathering, so a short one repeats the last.
         mine = [min(jax.process_index() * each + i, num_chains - 1) for i in range(each)]
 
         def inputs_of(chain: int) -> Any:
-            return with_keys(jax.tree.map(lambda x: x[chain], on_host), inputs)
+            return _with_keys(jax.tree.map(lambda x: x[chain], on_host), inputs)
 
         def run_one(chain: int) -> Any:
             # Whichever chain comes first to the fit, it must be the fit of chain 0.
@@ -76,10 +76,10 @@ def spread_chains(run_chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
         distinct = sorted(set(mine))
         results = dict(zip(distinct, _on_local_devices(run_one, distinct), strict=True))
-        stacked = jax.tree.map(lambda *x: np.stack(x), *(to_host(results[c]) for c in mine))
+        stacked = jax.tree.map(lambda *x: np.stack(x), *(_to_host(results[c]) for c in mine))
         if processes > 1:
             gathered = multihost_utils.process_allgather(stacked, tiled=True)
             stacked = jax.tree.map(lambda x: x[:num_chains], gathered)
-        return with_keys(stacked, results[mine[0]])
+        return _with_keys(stacked, results[mine[0]])
 
     return run_all

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.core.noise import is_typed_key
+from numpyro_sfs.stored import format_1
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
 FORMAT_VERSION = 8
 
-# Format 1 did not store the particles. Unless the kernel says otherwise, there were this many.
-_FORMAT_1_PARTICLES = 16
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # Format 3 may also hold a symmetry, a product or prefetched points, and format 4 the tuning of NUTS
 # and bounds, format 6 carried jumps, steps and a ladder, format 7 the tables of whole numbers
@@ -81,6 +80,9 @@ class EulerState(NamedTuple):
         return from_dict, (to_dict(self),)
 
 
+State = GuidedState | EulerState
+
+
 def check_format(version: Any) -> None:
     """Refuse what a later release stored."""
     if np.max(version) > FORMAT_VERSION:
@@ -101,30 +103,6 @@ def to_dict(state: GuidedState | EulerState) -> dict[str, Any]:
     }
 
 
-def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
-    """Add what format 2 holds beside it. A leading axis, if there is one, is that of the chains."""
-    plan, checks = fields["adapt_state"], fields["warmup_checks"]
-    zeros, by_component = np.zeros_like(checks["found_mass"]), plan["reference"]["log_weights"]
-    # No scouts were counted, which a total of zero says.
-    checks = checks | {
-        "stray_mass": zeros,
-        "improper": zeros,
-        "num_scouts": zeros,
-        "relies_on_jumps": np.ones_like(zeros),
-        "scouts": np.zeros(np.shape(by_component), np.int32),
-        "component_masses": checks.get("component_masses", np.exp(by_component)),
-    }
-    if "num_sweeps" in plan:
-        # Each sweep made one pick at t = 0, and one move of the corrector if there was any.
-        plan = plan | {
-            "num_picks": np.ones_like(plan["num_sweeps"]),
-            "num_moves": plan["num_sweeps"] * (plan["num_gradients"] > 0),
-            "particles": np.zeros((*zeros.shape, _FORMAT_1_PARTICLES), bool),
-        }
-    version = np.full_like(fields["format_version"], 2)
-    return fields | {"adapt_state": plan, "warmup_checks": checks, "format_version": version}
-
-
 def _with_added_checks(fields: dict[str, Any], version: int) -> dict[str, Any]:
     """From the format before `version` to that one."""
     checks = fields["warmup_checks"]
@@ -139,7 +117,7 @@ def from_dict(stored: dict[str, Any]) -> GuidedState | EulerState:
     kind = GuidedState if str(stored["scheme"]) == "guided" else EulerState
     fields = {name: stored[name] for name in kind._fields}
     if np.max(fields["format_version"]) == 1:
-        fields = _from_format_1(fields)
+        fields = format_1.state_in_format_2(fields)
     for version in range(int(np.max(fields["format_version"])) + 1, FORMAT_VERSION + 1):
         fields = _with_added_checks(fields, version)
     if implementation := str(stored["key_impl"]):

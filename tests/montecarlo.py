@@ -11,6 +11,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
 from numpyro_sfs import SFS, log_evidence
+from numpyro_sfs.model.target import from_model
 
 ROOT = Path(__file__).parent.parent
 # A right answer lies further out once in 150,000 checks.
@@ -30,6 +31,10 @@ def run(model, *args, seed=0, sfs=None, **options):
     mcmc = make(SFS(model, **(sfs or {})), **options)
     mcmc.run(seeds.key(seed), *args)
     return mcmc
+
+
+def target_of(model, max_memory_mb=256, use_gradient=None, **options):
+    return from_model(model, 2.0, use_gradient, max_memory_mb, **options)
 
 
 def draws(mcmc, name):

@@ -9,7 +9,6 @@ from models import Y, folded, on_the_square
 from montecarlo import python
 
 from numpyro_sfs import SFS, black_box
-from numpyro_sfs.chains import watch
 from numpyro_sfs.jaxprs.callbacks import LARGE_COPY, call_host_on_batches
 from numpyro_sfs.jaxprs.rewriting import equations_in
 
@@ -73,15 +72,9 @@ def test_with_no_cpu_a_plain_run_calls_nothing_back_and_others_say_what_to_set(m
     def only_a_gpu(backend=None):
         raise RuntimeError(f"Unknown backend {backend}")
 
-    monkeypatch.setattr(watch, "_SAFE_JUMP_RATE", 2.0)
-    state = (kernel := SFS(folded)).init(seeds.key(), 100, model_args=(Y,))
-
-    def program():
-        return str(jax.make_jaxpr(lambda x: kernel.sample(x, (Y,), {}))(state))
-
-    assert "callback" in program()
     monkeypatch.setattr(jax, "local_devices", only_a_gpu)
-    assert "callback" not in program()
+    state = (kernel := SFS(folded)).init(seeds.key(), 100, model_args=(Y,))
+    assert "callback" not in str(jax.make_jaxpr(lambda x: kernel.sample(x, (Y,), {}))(state))
     for start in (
         lambda key: SFS(on_the_square(black_box(np.sum))).init(key, 100),
         lambda key: SFS(folded, max_calls=10**6).init(key, 100, model_args=(Y,)),

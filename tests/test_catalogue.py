@@ -166,7 +166,7 @@ def test_a_folder_of_format_1_opens_and_goes_on(tmp_path):
     assert abs(log_evidence(stored[7]).value - truth(YS[7])[0]) < 0.03
     again = sample_many(unsigned, {7: YS[7]}, folder=folder, num_samples=200, num_chains=1)
     pd.testing.assert_frame_equal(again.table, stored.table)
-    (folder / "catalogue.json").write_text(json.dumps({"format": 2}))
+    (folder / "catalogue.json").write_text(json.dumps({"format": 3, "settings": {}}))
     with pytest.raises(ValueError, match="later release"):
         Catalogue.from_folder(folder)
 

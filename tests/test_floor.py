@@ -16,12 +16,11 @@ from models import (
     vague_student,
     vague_student_truth,
 )
-from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
+from montecarlo import draws, evidence_matches, mean_matches, moments_match, run, target_of
 from scipy import special
 
-from numpyro_sfs import SFS, SFSWarning, diagnose, num_calls, sample
+from numpyro_sfs import SFSWarning, diagnose, num_calls, sample
 from numpyro_sfs.fit import stages, warmup
-from numpyro_sfs.kernel import target_of
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import diagonal_scale
@@ -56,7 +55,7 @@ def test_a_sparse_simplex_keeps_its_tails():
     def model():
         numpyro.sample("weights", dist.Dirichlet(jnp.full(2, 0.1)))
 
-    density = target_of(SFS(model), (), {}, None).density
+    density = target_of(model).density
     x = np.array([-300.0, -20.0, 0.0, 20.0, 300.0])
     exact = 0.1 * (special.log_expit(x) + special.log_expit(-x)) - special.betaln(0.1, 0.1)
     np.testing.assert_allclose(jax.jit(density.values)(x[:, None]), exact, atol=1e-3)
@@ -64,7 +63,7 @@ def test_a_sparse_simplex_keeps_its_tails():
 
 def test_an_enumerated_scan_keeps_every_step_of_its_sites():
     values = {"stay": jnp.log(3.0), "level": jnp.array([0.5, 1.5, 2.5])}
-    sites = target_of(SFS(switching), (), {}, None).constrain(values)
+    sites = target_of(switching).constrain(values)
     assert sites["leave"] == pytest.approx(0.25)
     np.testing.assert_allclose([sites["level"], sites["double"]], [[0.5, 1.5, 2.5], [1, 3, 5]])
 
@@ -77,7 +76,7 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
     normals = seeds.generator().normal(size=(1, 2000, d)).astype(np.float32)
     positions = normals if are_resolved else normals / np.linalg.norm(normals, axis=2)[..., None]
     standard = Reference.of([Gaussian(np.zeros(d), diagonal_scale(np.ones(d)))], [0.0], 2.0)
-    target, checks = target_of(SFS(model), (), {}, None), {"has_gradient": np.ones(1)}
+    target, checks = target_of(model), {"has_gradient": np.ones(1)}
     monkeypatch.setattr(Run, "log_density", lambda r, x: counts.append(len(x)) or log_density(r, x))
     found = label_regions(
         Run(target, False, {"position": positions}, [Plan(standard)], checks), np.zeros(0, int)

@@ -8,9 +8,8 @@ import numpyro.distributions as dist
 import pytest
 import seeds
 from models import flat_model
+from montecarlo import target_of
 
-from numpyro_sfs import SFS
-from numpyro_sfs.kernel import target_of
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import diagonal_scale
@@ -42,7 +41,7 @@ def vague_third():
 
 
 def test_a_component_that_crosses_the_others_in_the_key_makes_one_mode_and_keeps_its_label():
-    target, rng = target_of(SFS(vague_third), (), {}, None), seeds.generator()
+    target, rng = target_of(vague_third), seeds.generator()
     group = Relabelling.of([Axis(site, 0) for site in target.site_shapes], np.arange(3), 6)
     group = group._replace(key=np.array([8.0, 0.0]))
     exact = rng.normal(MEANS, SDS, (1500, 2, 3)).reshape(-1, 6)
@@ -73,7 +72,7 @@ def test_the_luckiest_draws_beside_a_pole_are_no_modes(joins, monkeypatch):
     rng = seeds.generator()
     place, gap = rng.normal(size=(2000, 2)), 1e-7 + rng.gamma(0.7, 0.01, 2000)
     draws = np.c_[place, (place**2).sum(axis=1) / 100 - gap]
-    target = target_of(SFS(flat_model(against_a_bent_wall, 3)), (), {}, None)
+    target = target_of(flat_model(against_a_bent_wall, 3))
     found = regions.label_regions(run_of(target, draws, [draws]), np.zeros(0, int))
     assert found.are_resolved and found.labels.any() != joins
 
@@ -90,5 +89,5 @@ def test_two_gaussians_with_a_shallow_valley_stay_two(share, distance, sd):
 
     parts = np.split(rng.normal(size=(2000, 6)), [int(2000 * (1 - share))])
     parts[1] = second.loc + sd * parts[1]
-    run = run_of(target_of(SFS(flat_model(density, 6)), (), {}, None), np.vstack(parts), parts)
+    run = run_of(target_of(flat_model(density, 6)), np.vstack(parts), parts)
     assert regions.label_regions(run, np.zeros(0, int)).labels.max() == 1

@@ -21,7 +21,7 @@ from numpyro_sfs.checks import findings, mixing
 from numpyro_sfs.checks.draws import judge
 from numpyro_sfs.model.target import from_model
 from numpyro_sfs.peers import why_there_is_none
-from numpyro_sfs.results.run import read
+from numpyro_sfs.results.analysis import reading_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically")
 SAMPLED = {"enumerate": "sequential"}
@@ -112,12 +112,12 @@ def test_indicators_that_interact_are_sampled(switched):
 
 
 def test_slow_whole_numbers_are_named_with_their_own_remedy(switched):
-    finished = read(switched)
+    finished = reading_of(switched).run
     lazy = np.repeat(finished.positions[:, ::25], 25, axis=1)
     slow = dataclasses.replace(finished, fields=finished.fields | {"position": lazy})
     (found,) = (x for x in judge(slow, np.zeros(lazy.shape[:2], int)) if x.code == "slow_integers")
-    assert not diagnose(switched) and "`on[" in found.message
-    (stuck,) = switched.sampler._reworded(mixing.judge_movement(0.96))
+    assert not diagnose(switched) and "`on[" in found.seen
+    (stuck,) = reading_of(switched).voice.worded(mixing.judge_movement(0.96))
     assert "sum it out" in stuck.message and "LocScaleReparam" not in stuck.message
     assert len(findings.causes([stuck, found])) == 2
 

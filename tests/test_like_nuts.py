@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 import seeds
 from models import Y, folded, folded_truth
-from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
+from montecarlo import draws, evidence_matches, mean_matches, moments_match, run, target_of
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.reparam import CircularReparam
@@ -27,12 +27,7 @@ from numpyro_sfs import (
     to_inference_data,
 )
 from numpyro_sfs.model import arguments
-from numpyro_sfs.model.target import from_model
 from numpyro_sfs.results import analysis
-
-
-def target_of(model):
-    return from_model(model, 2.0, None, 256)
 
 
 def prior_draws(model, count=2000):
@@ -193,7 +188,7 @@ def test_tiny_parameters_raise_no_alarm():
 
 
 def test_what_arviz_cannot_convert_keeps_its_draws_and_its_analysis(monkeypatch, one_chain):
-    monkeypatch.setattr("arviz.from_numpyro", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("arviz.from_dict", lambda *_, **__: 1 / 0)
     mcmc = one_chain
     with pytest.warns(UserWarning, match="without `observed_data`.*ZeroDivisionError"):
         result = to_inference_data(mcmc)

@@ -24,10 +24,10 @@ from numpyro_sfs import (
     to_inference_data,
 )
 from numpyro_sfs.fit.regimes import LeftOut
+from numpyro_sfs.results.analysis import reading_of
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz
 from numpyro_sfs.results.predictive import EXTRA_GROUPS
 from numpyro_sfs.results.reach import describe_reach
-from numpyro_sfs.results.run import read
 from numpyro_sfs.results.valleys import cut_at_valleys
 
 
@@ -177,7 +177,7 @@ def test_elements_are_named_by_their_coords(result):
 
 
 def test_a_search_that_was_cut_says_so_beside_the_modes(one_chain):
-    finished = read(one_chain)
+    finished = reading_of(one_chain).run
     checks = finished.warmup_checks | {"left_out": np.array([LeftOut.FULL_SIZE])}
     assert "cut short" in describe_reach(dataclasses.replace(finished, warmup_checks=checks))
     assert describe_reach(finished) in str(modes(one_chain)) and "cut" not in str(modes(one_chain))

@@ -98,7 +98,7 @@ def test_a_product_is_refused_if_it_lacks_a_light_mode_that_several_clusters_sha
 def test_a_large_curved_mode_is_reached_by_carried_jumps_and_warned_of_without(monkeypatch):
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", seeds.SEED + 1)
     assert not outcome.has_missed and not outcome.codes
-    monkeypatch.setattr(bench, "Request", lambda size: Request(size, may_carry=False))
+    monkeypatch.setattr(bench, "Request", lambda size: Request(size, is_traced=True))
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", seeds.SEED + 1)
     assert outcome.has_missed and "heavy_tails" in outcome.codes
 

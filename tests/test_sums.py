@@ -1,10 +1,12 @@
 """Which discrete sites are summed out, what their sum weighs, and the draws of them."""
 
+import functools
 import itertools
 import pickle
 
 import jax
 import jax.numpy as jnp
+import montecarlo
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -19,14 +21,12 @@ from tiers import in_long_tier
 
 from numpyro_sfs import SFS, sample, sample_many
 from numpyro_sfs.model import backward_sampling, summing
-from numpyro_sfs.model.target import from_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically")
 SIGNAL = np.array([0.2, 1.4, 0.9, 2.3])
 
 
-def target_of(model, sums_out=None, **options):
-    return from_model(model, 2.0, False, 256, None, sums_out, **options)
+target_of = functools.partial(montecarlo.target_of, use_gradient=False)
 
 
 def valves(act, is_inside=False):
@@ -62,7 +62,7 @@ def test_the_rows_that_a_mask_leaves_unused_weigh_nothing(sums_out):
             numpyro.sample("head", dist.Bernoulli(chance), obs=np.ones(3, int), obs_mask=seen)
 
     points = [[0.0]] if sums_out else np.c_[np.zeros(8), np.indices((2, 2, 2)).reshape(3, 8).T]
-    values = jax.jit(target_of(model, sums_out).density.values)(jnp.array(points))
+    values = jax.jit(target_of(model, sums_out=sums_out).density.values)(jnp.array(points))
     # Six heads at a chance of a half, and the Jacobian there.
     assert special.logsumexp(values) == pytest.approx(np.log(2.0**-6 / 4), abs=1e-5)
 
@@ -72,7 +72,7 @@ def test_a_mask_is_kept_whatever_the_sites_name():
         numpyro.sample("x", dist.Uniform())
         numpyro.sample("side_unobserved", dist.Bernoulli(0.9).mask(False))
 
-    (value,) = jax.jit(target_of(model, True).density.values)(jnp.zeros((1, 1)))
+    (value,) = jax.jit(target_of(model, sums_out=True).density.values)(jnp.zeros((1, 1)))
     assert value == pytest.approx(np.log(2 / 4))
 
 

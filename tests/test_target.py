@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import seeds
+from montecarlo import target_of
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.infer import init_to_value
@@ -14,11 +15,7 @@ from numpyro.infer.reparam import CircularReparam, LocScaleReparam, ProjectedNor
 from numpyro.infer.util import initialize_model
 
 from numpyro_sfs.model.chunks import evaluator
-from numpyro_sfs.model.target import from_model, from_potential
-
-
-def target_of(model, max_memory_mb=256):
-    return from_model(model, 2.0, None, max_memory_mb)
+from numpyro_sfs.model.target import from_potential
 
 
 def every_constraint():

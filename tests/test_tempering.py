@@ -16,7 +16,7 @@ from scipy import special, stats
 from numpyro_sfs import SFS, SFSWarning, diagnose, modes, to_inference_data
 from numpyro_sfs.moves.ladder import Logistics, effective_lineages
 from numpyro_sfs.results import evidence
-from numpyro_sfs.results.run import read
+from numpyro_sfs.results.analysis import reading_of
 
 
 @given(st.lists(st.integers(1, 50), min_size=1, max_size=20))
@@ -55,7 +55,7 @@ def test_too_many_modes_are_tempered_unasked(optimised):
     mcmc, (product, log_z) = run(ripples, num_samples=1000), ripples_truth()
     assert mean_matches(draws(mcmc, "x").prod(axis=-1), product) and evidence_matches(mcmc, log_z)
     # The ladder's own estimate, whichever was the better.
-    (value,), (error,) = evidence._with_errors(*evidence._up_the_ladder(read(mcmc)))
+    (value,), (error,) = evidence._with_errors(*evidence._up_the_ladder(reading_of(mcmc).run))
     assert abs(value - log_z) < 4.5 * error < 0.1
     assert modes(to_inference_data(mcmc)).reach.endswith("which is enough.")
 

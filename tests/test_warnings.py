@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +13,16 @@ from hypothesis import strategies as st
 from models import Y, flat_model, folded
 from montecarlo import draws, make, mean_matches, run
 from numpy_problems import bowl, problem_of
-from stored_states import load_stored
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, to_inference_data
-from numpyro_sfs.chains import watch
 from numpyro_sfs.chains.outcome import failed_outcome
 from numpyro_sfs.checks import evidence, mixing, paths, warmup
+from numpyro_sfs.checks.doubts import Voice
 from numpyro_sfs.checks.draws import judge, judge_jumps, judge_tails
 from numpyro_sfs.checks.findings import CONSEQUENCES, Announcer, Finding
+from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.request import Request
-from numpyro_sfs.results.run import read
-from numpyro_sfs.sampling import make_kernel
+from numpyro_sfs.results.analysis import reading_of
 
 
 def codes_of_run(*args, **options):
@@ -100,20 +98,6 @@ def test_a_chain_that_seldom_changes_mode():
     assert {"few_mode_changes", "heavy_tails"} <= {f.code for f in diagnose(mcmc)}
 
 
-def test_mcmc_run_alone_tells_of_a_chain_that_stays_in_its_mode(monkeypatch):
-    monkeypatch.setattr(watch, "_SAFE_JUMP_RATE", 2.0)
-    mcmc = make(SFS(folded))
-    mcmc.warmup(seeds.key(), Y)
-    mcmc.run(seeds.key(1), Y)
-    jax.effects_barrier()
-    reference = mcmc.post_warmup_state.adapt_state["reference"]
-    reference["log_weights"] = reference["log_weights"].at[1].set(-12.0)
-    with pytest.warns(SFSWarning, match=r"few_mode_changes.* in 250 draws") as caught:
-        mcmc.run(seeds.key(1), Y)
-        jax.effects_barrier()
-    assert len(caught) == 1
-
-
 @given(st.lists(st.lists(st.sampled_from(list(CONSEQUENCES)), max_size=12), max_size=4))
 def test_a_run_raises_its_gravest_doubt_and_at_most_three_codes_once_each(rounds):
     announcer = Announcer()
@@ -129,16 +113,6 @@ def test_a_run_raises_its_gravest_doubt_and_at_most_three_codes_once_each(rounds
     assert raised[:1] == [code for code in CONSEQUENCES if code in first][:1]
 
 
-@pytest.mark.parametrize(("stay", "codes"), [(2, []), (40, ["stuck"])])
-def test_the_progress_bar_sees_a_chain_that_lingers(stay, codes):
-    onlooker, found = watch.Onlooker(), []
-    stored = load_stored("tuning", 4)["adapt_state"] | {"num_warmup": np.array(99)}
-    for i, x in enumerate(np.repeat(seeds.generator().normal(size=(600, 1)), stay, 0)[:1200]):
-        state = SimpleNamespace(i=i, adapt_state=stored, record={"position": x})
-        found += onlooker.look(state, lambda: ["x"])
-    assert [finding.code for finding in found] == codes
-
-
 def no_mass():
     return failed_outcome(problem_of(bowl, 2, seeds.generator()), Request(0))
 
@@ -146,17 +120,20 @@ def no_mass():
 def test_advice_names_only_what_the_caller_has():
     checks = no_mass().checks | {"found_mass": 1, "crowded": 1}
     crowded = warmup.judge(checks)[:1]
-    (plain,), (of_sample,) = (
-        x._reworded(crowded) for x in (SFS(folded), make_kernel(folded, False, {}))
-    )
-    assert "`tempering=10` to `SFS`" in plain.message and "chain_method" not in plain.message
-    assert '`sfs_options={"tempering": 10}`' in of_sample.message
-    assert "tempering" not in SFS(folded, max_calls=10**6)._reworded(crowded)[0].message
+
+    def advice(doubts=crowded, **caller):
+        return Voice(Announcer(), **caller).worded(doubts)[0].message
+
+    assert "`tempering=10` to `SFS`" in advice() and "chain_method" not in advice()
+    assert '`sfs_options={"tempering": 10}`' in advice(is_sample=True)
+    assert "tempering" not in advice(is_capped=True)
+    assert "chain_method" in advice(warmup.judge(checks | {"left_out": LeftOut.SHARED_FIT}))
+    assert [(x.setting, x.value) for x in crowded[0].remedies] == [("tempering", 10)]
 
 
 @pytest.mark.parametrize(("wait", "codes"), [(50, []), (200, ["heavy_tails"])])
 def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes, one_chain):
-    finished = read(one_chain)
+    finished = reading_of(one_chain).run
     fields = {name: x[:, :1000] for name, x in finished.fields.items()}
     four = jax.tree.map(lambda x: np.repeat(x, 4, axis=0), fields)
     four["log_ratio"][0, :wait] = 5
@@ -167,7 +144,7 @@ def test_one_long_wait_counts_by_its_share_of_all_the_draws(wait, codes, one_cha
 
 @pytest.mark.parametrize(("wait", "is_heavy"), [(1, False), (150, True)])
 def test_a_chain_that_stands_still_in_a_tail_or_is_slow_to_leave_it(wait, is_heavy, one_chain):
-    finished = read(one_chain)
+    finished = reading_of(one_chain).run
     positions, (site,) = finished.positions.copy(), finished.target.coordinates_of(["rate"])
     positions[0, 500 : 500 + wait] = positions[0, 500]
     positions[0, 500 : 500 + wait, site] = 3
@@ -177,7 +154,7 @@ def test_a_chain_that_stands_still_in_a_tail_or_is_slow_to_leave_it(wait, is_hea
         warmup_checks=finished.warmup_checks | {"relies_on_jumps": np.zeros(1)},
     )
     found = judge(waiting, np.zeros(positions.shape[:2], int))
-    assert any("stood still" in finding.message for finding in found) == is_heavy
+    assert any("stood still" in finding.seen for finding in found) == is_heavy
     assert [finding.code for finding in judge_tails(waiting, {})] == ["heavy_tails"] * is_heavy
 
 
@@ -203,7 +180,7 @@ def test_each_sign_that_warm_up_records_has_its_warning(flag, code, one_chain):
 
 
 def test_chains_that_stay_apart(two_chains):
-    finished = read(two_chains)
+    finished = reading_of(two_chains).run
     positions = finished.positions.copy()
     # Each chain keeps to one sign of `x`, which for the two is not the same.
     (site,) = finished.target.coordinates_of(["x"])

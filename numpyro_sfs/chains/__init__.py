@@ -1,1 +1,1 @@
-"""What stands behind `kernel` and `state`: settings, starting, drawing and checkpoints."""
+"""How the chains of a run are set up and started."""

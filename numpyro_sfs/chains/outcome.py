@@ -1,12 +1,11 @@
 """One chain's warm-up, in the model's types and in the shapes that its state will have."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from numpyro_sfs.chains.watch import first_watch
 from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.integers.warmup import idle_plan
 from numpyro_sfs.fit.own_scout import ChainStart
@@ -15,7 +14,7 @@ from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.regimes import Regime
 from numpyro_sfs.fit.request import Request
-from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.result import Fit, Outcome
 from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.moves.carry import Carry
 from numpyro_sfs.moves.diffuse import Diffuse
@@ -30,15 +29,6 @@ from numpyro_sfs.proposals.warp import MAX_DRIVERS, Warp
 
 # A quick model's unused particles and components take less time than compiling for fewer would.
 _USUAL_PARTICLES, _USUAL_SIZES = 15, (16, 32, 64, 128)
-
-
-class Outcome(NamedTuple):
-    """What a chain's first state is made of."""
-
-    position: Any
-    potential_energy: Any
-    plan: Plan
-    checks: dict[str, Any]
 
 
 def with_the_models_types(tree: Any, dtype: Any) -> Any:
@@ -126,8 +116,6 @@ def outcome_of(fit: Fit, own: ChainStart, dtype: Any, is_traced: bool = False) -
     plan = fit.plan._replace(reference=own.reference, log_z=own.log_z)
     if is_traced:
         plan = _in_a_fixed_shape(plan)
-    elif fit.table is not None and (watch := first_watch(fit)) is not None:
-        plan = plan.adding(watch)
     size = plan.reference.size
     plan = plan._replace(moves=tuple(move.with_room_for(size) for move in plan.moves))
     outcome = Outcome(own.point.positions, -own.point.values, plan, _checks(fit, own, size))

@@ -3,13 +3,15 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from numpyro_sfs.costly.account import MIN_CALLS
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.interaction.validation import as_float, count, one_of, positive_number
 from numpyro_sfs.paper.drifts import Estimator
 from numpyro_sfs.paper.euler import Scheme
+from numpyro_sfs.run.schemes import EulerScheme, GuidedScheme
 
 # The Euler scheme is judged against a search of the usual effort, whatever `num_warmup` is.
 _EULER_SEARCH_EFFORT = 1000
@@ -116,15 +118,26 @@ class Settings:
         """What is asked of the fit."""
         if self.scheme == "euler":
             return Request(_EULER_SEARCH_EFFORT, looks_for_structure=False, tempering=0)
-        asked = Request(num_warmup, self.num_particles, self.num_steps, tempering=self.tempering)
-        # Points that are evaluated ahead go stale at every sweep.
-        return asked._replace(may_prefetch=not self.tempering)
+        return Request(num_warmup, self.num_particles, self.num_steps, tempering=self.tempering)
 
     @property
-    def euler(self) -> Scheme:
-        """The settings of the Euler scheme."""
+    def chosen_scheme(self) -> GuidedScheme | EulerScheme:
+        """With its own settings."""
+        if self.scheme == "guided":
+            return GuidedScheme(self.num_particles)
         estimator = Estimator(
             self.beta, self.drift == "gradient", float(self.rho), float(self.log_normalizer or 0)
         )
         steps, particles = self.num_steps or _EULER_STEPS, self.num_particles or _EULER_PARTICLES
-        return Scheme(estimator, steps, particles, bool(self.fresh_particles))
+        return EulerScheme(Scheme(estimator, steps, particles, bool(self.fresh_particles)))
+
+
+class Setup(NamedTuple):
+    """All the arguments of `SFS`."""
+
+    model: Callable[..., Any] | None
+    potential_fn: Callable[[Any], Any] | None
+    init_strategy: Callable[..., Any] | None
+    progress_bar: bool
+    start_from: dict[str, Any] | None  # the few draws of it that are used
+    settings: Settings

@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_sfs.chains import integers, tempering
-from numpyro_sfs.chains.outcome import Outcome, failed_outcome, in_a_usual_shape, outcome_of
-from numpyro_sfs.checks.warmup import NO_MASS
+from numpyro_sfs.chains.outcome import failed_outcome, in_a_usual_shape, outcome_of
 from numpyro_sfs.core import noise
 from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.costly.meter import metered
@@ -23,7 +22,7 @@ from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.plan import within_calls
 from numpyro_sfs.fit.problem import CHEAP, Evaluate, Problem, ShowProgress
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
-from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.result import Fit, Outcome
 from numpyro_sfs.fit.stages import NoMassError, optional
 from numpyro_sfs.fit.warmup import fit
 from numpyro_sfs.jaxprs.cancellation import may_cancel
@@ -190,11 +189,8 @@ class Starter:
         stream, request = _host_stream(first.key), self._within_the_cap(request, evaluate)
         guess, prior_draws = self._guess(first), self._prior_draws(stream)
         problem = self._problem(evaluate, prior_draws, guess)
-        try:
-            with self._showing_calls(problem, show):
-                found = fit(problem, _generator(stream, _FIT), request)
-        except NoMassError:
-            raise ValueError(NO_MASS) from None
+        with self._showing_calls(problem, show):
+            found = fit(problem, _generator(stream, _FIT), request)
         if self._target.meter is not None:
             calls = self._account.for_the_draws / ASSUMED_CHAINS
             found = found._replace(plan=within_calls(found.plan, calls, request.num_warmup))
@@ -250,7 +246,7 @@ class Starter:
         if target.draw_prior is not None:
             streams = jax.random.bits(noise.key_of(~stream), (count, 2), np.uint32)
             prior_draws = chunks.draw_priors(target.draw_prior, streams)
-        request = asked._replace(may_prefetch=False, may_carry=False)
+        request = asked._replace(is_traced=True)
         if not target.sites.integers:
             request = request._replace(num_particles=asked.num_particles or _TRACED_PARTICLES)
         facts, shape = _Facts.of(target, True), chunks.chunk_shape(target.density, d)

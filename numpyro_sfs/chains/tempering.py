@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_sfs.chains.outcome import Outcome
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
 from numpyro_sfs.fit.problem import CHEAP, ShowProgress
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.request import ASSUMED_CHAINS
-from numpyro_sfs.fit.result import Fit
+from numpyro_sfs.fit.result import Fit, Outcome
 from numpyro_sfs.fit.search.starts import filled_in
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import compile_for_batches
@@ -33,7 +32,6 @@ from numpyro_sfs.moves.ladder import (
 from numpyro_sfs.moves.move import Jump
 from numpyro_sfs.moves.nuts import Nuts
 from numpyro_sfs.moves.short_trajectories import ShortTrajectories
-from numpyro_sfs.moves.watch import Watch
 from numpyro_sfs.proposals.reference import Reference
 
 # Unasked, a draw may take this long, which is some twenty seconds in a usual run. Beside the model,
@@ -215,7 +213,7 @@ def tune(
 
 def tempered(outcome: Outcome, tuned: Tuned, num_particles: int | None) -> Outcome:
     """A chain's outcome with a ladder, which takes over what was in doubt about its jumps."""
-    checks, plan = outcome.checks, outcome.plan.without(Watch)
+    checks, plan = outcome.checks, outcome.plan
     # Jumps follow every sweep, so one small pick each time is enough.
     size = num_particles or min(plan.jump.num_particles, _NUM_PARTICLES)
     plan = plan.changing(Jump, num_particles=size, num_picks=np.ones((), plan.num_warmup.dtype))

@@ -1,1 +1,1 @@
-"""The checks behind `SFSWarning`: arrays in, findings out."""
+"""The checks behind `SFSWarning`: arrays in, doubts out."""

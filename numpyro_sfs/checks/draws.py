@@ -12,7 +12,7 @@ from scipy.special import ndtri, xlogy
 
 from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, paths, warmup
 from numpyro_sfs.checks.autocorrelation import effective_draws
-from numpyro_sfs.checks.findings import Finding, merge
+from numpyro_sfs.checks.doubts import MORE_DRAWS, MORE_WARMUP, TEMPER, Doubt, merge
 from numpyro_sfs.fit.plan import STICKY_WAIT
 from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.model.target import Target
@@ -65,7 +65,7 @@ def _pareto_k(log_weights: np.ndarray) -> float:
         return float(array_stats.pareto_khat(log_weights[None], tail="right", log_weights=True))
 
 
-def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Finding]:
+def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Doubt]:
     fields = of_chain(run.fields, chain)
     return paths.judge(
         fields["position"],
@@ -77,7 +77,7 @@ def _judge_paths(run: Run, chain: int, pareto_k: float) -> list[Finding]:
     )
 
 
-def judge_jumps(run: Run, chain: int) -> list[Finding]:
+def judge_jumps(run: Run, chain: int) -> list[Doubt]:
     """Whether one chain's moves at t = 0 reached all of its mass."""
     fields, plan = of_chain(run.fields, chain), run.plans[chain]
     rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** plan.jump.num_jumps).mean())
@@ -107,22 +107,22 @@ def _has_several_modes(labels: np.ndarray) -> bool:
     return bool((labels > 0).mean() > _NOTABLE_MODES)
 
 
-def judge_lags(positions: np.ndarray, names: list[str]) -> list[Finding]:
+def _judge_lags(positions: np.ndarray, names: list[str]) -> list[Doubt]:
     """Whether one chain moves in each of these coordinates."""
     scores = _normal_scores(positions)
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
     return mixing.judge_movement(float(lags.max()), names[lags.argmax()]) if names else []
 
 
-def names_in(target: Target) -> list[str]:
+def _names_in(target: Target) -> list[str]:
     """That of each unconstrained coordinate."""
     return list(scalar_columns({site.name: site.indices for site in target.site_shapes}, 0))
 
 
 def _judge_draws(
     run: Run, chain: int, positions: np.ndarray, names: list[str], labels: np.ndarray
-) -> list[Finding]:
-    found = judge_lags(positions, names)
+) -> list[Doubt]:
+    found = _judge_lags(positions, names)
     # NUTS can cross between shallow modes by itself, which the count of changes below would show.
     needs_jumps = _has_several_modes(labels) and not any(map(run.plans[chain].find, (Nuts, Ladder)))
     if run.target.sites.integers:
@@ -132,15 +132,15 @@ def _judge_draws(
     elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
         message = (
             f"For {share:.0%} of the draws the chain stood still, where neither jumps nor the "
-            f"corrector work. A tail may be off by that much of the mass. {mixing.TEMPER}"
+            f"corrector work. A tail may be off by that much of the mass."
         )
-        found.append(Finding("heavy_tails", message))
+        found.append(Doubt("heavy_tails", message, (TEMPER,)))
     own = labels[chain]
     due = len(own) * (1 - ((np.bincount(own) / len(own)) ** 2).sum())
     return found + mixing.judge_changes(int(np.count_nonzero(np.diff(own))), due, len(own))
 
 
-def _judge_modes(labels: np.ndarray) -> list[Finding]:
+def _judge_modes(labels: np.ndarray) -> list[Doubt]:
     """A likelihood-ratio test, for each mode, that all chains give it one weight."""
     inside = indicators(labels)
     shares = inside.mean(axis=1)
@@ -156,9 +156,9 @@ def _judge_modes(labels: np.ndarray) -> list[Finding]:
         f"The chains disagree on the modes: they give mode {worst} weights from "
         f"{shares[:, worst].min():.3f} to {shares[:, worst].max():.3f}. Its pooled weight may be "
         f"off by {spreads[worst] / 2:.2f}, and a mode that one chain missed may have company that "
-        f"all did. Raise `num_warmup`. {mixing.TEMPER}"
+        "all did."
     )
-    return [Finding("modes_disagree", message)]
+    return [Doubt("modes_disagree", message, (MORE_WARMUP, TEMPER))]
 
 
 def _slow_sd_error(site: np.ndarray) -> float:
@@ -173,7 +173,7 @@ def _slow_sd_error(site: np.ndarray) -> float:
     return max(errors, default=0)
 
 
-def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
+def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Doubt]:
     """Rare and long visits to a tail are the only sign that the corrector can hardly enter it.
 
     They must show in a site and in its coordinates. A scale near zero has a long tail only in its
@@ -190,12 +190,12 @@ def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Finding]:
         return []
     message = (
         f"The chains visit a tail seldom and stay long: the standard deviation of `{name}` is "
-        f"uncertain by {error:.0%}, and may be too small. Raise `num_samples`."
+        f"uncertain by {error:.0%}, and may be too small."
     )
-    return [Finding("heavy_tails", message)]
+    return [Doubt("heavy_tails", message, (MORE_DRAWS,))]
 
 
-def _judge_rhat(positions: np.ndarray, names: list[str]) -> list[Finding]:
+def _judge_rhat(positions: np.ndarray, names: list[str]) -> list[Doubt]:
     scores = _normal_scores(positions)
     with np.errstate(divide="ignore", invalid="ignore"):
         rhats = np.max([split_gelman_rubin(x) for x in (scores, np.abs(scores))], axis=0)
@@ -206,13 +206,12 @@ def _judge_rhat(positions: np.ndarray, names: list[str]) -> list[Finding]:
     halves = [half.mean(axis=1) for half in np.array_split(scores[..., worst], 2, axis=1)]
     message = (
         f"The chains, or their halves, differ in `{names[worst]}`: R-hat is {rhats[worst]:.2f}, "
-        f"and their centres lie up to {np.ptp(halves):.1f} sds apart. Raise `num_samples`. "
-        + mixing.TEMPER
+        f"and their centres lie up to {np.ptp(halves):.1f} sds apart."
     )
-    return [Finding("chains_disagree", message)]
+    return [Doubt("chains_disagree", message, (MORE_DRAWS, TEMPER))]
 
 
-def _judge_data(run: Run) -> list[Finding]:
+def _judge_data(run: Run) -> list[Doubt]:
     """`MCMC` reuses its compiled loop when an array was changed in place, or a global was."""
     if run.target.is_misread:
         return [warmup.WRONG_SUM]
@@ -225,19 +224,19 @@ def _judge_data(run: Run) -> list[Finding]:
     return [] if same.mean() >= 0.5 else [warmup.CHANGED_MODEL]
 
 
-def judge(whole: Run, labels: np.ndarray) -> list[Finding]:
+def judge(whole: Run, labels: np.ndarray) -> list[Doubt]:
     """Every doubt about the draws of a run, given their regions once they are folded."""
     run, (chains, draws) = whole.folded(), labels.shape
     # Copies would hide how a chain moves within one, and folding how it moves between them.
     positions = np.dstack([run.positions, whole.positions]) if run.is_folded else run.positions
-    names = names_in(run.target)
+    names = _names_in(run.target)
     if run.target.sites.integers:
         is_real = ~run.target.is_whole
         positions, names = positions[..., is_real], list(itertools.compress(names, is_real))
     names *= 1 + run.is_folded
     pareto_k = _pareto_k(run.fields["log_weight"]) if run.is_euler else 0.0
 
-    def of_one(chain: int) -> list[Finding]:
+    def of_one(chain: int) -> list[Doubt]:
         found = warmup.judge(of_chain(run.warmup_checks, chain), has_draws=True)
         if draws < MIN_DRAWS:
             return found

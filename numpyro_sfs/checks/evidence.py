@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from numpyro_sfs.checks import draws
-from numpyro_sfs.checks.findings import Finding, merge
+from numpyro_sfs.checks.doubts import MORE_DRAWS, MORE_WARMUP, Doubt, merge
 from numpyro_sfs.moves.ladder import Ladder
 from numpyro_sfs.run.record import Run
 
@@ -14,7 +14,7 @@ _TOLERANCE = 0.05
 _MAX_ERROR = 0.1
 
 
-def judge_agreement(values: np.ndarray, errors: np.ndarray) -> list[Finding]:
+def judge_agreement(values: np.ndarray, errors: np.ndarray) -> list[Doubt]:
     """Chains that disagree on it have seen different mass, so the draws are in doubt too."""
     deviance = ((values - values.mean()) ** 2).sum() / ((errors**2).mean() + 1e-300)
     if (
@@ -23,24 +23,24 @@ def judge_agreement(values: np.ndarray, errors: np.ndarray) -> list[Finding]:
     ):
         message = (
             f"The chains disagree on the log evidence, from {values.min():.2f} to "
-            f"{values.max():.2f}, so some have missed mass that others found. Raise `num_warmup`."
+            f"{values.max():.2f}, so some have missed mass that others found."
         )
-        return [Finding("evidence_disagrees", message)]
+        return [Doubt("evidence_disagrees", message, (MORE_WARMUP,))]
     return []
 
 
-def judge_error(error: float) -> list[Finding]:
+def judge_error(error: float) -> list[Doubt]:
     """Whether the standard error is too large to be of use."""
     if error <= _MAX_ERROR:
         return []
     message = (
         f"The log evidence has a standard error of {error:.2f}, and an error that large is itself "
-        "uncertain. Raise `num_samples`."
+        "uncertain."
     )
-    return [Finding("noisy_evidence", message)]
+    return [Doubt("noisy_evidence", message, (MORE_DRAWS,))]
 
 
-def judge_bridge(run: Run, error: float) -> list[Finding]:
+def judge_bridge(run: Run, error: float) -> list[Doubt]:
     """Doubts about the estimate that the draws recorded, which need not concern the draws."""
     chains, num_draws = run.positions.shape[:2]
     if num_draws < draws.MIN_DRAWS:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.checks.doubts import Doubt, Remedy
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.jaxprs.callbacks import can_call_the_host
 from numpyro_sfs.model.chunks import evaluator_of
@@ -14,9 +14,10 @@ from numpyro_sfs.moves.plan import Plan
 _NUM_TRIED = 1024
 # Fewer failures than this are the reference's own far tails.
 _MIN_FAILURES = 3
+_MORE_STEPS = Remedy("Raise the solver's `max_steps`, or choose one that suits the problem.")
 
 
-def judge(target: Target, plan: Plan) -> list[Finding]:
+def judge(target: Target, plan: Plan) -> list[Doubt]:
     """Of one chain's plan."""
     program = target.program
     if not program.can_fail:
@@ -31,7 +32,6 @@ def judge(target: Target, plan: Plan) -> list[Finding]:
         return []
     message = (
         f"A solver in the model gave up at {count / _NUM_TRIED:.1%} of the points near the draws. "
-        "Such points count as impossible, so the posterior may be cut off there. Raise the "
-        "solver's `max_steps`, or choose one that suits the problem."
+        "Such points count as impossible, so the posterior may be cut off there."
     )
-    return [Finding("solver_failed", message)]
+    return [Doubt("solver_failed", message, (_MORE_STEPS,))]

@@ -1,7 +1,6 @@
-"""A doubt about a result, as data and as a warning."""
+"""A doubt as the user gets it: a finding, or a warning. Pickles name this module."""
 
 import dataclasses
-import re
 from collections.abc import Iterable
 
 from numpyro_sfs.interaction.caller import warn_caller
@@ -44,7 +43,7 @@ CONSEQUENCES: dict[str, set[str]] = {
     "blind_search": set(),
     "noisy_evidence": set(),
 }
-# More warnings than this for one run are not read. One is kept for the checks of the draws.
+# More warnings than this for one run are not read.
 MAX_WARNINGS = 3
 
 
@@ -66,17 +65,6 @@ class Finding:
     def __str__(self) -> str:
         where = f" (chain {', '.join(map(str, self.chains))})" if self.chains else ""
         return f"[{self.code}]{where} {self.message}"
-
-
-def merge(by_chain: Iterable[list[Finding]]) -> list[Finding]:
-    """One finding of each kind, with the first chain's figures and all the chains that saw it."""
-    merged: dict[str, Finding] = {}
-    for chain, found in enumerate(by_chain):
-        for finding in found:
-            first = merged.get(finding.code, finding)
-            if chain not in first.chains:
-                merged[finding.code] = dataclasses.replace(first, chains=(*first.chains, chain))
-    return list(merged.values())
 
 
 def gravest_first(found: Iterable[Finding]) -> list[Finding]:
@@ -118,19 +106,3 @@ class Announcer:
             warn_caller(str(finding), SFSWarning)
             self.raised.append(finding.code)
             self.has_heard_the_worst = True
-
-
-def reworded(found: Iterable[Finding], lacking: Iterable[str], has_options: bool) -> list[Finding]:
-    """Without the sentences that name an argument which the caller lacks.
-
-    One who `has_options` gives the kernel's arguments to `sample`, in `sfs_options`.
-    """
-
-    def text_of(message: str) -> str:
-        sentences = re.split(r"(?<=\.) (?=[A-Z`])", message)
-        text = " ".join(x for x in sentences if not any(f"`{name}" in x for name in lacking))
-        if not has_options:
-            return text
-        return re.sub(r"`tempering=(\d+)`( to `SFS`)?", r'`sfs_options={"tempering": \1}`', text)
-
-    return [dataclasses.replace(finding, message=text_of(finding.message)) for finding in found]

@@ -1,12 +1,9 @@
 """Whether the whole coordinates of a run's draws change often enough."""
 
-import dataclasses
-
 import numpy as np
 
 from numpyro_sfs.checks.autocorrelation import effective_draws
-from numpyro_sfs.checks.findings import Finding
-from numpyro_sfs.checks.mixing import RESHAPE
+from numpyro_sfs.checks.doubts import MORE_DRAWS, WHOLE_NUMBERS, Doubt, Remedy
 from numpyro_sfs.fit.integers.effort import MIN_JUDGED_SD
 from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.run.record import Run
@@ -16,18 +13,10 @@ from numpyro_sfs.run.record import Run
 _MIN_EFFECTIVE, _SLOW_SHARE = 400, 0.1
 # Coordinates whose autocorrelations are held in memory at once.
 _CHUNK = 256
-_REMEDY = (
-    "Raise `num_samples`. If a discrete site is the slow one, sum it out by hand, and if a "
-    "continuous one is, reparameterise it."
-)
+_SUM_OUT = Remedy("Or sum the site out by hand.", WHOLE_NUMBERS)
 
 
-def with_their_remedy(found: list[Finding]) -> list[Finding]:
-    """The same findings for a model that samples whole numbers, and may have nothing to reshape."""
-    return [dataclasses.replace(x, message=x.message.replace(RESHAPE, _REMEDY)) for x in found]
-
-
-def judge(run: Run) -> list[Finding]:
+def judge(run: Run) -> list[Doubt]:
     """Chains that stay at different values count as slow too."""
     sites = {
         x.name: x.indices for x in run.target.site_shapes if x.name in run.target.sites.integers
@@ -47,6 +36,6 @@ def judge(run: Run) -> list[Finding]:
     message = (
         f"`{list(places)[sizes.argmin()]}` changes so seldom that {total:,} draws are worth "
         f"{sizes.min():.0f}{others}. Its probabilities are uncertain by up to "
-        f"{0.5 / sizes.min() ** 0.5:.2f}. Raise `num_samples`, or sum the site out by hand."
+        f"{0.5 / sizes.min() ** 0.5:.2f}."
     )
-    return [Finding("slow_integers", message)]
+    return [Doubt("slow_integers", message, (MORE_DRAWS, _SUM_OUT))]

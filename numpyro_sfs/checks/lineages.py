@@ -2,7 +2,7 @@
 
 import math
 
-from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.checks.doubts import Doubt, Remedy
 
 # Were each lineage to stay in one mode, this many would give a weight to within 0.035.
 MIN_LINEAGES = 200
@@ -10,9 +10,14 @@ MIN_LINEAGES = 200
 _MARGIN = 3
 # A count of a few says too little to ask for more than this many times the sweeps.
 _MAX_GROWTH = 30
+_LONGER = Remedy(
+    "There are never more trips than draws, so a short run needs more `num_warmup` and "
+    "`num_samples`.",
+    "num_samples",
+)
 
 
-def judge(lineages: float, num_sweeps: float, is_forecast: bool) -> list[Finding]:
+def judge(lineages: float, num_sweeps: float, is_forecast: bool) -> list[Doubt]:
     """A forecast is for four chains, with as many draws as warm-up iterations."""
     if lineages >= MIN_LINEAGES:
         return []
@@ -21,7 +26,7 @@ def judge(lineages: float, num_sweeps: float, is_forecast: bool) -> list[Finding
     message = (
         f"{whose} descend from about {lineages:.0f} independent trips down the ladder of "
         f"temperatures, and it takes {MIN_LINEAGES} to trust the modes, their weights and the "
-        f"evidence. Pass `tempering={wanted}` to `SFS`; the time grows in proportion. There are "
-        "never more trips than draws, so a short run needs more `num_warmup` and `num_samples`."
+        "evidence."
     )
-    return [Finding("few_round_trips", message)]
+    more_sweeps = Remedy("Pass {}; the time grows in proportion.", "tempering", wanted)
+    return [Doubt("few_round_trips", message, (more_sweeps, _LONGER))]

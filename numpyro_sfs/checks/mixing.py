@@ -1,6 +1,6 @@
 """Checks that one guided chain moves. They apply to the forecast, and again to the kept draws."""
 
-from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.checks.doubts import SHAPE, TEMPER, WHOLE_NUMBERS, Doubt, Remedy
 from numpyro_sfs.fit.plan import MIN_JUMP_RATE, STICKY_WAIT
 
 # This lag-one autocorrelation leaves about one effective draw in twelve.
@@ -9,17 +9,27 @@ _MAX_AUTOCORRELATION = 0.85
 _MAX_STICKY_SHARE = 0.03
 # A chain should change mode at least this share as often as independent draws would, if those
 # would have done so this often.
-MIN_CHANGE_SHARE, MIN_DUE_CHANGES = 0.05, 50
+_MIN_CHANGE_SHARE, _MIN_DUE_CHANGES = 0.05, 50
 
-# Advice that names an argument has a sentence of its own, which a caller who lacks it is spared.
-TEMPER = "If the model is quick, pass `tempering=10` to `SFS`."
-RESHAPE = (
-    "Write the model so that each mode is closer to a Gaussian, for example with `LocScaleReparam`."
+_IMPROVE = (
+    Remedy(
+        "Write the model so that each mode is closer to a Gaussian, for example with "
+        "`LocScaleReparam`.",
+        SHAPE,
+    ),
+    Remedy(
+        "Raise `num_samples`. If a discrete site is the slow one, sum it out by hand, and if a "
+        "continuous one is, reparameterise it.",
+        WHOLE_NUMBERS,
+    ),
+    TEMPER,
 )
-_IMPROVE = f"{RESHAPE} {TEMPER}"
+_MORE_CHANGES = Remedy(
+    "Raising `num_samples` helps only as far as it brings more changes.", "num_samples"
+)
 
 
-def judge_movement(autocorrelation: float, name: str = "") -> list[Finding]:
+def judge_movement(autocorrelation: float, name: str = "") -> list[Doubt]:
     """Whether the chain moves at all, in its slowest coordinate, if that has a name."""
     if autocorrelation <= _MAX_AUTOCORRELATION:
         return []
@@ -27,38 +37,37 @@ def judge_movement(autocorrelation: float, name: str = "") -> list[Finding]:
     message = (
         f"The chain hardly moves{f' in `{name}`' * bool(name)}: successive draws have correlation "
         f"{autocorrelation:.2f}, so 1,000 of them are worth {worth:.0f} at most, and may cover "
-        f"only part of the posterior. {_IMPROVE}"
+        "only part of the posterior."
     )
-    return [Finding("stuck", message)]
+    return [Doubt("stuck", message, _IMPROVE)]
 
 
-def judge_changes(changes: int, due: float, draws: int) -> list[Finding]:
+def judge_changes(changes: int, due: float, draws: int) -> list[Doubt]:
     """Whether it changes mode often enough, beside the changes of independent draws."""
-    if due <= MIN_DUE_CHANGES or changes >= MIN_CHANGE_SHARE * due:
+    if due <= _MIN_DUE_CHANGES or changes >= _MIN_CHANGE_SHARE * due:
         return []
     message = (
         f"The chain changed mode {changes} times in {draws:,} draws, so its weights for the modes "
-        f"may be off by {min((changes + 1) ** -0.5, 0.5):.2f} or more. {TEMPER} Raising "
-        "`num_samples` helps only as far as it brings more changes."
+        f"may be off by {min((changes + 1) ** -0.5, 0.5):.2f} or more."
     )
-    return [Finding("few_mode_changes", message)]
+    return [Doubt("few_mode_changes", message, (TEMPER, _MORE_CHANGES))]
 
 
-def judge_jumps(jump_rate: float, sticky_share: float) -> list[Finding]:
+def judge_jumps(jump_rate: float, sticky_share: float) -> list[Doubt]:
     """Whether the moves at t = 0 reach all of the mass."""
     found = []
     if not jump_rate >= MIN_JUMP_RATE:
         message = (
             f"Only {jump_rate:.1%} of draws make the move that can change mode, so the weights of "
             "the modes, if there are several, may be off by 0.05 or much more, and the evidence "
-            f"with them. {_IMPROVE}"
+            "with them."
         )
-        found.append(Finding("few_jumps", message))
+        found.append(Doubt("few_jumps", message, _IMPROVE))
     elif sticky_share > _MAX_STICKY_SHARE:
         message = (
             f"About {sticky_share:.0%} of the mass lies where the reference is so thin that the "
             f"chain waits over {STICKY_WAIT:.0f} draws for a jump. A tail or a mode's weight may "
-            f"be off by that much. {_IMPROVE}"
+            "be off by that much."
         )
-        found.append(Finding("heavy_tails", message))
+        found.append(Doubt("heavy_tails", message, _IMPROVE))
     return found

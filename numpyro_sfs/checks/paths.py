@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, softmax
 
-from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.checks.doubts import Doubt, Remedy
 
 # Where the published sampler is right, its weights keep over half of their effective size.
 _MIN_EFFECTIVE_SHARE = 0.3
@@ -19,7 +19,8 @@ _MAX_WEIGHT_ERROR, _FALSE_ALARM_RATE = 0.025, 1e-3
 # hold this much mass and were due this many draws.
 _MISSED_BELOW, _MISSED_MASS, _MISSED_DRAWS = 0.1, 0.01, 12
 
-_REMEDY = 'Use the default `scheme="guided"`, which is exact.'
+_GUIDE = Remedy('Use the default `scheme="guided"`, which is exact.', "scheme")
+_WEIGH = Remedy("Or weight the draws by `log_weight`.")
 
 
 def _normalized(log_weights: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def _missed_mass(components: np.ndarray, masses: np.ndarray) -> float:
     return mass if enough else 0.0
 
 
-def judge_modes(log_weights: np.ndarray, labels: np.ndarray) -> list[Finding]:
+def judge_modes(log_weights: np.ndarray, labels: np.ndarray) -> list[Doubt]:
     """Whether weighting the paths changes the shares of the modes that `labels` puts them in."""
     inside = labels[:, None] == np.arange(labels.max() + 1)
     terms = (_normalized(log_weights) - 1 / len(labels))[:, None] * (inside - inside.mean(axis=0))
@@ -56,9 +57,9 @@ def judge_modes(log_weights: np.ndarray, labels: np.ndarray) -> list[Finding]:
         return []
     message = (
         f"Weighting the Euler paths moves {error:.0%} of the mass between modes, so the unweighted "
-        f"draws weigh the modes wrongly. Weight them by `log_weight`. Or: {_REMEDY}"
+        "draws weigh the modes wrongly."
     )
-    return [Finding("biased_modes", message)]
+    return [Doubt("biased_modes", message, (_GUIDE, _WEIGH))]
 
 
 def judge(
@@ -68,8 +69,8 @@ def judge(
     components: np.ndarray,
     component_masses: np.ndarray,
     pareto_k: float = 0.0,
-) -> list[Finding]:
-    """Findings from paths, and from the components of an independent search that they reached."""
+) -> list[Doubt]:
+    """Doubts from paths, and from the components of an independent search that they reached."""
     found = []
     weights = _normalized(log_weights)
     share = 1 / (len(weights) * (weights**2).sum()) if np.isfinite(log_weights).any() else 0.0
@@ -79,23 +80,23 @@ def judge(
             f"The importance weights of the Euler paths keep {share:.0%} of their effective size"
             f"{tail}, so the draws are not from the target and the evidence is unreliable."
         )
-        found.append(Finding("uneven_weights", f"{message} {_REMEDY}"))
+        found.append(Doubt("uneven_weights", message, (_GUIDE,)))
     elif bias := _bias(positions.astype(float), weights):
         message = (
             f"Weighting the Euler paths moves a mean or an sd by {bias:.2f} sd, so the unweighted "
-            "draws are biased. Weight them by `log_weight`."
+            "draws are biased."
         )
-        found.append(Finding("biased_paths", f"{message} Or: {_REMEDY}"))
+        found.append(Doubt("biased_paths", message, (_GUIDE, _WEIGH)))
     if stein_ess.mean() < _MIN_STEIN_ESS:
         message = (
             f"The drift rests on {stein_ess.mean():.1f} effective particles along a path, so it "
             "follows single particles and not the target."
         )
-        found.append(Finding("degenerate_drift", f"{message} {_REMEDY}"))
+        found.append(Doubt("degenerate_drift", message, (_GUIDE,)))
     if mass := _missed_mass(components, component_masses):
         message = (
             f"A search of the prior found {mass:.0%} of the mass where the Euler paths hardly go, "
             "so the draws and the evidence miss a mode."
         )
-        found.append(Finding("missed_mass", f"{message} {_REMEDY}"))
+        found.append(Doubt("missed_mass", message, (_GUIDE,)))
     return found

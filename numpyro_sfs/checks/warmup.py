@@ -3,7 +3,12 @@
 import numpy as np
 
 from numpyro_sfs.checks import budget, lineages, mixing, paths
-from numpyro_sfs.checks.findings import Finding
+from numpyro_sfs.checks.doubts import (
+    MORE_WARMUP,
+    Doubt,
+    Remedy,
+)
+from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.starts import MAX_TRIES
 
@@ -16,115 +21,149 @@ _MAX_STRAY_MASS = 0.01
 # Less mass than this in unresolved components cannot move a summary.
 _MAX_GRAINY_SHARE = 0.02
 
-NO_MASS = (
-    f"The log density is not finite at any of {MAX_TRIES:,} points drawn from and around "
-    "the prior. Check the data for NaN and for values outside the likelihood's support, or give "
-    "a valid point through `init_strategy` or `init_params`."
+NO_MASS = Doubt(
+    "no_mass",
+    f"The log density is not finite at any of {MAX_TRIES:,} points drawn from and around the "
+    "prior.",
+    (
+        Remedy(
+            "Check the data for NaN and for values outside the likelihood's support, or give a "
+            "valid point through `init_strategy`.",
+        ),
+        Remedy("`init_params` can give one too.", "init_params"),
+    ),
 )
-OTHER_DATA = Finding(
+OTHER_DATA = Doubt(
     "other_data",
     "This run goes on from a state that was fitted to other data, so it may miss the modes of "
-    "the new posterior. Set `mcmc.post_warmup_state = None` to fit anew.",
+    "the new posterior.",
+    (Remedy("Set `mcmc.post_warmup_state = None` to fit anew.", "MCMC"),),
 )
-CHANGED_MODEL = Finding(
+CHANGED_MODEL = Doubt(
     "changed_model",
-    "The model's data changed in place, or it is not deterministic. `MCMC` reuses its compiled "
-    "loop, so the draws may be for the old data. Run a new `MCMC` with a new kernel.",
+    "The model's data changed in place, or it is not deterministic, so the draws may be of another "
+    "density.",
+    (Remedy("`MCMC` reuses its compiled loop, so run a new one with a new kernel.", "MCMC"),),
 )
-WRONG_SUM = Finding(
+WRONG_SUM = Doubt(
     "wrong_sum",
     "This stored run summed out discrete sites in a way that is wrong for its model, so its draws "
-    "and its evidence are of another posterior. Run the model again, which now samples the sites.",
+    "and its evidence are of another posterior.",
+    (Remedy("Run the model again, which now samples the sites."),),
 )
-_COARSE_FLOATS = Finding(
+_COARSE_FLOATS = Doubt(
     "coarse_floats",
     "Rounding distorts the posterior: it is about as narrow as the spacing of floating-point "
-    "numbers, or has mass where a count or the log density is too large or too noisy for them. "
-    "Call `numpyro.enable_x64()` first, centre the parameters, or give a concentration a lighter "
-    "tail.",
+    "numbers, or has mass where a count or the log density is too large or too noisy for them.",
+    (
+        Remedy(
+            "Call `numpyro.enable_x64()` first, centre the parameters, or give a concentration a "
+            "lighter tail."
+        ),
+    ),
 )
-_SEARCH_HARDER = "Raise `num_warmup`."
+_NO_SEARCH = Doubt(
+    "no_search",
+    "With `num_warmup=0` nothing has searched for modes, so any that lie far from where the chains "
+    "start are missed.",
+    (Remedy("Use `num_warmup=1000`.", "num_warmup"),),
+)
+_FAILED_STAGE = Doubt(
+    "failed_stage",
+    "A stage of the search failed and was dropped. The chains still sample the modes that they "
+    "reach, as NUTS would, but others may be missing.",
+    (
+        Remedy("Run again with another key.", "seed"),
+        Remedy("Please report it, with the log of `logging.basicConfig(level=logging.INFO)`."),
+    ),
+)
+_SHORT_SEARCH = Doubt(
+    "short_search",
+    "The model is slow to evaluate, so the search was kept to what NUTS would spend. It was still "
+    "finding new local optima, so a narrow mode may be missing.",
+    (Remedy("Raise `num_warmup`, which raises that budget.", "num_warmup"),),
+)
+_IMPROPER = Doubt(
+    "unfinished_search",
+    "The density does not fall off far from the draws, so the posterior seems improper, and "
+    "neither the draws nor the evidence mean anything.",
+    (Remedy("Give every site a proper prior."),),
+)
+_UNFINISHED = Doubt(
+    "unfinished_search",
+    "The search did not reach the posterior, or could not weigh a mode, so modes may be missing.",
+    (Remedy("Check that the posterior is proper."), MORE_WARMUP),
+)
+_SEQUENTIAL = Remedy(
+    'Symmetries take no room, but are looked for only under `chain_method="sequential"`.', "MCMC"
+)
+_LADDER = Remedy(
+    "Pass {}, which needs no room, and says how many more sweeps it wants.", "tempering", 10
+)
+_OF_A_STRAY = (
+    MORE_WARMUP,
+    Remedy("If its `init_params` led there, give them to the first chain.", "init_params"),
+)
+_OF_BLINDNESS = Remedy(
+    "Make the model differentiable, or raise `num_warmup` and check that runs with other keys "
+    "agree."
+)
 
 
-def _judge_search(checks: dict[str, np.ndarray]) -> list[Finding]:
-    found = []
+def _judge_search(checks: dict[str, np.ndarray]) -> list[Doubt]:
     if checks["skipped"]:
-        message = (
-            "With `num_warmup=0` nothing has searched for modes, so any that lie far from the "
-            "origin are missed. Use `num_warmup=1000`."
-        )
-        return [Finding("no_search", message)]
-    if checks["cut_short"]:
-        found.append(budget.SEARCH_WAS_CUT)
-    if checks["failed_stage"]:
-        message = (
-            "A stage of the search failed and was dropped. The chains still sample the modes that "
-            "they reach, as NUTS would, but others may be missing. Run again with another key. "
-            "Please report it, with the log of `logging.basicConfig(level=logging.INFO)`."
-        )
-        found.append(Finding("failed_stage", message))
-    if checks["short_search"]:
-        message = (
-            "The model is slow to evaluate, so the search was kept to what NUTS would spend. It "
-            "was still finding new local optima, so a narrow mode may be missing. Raise "
-            "`num_warmup`, which raises that budget."
-        )
-        found.append(Finding("short_search", message))
+        return [_NO_SEARCH]
+    signs = {
+        "cut_short": budget.SEARCH_WAS_CUT,
+        "failed_stage": _FAILED_STAGE,
+        "short_search": _SHORT_SEARCH,
+    }
+    found = [doubt for sign, doubt in signs.items() if checks[sign]]
     if checks["crowded"]:
         message = (
             "The search found more peaks than the reference has room for, so some modes are "
-            "missing, with any share of the mass. Symmetries take no room, but are looked for only "
-            'under `chain_method="sequential"`. Pass `tempering=10` to `SFS`, which needs no room, '
-            "and says how many more sweeps it wants."
+            "missing, with any share of the mass."
         )
-        found.append(Finding("too_many_modes", message))
+        is_traced = int(checks["left_out"]) & LeftOut.SHARED_FIT
+        found.append(
+            Doubt("too_many_modes", message, (_SEQUENTIAL, _LADDER) if is_traced else (_LADDER,))
+        )
     elif checks["rare_mass"] > _MAX_RARE_MASS:
         message = (
             f"Modes that hold {checks['rare_mass']:.0%} of the mass were each reached by one scout "
-            f"only, or at most {FEW_HITS} times, so others like them were probably missed. "
-            + _SEARCH_HARDER
+            f"only, or at most {FEW_HITS} times, so others like them were probably missed."
         )
-        found.append(Finding("rare_modes", message))
+        found.append(Doubt("rare_modes", message, (MORE_WARMUP,)))
     if checks["stray_mass"] > _MAX_STRAY_MASS:
         message = (
             f"This chain's own scout found {checks['stray_mass']:.0%} of the mass where the search "
             "that all chains share found none, so other chains lack that mode, and there may be "
-            f"more. {_SEARCH_HARDER} If its `init_params` led there, give them to the first chain."
+            "more."
         )
-        found.append(Finding("modes_disagree", message))
+        found.append(Doubt("modes_disagree", message, _OF_A_STRAY))
     if checks["breaks_symmetry"]:
         message = (
             "This chain's own scout found mass that lacks the symmetry of all that the shared "
-            f"search found, so the draws may miss a mode. {_SEARCH_HARDER} If its `init_params` "
-            "led there, give them to the first chain."
+            "search found, so the draws may miss a mode."
         )
-        found.append(Finding("modes_disagree", message))
+        found.append(Doubt("modes_disagree", message, _OF_A_STRAY))
     if checks["improper"]:
-        message = (
-            "The density does not fall off far from the draws, so the posterior seems improper, "
-            "and neither the draws nor the evidence mean anything. Give every site a proper prior."
-        )
-        found.append(Finding("unfinished_search", message))
+        found.append(_IMPROPER)
     elif checks["unfinished"]:
-        message = (
-            "The search did not reach the posterior, or could not weigh a mode, so modes may be "
-            f"missing. Check that the posterior is proper. {_SEARCH_HARDER}"
-        )
-        found.append(Finding("unfinished_search", message))
+        found.append(_UNFINISHED)
     elif not checks["has_gradient"] and checks["dimension"] > _MAX_GRADIENT_FREE_DIMENSION:
         message = (
             f"The search had no gradients in {checks['dimension']:.0f} dimensions, and past "
-            f"{_MAX_GRADIENT_FREE_DIMENSION} it can lose modes. Make the model differentiable, or "
-            "raise `num_warmup` and check that runs with other keys agree."
+            f"{_MAX_GRADIENT_FREE_DIMENSION} it can lose modes."
         )
-        found.append(Finding("blind_search", message))
+        found.append(Doubt("blind_search", message, (_OF_BLINDNESS,)))
     return found
 
 
-def judge(checks: dict[str, np.ndarray], has_draws: bool = False) -> list[Finding]:
-    """Findings from the `warmup_checks` of one chain's state."""
+def judge(checks: dict[str, np.ndarray], has_draws: bool = False) -> list[Doubt]:
+    """Those from the `warmup_checks` of one chain's state."""
     if not checks["found_mass"]:
-        return [Finding("no_mass", NO_MASS)]
+        return [NO_MASS]
     if "pilot_positions" in checks:
         names = "positions", "log_weights", "stein_ess", "component"
         positions, log_weights, ess, components = (checks[f"pilot_{name}"] for name in names)

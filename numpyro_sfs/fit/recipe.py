@@ -324,10 +324,12 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
 
 def choose_recipe(problem: Problem, request: Request) -> Recipe:
     """The recipe for a kind of model, at its price."""
+    unshared = LeftOut.SHARED_FIT if request.is_traced else LeftOut(0)
     if isinstance(problem, IntegerProblem):
         # Its scouts are the walkers of `integers/warmup.py`, who also refine the tables.
         return Recipe(
-            Regime.WHOLE_NUMBERS, left_out=LeftOut.STRUCTURE | LeftOut.SPIKES | LeftOut.OWN_SCOUTS
+            Regime.WHOLE_NUMBERS,
+            left_out=LeftOut.STRUCTURE | LeftOut.SPIKES | LeftOut.OWN_SCOUTS | unshared,
         )
     allowance = _allowance(problem, request.num_warmup)
     sizes = _sizes(problem, request.num_warmup, allowance)
@@ -339,7 +341,7 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
         recipe = _costly(problem, sizes, request.num_warmup)
     else:
         recipe = _gradient_free(problem, sizes)
-    left_out, is_slow = recipe.left_out, sizes.share < 1
+    left_out, is_slow = recipe.left_out | unshared, sizes.share < 1
     if not (problem.sites and request.looks_for_structure):
         left_out |= LeftOut.STRUCTURE
     if problem.is_costly:

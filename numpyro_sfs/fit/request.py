@@ -15,10 +15,19 @@ class Request(NamedTuple):
     num_particles: int | None = None
     num_steps: int | None = None
     looks_for_structure: bool = True
-    may_prefetch: bool = True  # not under a transformation, where a state's shape is set beforehand
+    is_traced: bool = False  # the shape of its plan is then set beforehand
     max_calls_in_draws: float = math.inf
-    may_carry: bool = True  # not under a transformation either
     tempering: int | None = None  # sweeps in a draw
+
+    @property
+    def may_carry(self) -> bool:
+        """Whether the plan may have carried jumps."""
+        return not self.is_traced
+
+    @property
+    def may_prefetch(self) -> bool:
+        """Points that are evaluated ahead go stale at every sweep of a ladder."""
+        return not (self.is_traced or self.tempering)
 
     @property
     def num_draws(self) -> int:

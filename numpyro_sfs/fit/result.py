@@ -1,6 +1,6 @@
 """What the fit gives to the chains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,15 @@ class Fit(NamedTuple):
     # These two are filled in last.
     recipe: Recipe | None = None
     has_gradient: bool = False
+
+
+class Outcome(NamedTuple):
+    """What a chain's first state is made of."""
+
+    position: Any
+    potential_energy: Any
+    plan: Plan
+    checks: dict[str, Any]
 
 
 def seems_improper(problem: Problem, draws: Points) -> bool:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.infer import MCMC
 from numpyro.primitives import Messenger
 
 from numpyro_sfs.interaction.validation import count
@@ -17,11 +16,10 @@ from numpyro_sfs.many.catalogue import Catalogue
 from numpyro_sfs.many.job import Job, small_columns
 from numpyro_sfs.many.names import seed_of
 from numpyro_sfs.many.sampling import job_of, run_all
-from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.sites import Site, trace_with, with_default_key
 from numpyro_sfs.model.starts import prior_draw
-from numpyro_sfs.results.analysis import analyze
-from numpyro_sfs.results.run import read
+from numpyro_sfs.results.analysis import Reading
+from numpyro_sfs.sampling import Sizes
 
 
 def _given(model: Callable[[], Any], observations: dict[str, Any]) -> Any:
@@ -34,9 +32,9 @@ def _rank(rng: np.random.Generator, draws: np.ndarray, truth: float) -> float:
     return float((below + rng.random() * (equal + 1)) / (draws.size + 1))
 
 
-def _is_in_a_mode(mcmc: MCMC, truth: dict[str, np.ndarray]) -> bool | None:
+def _is_in_a_mode(reading: Reading, truth: dict[str, np.ndarray]) -> bool | None:
     """None for whole numbers and for a product, where every point counts as in some mode."""
-    run, grouping = read(mcmc), analyze(mcmc).grouping
+    run, grouping = reading.run, reading.analysis.grouping
     if run.target.sites.integers or run.product is not None or grouping is None:
         return None
     position = run.target.positions_of({name: x[None] for name, x in truth.items()})[0]
@@ -55,16 +53,15 @@ class Calibration(Job):
         """The model with the observations alone."""
         return functools.partial(_given, self.model, data[0])
 
-    def columns(self, data: Any, mcmc: MCMC, result: Any) -> dict[str, Any]:
+    def columns(self, data: Any, reading: Reading, result: Any) -> dict[str, Any]:
         """Whether the truth's mode was found, its ranks and its values."""
         _, truth, seed = data
-        draws = named_sites(mcmc.get_samples())
-        draws |= {name: np.concatenate(x) for name, x in analyze(mcmc).discrete.items()}
-        draws = small_columns({name: draws[name] for name in truth if name in draws}, 1)
+        draws = reading.run.sites | reading.analysis.discrete
+        draws = small_columns({name: draws[name] for name in truth if name in draws}, 2)
         true, rng = small_columns(truth, 0), np.random.default_rng(seed)
         ranks = {f"rank_{name}": _rank(rng, x, true[name].item()) for name, x in draws.items()}
         values = {f"true_{name}": true[name].item() for name in draws}
-        return {"truth_found": _is_in_a_mode(mcmc, truth)} | ranks | values
+        return {"truth_found": _is_in_a_mode(reading, truth)} | ranks | values
 
 
 class _WithoutItsOwnSeed(Messenger):
@@ -142,7 +139,7 @@ def calibrate(
     """
     model = functools.partial(model, *args, **(model_kwargs or {}))
     names = [observed] if isinstance(observed, str) else list(observed)
-    sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
     job = job_of(Calibration, model, seed, sizes, None, sfs_options, log_likelihood=False)
     # The simulations must not share their random numbers with the fits.
     seeds = (seed_of(seed, ("truth", i)) for i in range(count("num_data_sets", num_data_sets)))

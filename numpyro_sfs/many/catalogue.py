@@ -7,8 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from numpyro_sfs.many.folder import Folder
-from numpyro_sfs.many.job import COLUMNS
+from numpyro_sfs.checks.findings import SFSWarning
+from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.many.folder import Folder, Record
+from numpyro_sfs.many.job import COLUMNS, failure
 
 
 def _table(rows: dict[Hashable, dict[str, Any]]) -> pd.DataFrame:
@@ -41,9 +43,24 @@ class Catalogue(Mapping):
 
     @classmethod
     def from_folder(cls, path: str | os.PathLike) -> "Catalogue":
-        """The results that `sample_many` has saved there so far. It needs no model."""
-        rows = (folder := Folder(path)).rows()
-        return cls(rows, dict.fromkeys(rows), folder)
+        """The results that `sample_many` has saved there so far. It needs no model.
+
+        A damaged one is warned of. It has a row with an `error`, under the name of its files.
+        """
+        found = list((folder := Folder(path)).records())
+        sound = sorted((x for x in found if isinstance(x, Record)), key=lambda x: x.place)
+        rows = {record.name: record.row for record in sound}
+        damaged: dict[Hashable, Any] = {
+            x[0]: failure(x[1]).row for x in found if not isinstance(x, Record)
+        }
+        catalogue = cls(rows | damaged, dict.fromkeys(rows), folder)
+        if damaged:
+            first = next(iter(catalogue._errors.values()))
+            warn_caller(
+                f"[catalogue] {len(damaged):,} of the results cannot be read. The first: {first}",
+                SFSWarning,
+            )
+        return catalogue
 
     def __getitem__(self, name: Hashable) -> Any:
         if name in self._errors and name not in self._results:
@@ -69,7 +86,7 @@ class Catalogue(Mapping):
         return self.table._repr_html_()
 
 
-def summary_of(table: pd.DataFrame, remarks: list[str]) -> str:
+def summary_of(table: pd.DataFrame, remarks: list[str], damaged: list[Hashable]) -> str:
     """The text of the one warning, or nothing if all is well."""
     failed, doubted = (table[column][table[column] != ""] for column in ("error", "warnings"))
     sentences = []
@@ -84,6 +101,11 @@ def summary_of(table: pd.DataFrame, remarks: list[str]) -> str:
         sentences.append(
             f"{len(failed):,} of the {len(table):,} data sets failed, and `.table` says why. The "
             f"first is {failed.index[0]!r}, with {failed.iloc[0].rstrip('.')}."
+        )
+    if damaged:
+        sentences.append(
+            f"The saved results of {damaged} were damaged, and were fitted again. Their old files "
+            "are kept, with names that end in `.damaged`."
         )
     if remarks:
         sentences.append(f"Other warnings were raised too. The first was: {remarks[0]}")

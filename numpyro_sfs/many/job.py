@@ -1,6 +1,7 @@
 """Fit one data set of a catalogue, in this process or in a worker."""
 
 import dataclasses
+import functools
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Mapping
@@ -8,21 +9,26 @@ from typing import Any, ClassVar, NamedTuple
 
 import cloudpickle
 import numpy as np
-from numpyro.infer import MCMC
 
+from numpyro_sfs.chains.session import Session, as_it_was_stored
+from numpyro_sfs.chains.settings import Setup
 from numpyro_sfs.checks.findings import SFSWarning, causes
 from numpyro_sfs.costly.workers import is_answering_by_name, unpickled
 from numpyro_sfs.interaction.precision import enable_x64
 from numpyro_sfs.jaxprs.program import forget_if_many
+from numpyro_sfs.kernel import setup_of
 from numpyro_sfs.many.names import seed_of, stem_of
-from numpyro_sfs.many.probes import fits, probe_of
 from numpyro_sfs.model.arguments import bound
+from numpyro_sfs.model.chunks import plausible_points
 from numpyro_sfs.model.layout import scalar_columns
-from numpyro_sfs.results.analysis import diagnose, log_evidence, modes
+from numpyro_sfs.results.analysis import Reading, diagnose, log_evidence, modes
+from numpyro_sfs.results.inference_data import Contents
 from numpyro_sfs.results.marginal import chosen_sites
 from numpyro_sfs.results.names import renaming
-from numpyro_sfs.results.run import read
-from numpyro_sfs.sampling import make_kernel, sampled
+from numpyro_sfs.run.record import Run
+from numpyro_sfs.sampling import Sizes, finished_run
+from numpyro_sfs.stored import probes
+from numpyro_sfs.stored.probes import Probe
 
 # The table's own columns. The others hold the heaviest mode's location.
 COLUMNS = "log_evidence", "log_evidence_se", "num_modes", "mode_weight", "warnings", "error", "seed"
@@ -31,10 +37,8 @@ MAX_ELEMENTS = 16
 # NumPyro's handlers and Python's warning filters are global, so threads must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
-_NOT_THEIRS = (
-    "The folder has a result of this name from another model or other data. Use another folder, or "
-    "delete that result's files, whose names start with {}."
-)
+# Beside the centres of its modes, a saved result is known by so many draws and points of the prior.
+_NUM_PROBED = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +47,8 @@ class Task:
 
     name: Hashable
     data: Any
-    probe: Any  # that of a result which the folder already has, or None
+    probes: list[Probe]  # those of a result that the folder already has
+    is_saved: bool
     is_double: bool
 
     def __reduce__(self) -> tuple:
@@ -59,7 +64,7 @@ class Done(NamedTuple):
 
     row: dict[str, Any] | None = None
     result: Any = None
-    probe: Any = None
+    probes: list[Probe] | None = None
     remarks: tuple[str, ...] = ()  # warnings that are no finding of ours
 
 
@@ -74,6 +79,30 @@ def small_columns(sites: dict[str, np.ndarray], leading_axes: int) -> dict[str, 
     return scalar_columns(small, leading_axes)
 
 
+def _probes_of(run: Run) -> list[Probe]:
+    target, draws = run.target, np.concatenate(run.positions)
+    first = Probe.of(target, draws[:: -(-len(draws) // probes.NUM_POINTS)], with_sites=True)
+    points = [draws[:: -(-len(draws) // _NUM_PROBED)]]
+    # Any other point would be a call, for which a cap may have no room.
+    if target.ledger is None or not target.ledger.account.max_calls or target.meter:
+        points += [
+            run.plans[0].centres().astype(draws.dtype),
+            plausible_points(target, _NUM_PROBED),
+        ]
+    return [
+        first._replace(observed=dict(target.sites.observed)),
+        Probe.of(target, np.vstack(points)),
+    ]
+
+
+def _refuse_another(task: Task, session: Session) -> None:
+    if reason := probes.difference(task.probes, session.target):
+        raise ValueError(
+            f"The folder's result of this name {reason}. Use another folder, or move that result's "
+            f"files away, whose names start with {stem_of(task.name)}."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """All that the data sets share. It is sent to each worker once."""
@@ -82,10 +111,10 @@ class Job:
 
     model: Callable[..., Any]
     seed: int
-    sizes: dict[str, int]
+    sizes: Sizes
     sites: Any
     sfs_options: dict[str, Any]
-    container_options: dict[str, Any]
+    contents: Contents
     double_precision: bool  # which a worker would not know of
 
     def bound_to(self, data: Any) -> Callable[[], Any]:
@@ -94,35 +123,38 @@ class Job:
             return bound(self.model, (), dict(data))
         return bound(self.model, data if type(data) is tuple else (data,), {})
 
-    def columns(self, data: Any, mcmc: MCMC, result: Any) -> dict[str, Any]:
+    def columns(self, data: Any, reading: Reading, result: Any) -> dict[str, Any]:
         """Those beside the table's own."""
         found = modes(result, sites=self.sites).distinct
         return {name: x[0].item() for name, x in small_columns(found.locations, 1).items()}
 
-    def _row(self, data: Any, mcmc: MCMC, result: Any, seed: int) -> dict[str, Any]:
+    def _row(self, data: Any, reading: Reading, result: Any, seed: int) -> dict[str, Any]:
         evidence, found = log_evidence(result), modes(result, sites=self.sites).distinct
         codes = ", ".join(finding.code for finding in causes(diagnose(result, evidence=True)))
         own = evidence.value, evidence.se, len(found.weights), found.weights[0].item(), codes
-        others = self.columns(data, mcmc, result).items()
+        others = self.columns(data, reading, result).items()
         return dict(zip(COLUMNS, (*own, "", seed), strict=True)) | {
             name + "_" * (name in COLUMNS): value for name, value in others
         }
 
+    def setup_for(self, model: Callable[..., Any]) -> Setup:
+        """The arguments of its kernel."""
+        return setup_of(model, **self.sfs_options)
+
     def _fit(self, task: Task) -> Done:
-        kernel = make_kernel(self.bound_to(task.data), False, self.sfs_options)
-        if task.probe is not None:
-            is_theirs = fits(task.probe, kernel.target)
-            if not (is_theirs or (kernel.sum_out_as_before() and fits(task.probe, kernel.target))):
-                raise ValueError(_NOT_THEIRS.format(stem_of(task.name)))
+        setup = self.setup_for(self.bound_to(task.data))
+        if task.probes:
+            as_it_was_stored(setup, functools.partial(_refuse_another, task))
             return Done()
+        session, seed = Session.of_sample(setup), seed_of(self.seed, task.name)
         if self.sites is not None:
-            target = kernel.target
+            target = session.target
             known = dict.fromkeys([*target.constraining.output_shapes(), *target.sites.discrete])
             chosen_sites(known, self.sites, renaming(known))
-        seed = seed_of(self.seed, task.name)
-        mcmc, result = sampled(kernel, seed, self.sizes, False, self.container_options)
+        reading, result = finished_run(session, seed, self.sizes, self.contents)
         try:
-            return Done(self._row(task.data, mcmc, result, seed), result, probe_of(read(mcmc)))
+            row = self._row(task.data, reading, result, seed)
+            return Done(row, result, _probes_of(reading.run) if task.is_saved else None)
         except Exception as error:  # the draws must not be lost over their summary
             return failure(error)._replace(result=result)
 

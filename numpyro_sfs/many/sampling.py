@@ -13,14 +13,14 @@ from numpyro_sfs.checks.findings import SFSWarning
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.precision import is_double
 from numpyro_sfs.interaction.progress import someone_is_watching
-from numpyro_sfs.interaction.validation import count
+from numpyro_sfs.kernel import setup_of
 from numpyro_sfs.many.catalogue import Catalogue, summary_of
 from numpyro_sfs.many.dispatch import as_they_come, check_start_method
-from numpyro_sfs.many.folder import Folder
+from numpyro_sfs.many.folder import DamagedResultError, Folder, Record
 from numpyro_sfs.many.job import Job, Task, failure
 from numpyro_sfs.many.names import text_of
-from numpyro_sfs.results.inference_data import check_groups
-from numpyro_sfs.sampling import make_kernel
+from numpyro_sfs.sampling import Sizes, description_of, parted
+from numpyro_sfs.stored.probes import Probe
 
 
 def _names_in(data_sets: Any) -> list[Hashable]:
@@ -41,66 +41,69 @@ def job_of(
     kind: type[Job],
     model: Callable[..., Any],
     seed: int,
-    sizes: dict[str, int],
+    sizes: Sizes,
     sites: Any,
     sfs_options: dict[str, Any] | None,
-    **container_options: Any,
+    **contents: Any,
 ) -> Job:
     """What is wrong for every data set is refused here, once."""
-    options = dict(sfs_options or {})
+    options, asked = parted(sfs_options or {}, **contents)
     if "checkpoint" in options:
         raise TypeError("One `checkpoint` cannot serve many data sets. Pass `folder` instead.")
-    sizes = {
-        name: 0 if (name, x) == ("num_warmup", 0) else count(name, x) for name, x in sizes.items()
-    }
-    check_groups(container_options.get("extra_groups", ()))
     # Only the few draws that are used of an earlier result need go to the workers.
-    options |= {"start_from": make_kernel(model, False, options).earlier, "progress_bar": False}
-    return kind(model, int(seed), sizes, sites, options, container_options, is_double())
+    options |= {"start_from": setup_of(model, **options).start_from, "progress_bar": False}
+    return kind(model, int(seed), sizes, sites, options, asked, is_double())
 
 
-def _settings_of(job: Job) -> dict[str, Any]:
-    kernel = make_kernel(job.model, False, job.sfs_options)
-    given = {"seed": job.seed, "sites": job.sites, "start_from": None} | job.container_options
-    given["coords"] = {name: list(map(str, x)) for name, x in (given.get("coords") or {}).items()}
-    return kernel.description(False, **given, **job.sizes) | {"function": job.FUNCTION}
+def _description(job: Job) -> dict[str, Any]:
+    given = {"seed": job.seed, "sites": job.sites} | job.contents._asdict() | job.sizes._asdict()
+    given["coords"] = {name: list(map(str, x)) for name, x in (job.contents.coords or {}).items()}
+    return description_of(job.setup_for(job.model), False, **given) | {"function": job.FUNCTION}
 
 
 def run_all(job: Job, data_sets: Any, workers: Any, path: Any, progress_bar: bool) -> Catalogue:
     """Fit what the folder lacks, and raise one summary."""
     places = {name: place for place, name in enumerate(_names_in(data_sets))}
     check_start_method(workers)
-    folder = None if path is None else Folder(path, _settings_of(job))
+    folder = None if path is None else Folder(path, _description(job))
     rows: dict[Hashable, dict[str, Any]] = {name: {} for name in places}
-    results, remarks = dict[Hashable, Any](), dict[str, None]()
+    results, remarks, damaged = dict[Hashable, Any](), dict[str, None](), list[Hashable]()
+
+    def saved_probes(name: Hashable) -> list[Probe]:
+        try:
+            if folder is not None and (record := folder.record(name)):
+                rows[name] = record.row
+                return record.probes
+        except DamagedResultError:
+            damaged.append(name)
+        return []
 
     def tasks() -> Iterator[Task]:
         for name in places:
-            record = (folder and folder.record(name)) or {"row": {}, "probe": None}
             try:
                 # A mapping may read each data set from a file only now.
-                rows[name], data = record["row"], data_sets[name]
+                data, probes = data_sets[name], saved_probes(name)
             except Exception as error:
                 rows[name] = failure(error).row or {}
                 continue
-            yield Task(name, data, record["probe"], job.double_precision)
+            yield Task(name, data, probes, folder is not None, job.double_precision)
 
     shows = progress_bar and someone_is_watching()
     finished = as_they_come(job, tasks(), workers)
     for task, done in tqdm(finished, "SFS data sets", len(places), disable=not shows):
-        rows[task.name] = done.row or rows[task.name]
+        row = rows[task.name] = done.row or rows[task.name]
         remarks |= dict.fromkeys(done.remarks[: not remarks])
         if done.row is None or done.result is not None:
             results[task.name] = done.result
-        if folder is not None and done.probe is not None:
+        if folder is not None and done.probes:
             try:
-                folder.save(task.name, places[task.name], done.result, rows[task.name], done.probe)
+                folder.save(Record(task.name, places[task.name], row, done.probes), done.result)
                 results[task.name] = None
             except Exception as error:
                 kept = f"Its result is in memory only, as saving it raised {error!r}"
-                rows[task.name] = rows[task.name] | {"error": kept}
+                rows[task.name] = row | {"error": kept}
     catalogue = Catalogue(rows, results, folder)
-    if summary := summary_of(catalogue.table, list(remarks)):
+    if summary := summary_of(catalogue.table, list(remarks), damaged):
         warn_caller("[catalogue] " + summary, SFSWarning)
     return catalogue
 
@@ -149,7 +152,7 @@ def sample_many(
         dims: As for `sample`.
         sfs_options: As for `sample`.
     """
-    sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
     asked = {"log_likelihood": log_likelihood, "extra_groups": extra_groups}
     job = job_of(Job, model, seed, sizes, sites, sfs_options, coords=coords, dims=dims, **asked)
     return run_all(job, data_sets, workers, folder, progress_bar)

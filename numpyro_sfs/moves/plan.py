@@ -46,6 +46,10 @@ class Plan(NamedTuple):
         """What the jumps use in place of the reference, if anything."""
         return blocks.product if (blocks := self.find(PickBlocks)) else None
 
+    def centres(self) -> np.ndarray:
+        """Where each component lies in the whole posterior."""
+        return self.symmetry.canonical(self.reference.centres())
+
     def adding(self, *moves: Move) -> "Plan":
         """With more moves."""
         return self._replace(moves=(*self.moves, *moves))

@@ -1,6 +1,7 @@
 """The evidence, the modes and the doubts of a run: computed once, and kept in ArviZ's container."""
 
 import dataclasses
+import functools
 import json
 import weakref
 from collections.abc import Sequence
@@ -10,16 +11,16 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_sfs.checks import draws
+from numpyro_sfs.checks.doubts import Voice
 from numpyro_sfs.checks.evidence import judge_agreement, judge_bridge, judge_error
-from numpyro_sfs.checks.findings import Announcer, Finding, gravest_first
+from numpyro_sfs.checks.findings import Finding, gravest_first
 from numpyro_sfs.fit.regimes import describe
 from numpyro_sfs.interaction.caller import optional_part
-from numpyro_sfs.kernel import voice_of
-from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.announcing import announced_by, announcer_of
 from numpyro_sfs.results.discrete import summed_draws
 from numpyro_sfs.results.evidence import Evidence
+from numpyro_sfs.results.from_mcmc import read
 from numpyro_sfs.results.grouping import Grouping, grouping_of
 from numpyro_sfs.results.marginal import chosen_sites, modes_of
 from numpyro_sfs.results.modes import Modes, summarize
@@ -28,7 +29,6 @@ from numpyro_sfs.results.observations import Observations, hash_of, observations
 from numpyro_sfs.results.ordering import Labels
 from numpyro_sfs.results.reach import describe_reach
 from numpyro_sfs.results.readable import readable_sites
-from numpyro_sfs.results.run import example_of, read
 from numpyro_sfs.run.record import Run
 from numpyro_sfs.state import FORMAT_VERSION, check_format
 
@@ -71,13 +71,13 @@ class Analysis:
     num_calls: int | None  # of the model's callbacks, if it has any
     discrete: dict[str, np.ndarray]  # the sampled sites of whole numbers, and the small summed ones
     labels: list[Labels]  # the sets of components that `fold` puts in order
-    announcer: Announcer
+    voice: Voice
     grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
 
     def warn(self, of_the_evidence: bool = False) -> None:
         """Raise what has not been raised for this run."""
-        self.announcer.warn(self.findings + self.evidence_findings * of_the_evidence)
+        self.voice.announcer.warn(self.findings + self.evidence_findings * of_the_evidence)
 
     def improve_evidence(self) -> None:
         """Do the work that was left until someone asks."""
@@ -88,7 +88,10 @@ class Analysis:
             if np.isfinite([annealed.value, annealed.se]).all():
                 if any(finding.code in _DOUBTS_OF_MIXING for finding in self.findings):
                     annealed = dataclasses.replace(annealed, se=max(annealed.se, self.evidence.se))
-                self.evidence, self.evidence_findings = annealed, judge_error(annealed.se)
+                self.evidence, self.evidence_findings = (
+                    annealed,
+                    self.voice.worded(judge_error(annealed.se)),
+                )
 
     def store_in(self, container: Any) -> None:
         """Write what the labels do not hold, in types that NetCDF can store."""
@@ -110,7 +113,7 @@ class Analysis:
             labels=json.dumps(self.labels),
             discrete_sites=json.dumps(list(self.discrete)),
         )
-        announced_by(container, self.announcer)
+        announced_by(container, self.voice.announcer)
         if self.num_calls is not None:
             container.sample_stats.attrs["num_calls"] = self.num_calls
         if self.unannealed is not None:
@@ -118,8 +121,21 @@ class Analysis:
             weakref.finalize(container, _improvable.pop, id(container), None)
 
 
-# For each `MCMC`, the last state of the run that was analysed, and the analysis.
-_latest: weakref.WeakKeyDictionary[MCMC, tuple[Any, Analysis]] = weakref.WeakKeyDictionary()
+@dataclasses.dataclass
+class Reading:
+    """A finished run, which is analysed when that is first needed."""
+
+    run: Run
+    voice: Voice
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        """Its modes, its evidence and its doubts."""
+        return _of_run(self.run, self.voice)
+
+
+# For each `MCMC`, the last state of the run that was read.
+_latest: weakref.WeakKeyDictionary[MCMC, tuple[Any, Reading]] = weakref.WeakKeyDictionary()
 # A container holds no model, so while it lives this does. Containers have no hash.
 _improvable: dict[int, Analysis] = {}
 
@@ -140,25 +156,30 @@ def _with_structure(
     return dataclasses.replace(found, structure=tuple(words), _distinct=distinct)
 
 
-def _of_mcmc(mcmc: MCMC) -> Analysis:
-    if isinstance(mcmc, MCMC) and mcmc in _latest and _latest[mcmc][0] is mcmc.last_state:
-        return _latest[mcmc][1]
-    run = read(mcmc)
+def reading_of(mcmc: MCMC) -> Reading:
+    """That of its latest run."""
+    if not (isinstance(mcmc, MCMC) and mcmc in _latest and _latest[mcmc][0] is mcmc.last_state):
+        reading = Reading(*read(mcmc))
+        _latest[mcmc] = mcmc.last_state, reading
+    return _latest[mcmc][1]
+
+
+def _of_run(run: Run, voice: Voice) -> Analysis:
     with np.errstate(all="ignore"):
         grouping = grouping_of(run)
     labels: np.ndarray = grouping.regions
     by_chain = evidence.by_chain(run)
-    sites = named_sites(mcmc.get_samples(group_by_chain=True))
+    sites = run.sites
     if run.target.model is not None:
         # A `postprocess_fn` may have given every site another name.
-        sites = {name: x for name, x in sites.items() if name in mcmc.last_state.z} or sites
+        sites = {
+            name: x for name, x in sites.items() if name in run.target.layout.indices()
+        } or sites
     recorded, found = evidence.combine(run, *by_chain), draws.judge(run, labels)
     if labels.shape[1] >= draws.MIN_DRAWS:
         jumps = run.warmup_checks["relies_on_jumps"].all()
         found += judge_agreement(*by_chain) if jumps else draws.judge_tails(run, sites)
-    announcer, reworded = voice_of(mcmc.sampler, mcmc._args, mcmc._kwargs, example_of(mcmc))
-    found = gravest_first(reworded(found))
-    raised = {finding.code for finding in found}
+    raised = {doubt.code for doubt in found}
     discrete, folded = (
         {name: sites[name] for name in run.target.sites.integers if name in sites},
         {},
@@ -175,27 +196,25 @@ def _of_mcmc(mcmc: MCMC) -> Analysis:
         ordered_by=_keys(sets),
     )
     if grouping.has_copies or len(grouping.angles):
-        folded = readable_sites(run, grouping, run.positions, mcmc.postprocess_fn)
+        folded = readable_sites(run, grouping, run.positions)
         if discrete:
             folded |= summed_draws(run, True, grouping.consistent(run.positions))
     scouts, _ = grouping.scouts(grouping.distinct)
     may_anneal = raised <= _NO_BAR_TO_ANNEALING | _DOUBTS_OF_MIXING
-    analysis = Analysis(
+    return Analysis(
         _with_structure(summary, grouping.words, discrete, grouping.distinct, folded, scouts),
-        found,
+        gravest_first(voice.worded(found)),
         recorded,
-        reworded([x for x in judge_bridge(run, recorded.se) if x.code not in raised]),
-        observations_of(mcmc, run.target.sites),
+        voice.worded([x for x in judge_bridge(run, recorded.se) if x.code not in raised]),
+        observations_of(run),
         folded,
         _calls_of(run),
         discrete,
         sets,
-        announcer,
+        voice,
         grouping,
         run if may_anneal and evidence.deserves_annealing(run, recorded) else None,
     )
-    _latest[mcmc] = mcmc.last_state, analysis
-    return analysis
 
 
 def _attributes(container: Any) -> dict[str, Any]:
@@ -260,7 +279,7 @@ def _of_container(container: Any) -> Analysis:
         int(stored["num_calls"]) if "num_calls" in stored else None,
         discrete,
         sets,
-        announcer_of(container),
+        Voice(announcer_of(container)),
     )
 
 
@@ -275,7 +294,7 @@ def _with_best_evidence(result: Any) -> Analysis:
 
 def analyze(result: Any) -> Analysis:
     """The analysis of an `MCMC` or of ArviZ's container."""
-    return _of_container(result) if hasattr(result, "posterior") else _of_mcmc(result)
+    return _of_container(result) if hasattr(result, "posterior") else reading_of(result).analysis
 
 
 def modes_in(result: Any, analysis: Analysis, sites: str | Sequence[str]) -> Modes:
@@ -283,7 +302,7 @@ def modes_in(result: Any, analysis: Analysis, sites: str | Sequence[str]) -> Mod
     if hasattr(result, "posterior"):
         known, names = _arrays(result, "posterior"), renaming_in(result)
     else:
-        known = named_sites(result.get_samples(group_by_chain=True)) | analysis.discrete
+        known = reading_of(result).run.sites | analysis.discrete
         names = renaming(known)
     folded = known | analysis.folded_sites
     chosen = chosen_sites(folded, sites, names)
@@ -358,4 +377,4 @@ def diagnose(result: Any, *, evidence: bool = False) -> list[Finding]:
         return analysis.findings + analysis.evidence_findings
     if hasattr(result, "posterior"):
         return _from_json(_attributes(result)["sfs_warnings"])
-    return list(_of_mcmc(result).findings)
+    return list(reading_of(result).analysis.findings)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
-from numpyro.infer import MCMC
 from scipy import stats
 
 from numpyro_sfs.checks.autocorrelation import effective_draws
 from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.results.table import Table
+from numpyro_sfs.run.record import Draws
 
 # The chance of calling any parameter different when both samplers are right.
 _FALSE_ALARM_RATE = 1e-3
@@ -22,15 +22,16 @@ _MAX_ROWS = 12
 class Side(NamedTuple):
     """One sampler's run."""
 
-    mcmc: MCMC
+    draws: Draws
+    latent: list[str]  # the names of those sites
     seconds: float
     folded: dict[str, np.ndarray] | None = None  # its sites, if they have copies
     name: str = ""
 
     def columns(self) -> dict[str, np.ndarray]:
         """Each latent scalar, of shape (chain, draw)."""
-        samples = self.folded or self.mcmc.get_samples(group_by_chain=True)
-        sites = {name: np.asarray(samples[name], float) for name in self.mcmc.last_state.z}
+        samples = self.folded or self.draws.sites
+        sites = {name: np.asarray(samples[name], float) for name in self.latent}
         return scalar_columns(sites, leading_axes=2)
 
     def figures(self) -> dict[str, float]:
@@ -44,7 +45,7 @@ class Side(NamedTuple):
             "seconds": self.seconds,
             "effective draws": float(effective_draws(draws).min()),
             "R-hat": float(rhat),
-            "divergences": float(np.sum(self.mcmc.get_extra_fields().get("diverging", 0))),
+            "divergences": float(np.sum(self.draws.extra_fields.get("diverging", 0))),
         }
 
 

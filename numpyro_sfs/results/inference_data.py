@@ -1,13 +1,13 @@
 """ArviZ's container: `InferenceData` on ArviZ 0.x, `DataTree` on 1.x."""
 
 import contextlib
-import copy
 import json
 import types
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import numpyro
 import pandas as pd
 from numpyro.infer import MCMC
 
@@ -16,13 +16,27 @@ from numpyro_sfs.interaction.caller import optional_part
 from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.sites import Sites
 from numpyro_sfs.results import predictive
-from numpyro_sfs.results.analysis import FOLDED_GROUP, Analysis, analyze, finding_attributes
+from numpyro_sfs.results.analysis import (
+    FOLDED_GROUP,
+    Analysis,
+    Reading,
+    finding_attributes,
+    reading_of,
+)
 from numpyro_sfs.results.announcing import announcer_of
 from numpyro_sfs.results.discrete import summed_draws
+from numpyro_sfs.results.from_mcmc import check_finished
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz, set_group
 from numpyro_sfs.results.likelihood import log_likelihoods
 from numpyro_sfs.results.names import renamed, renaming, renaming_in
-from numpyro_sfs.results.run import check_finished, read
+from numpyro_sfs.run.record import Draws
+
+_ARVIZ_NAMES = {
+    "potential_energy": "lp",
+    "accept_prob": "acceptance_rate",
+    "num_steps": "n_steps",
+    "adapt_state.step_size": "step_size",
+}
 
 
 def _dataset(arrays: dict[str, np.ndarray], dims: dict[str, list[str]], coords: dict) -> Any:
@@ -57,10 +71,6 @@ def add_mode_labels(container: Any, labels: np.ndarray) -> None:
     if not hasattr(container, "sample_stats"):
         set_group(container, "sample_stats", _dataset({"mode": labels}, {}, {}))
     _set_statistic(container, "mode", labels)
-
-
-def _draws_of(mcmc: MCMC) -> dict[str, np.ndarray]:
-    return named_sites(mcmc.get_samples(group_by_chain=True))
 
 
 def _add_summed(container: Any, draws: dict, coords: dict | None, dims: Any) -> None:
@@ -106,70 +116,73 @@ def check_groups(names: Sequence[str]) -> None:
         )
 
 
-def _add_extra_groups(container: Any, mcmc: MCMC, wanted: Sequence[str]) -> None:
-    for asked in (name for name in predictive.EXTRA_GROUPS if name in wanted):
-        with optional_part(f"the group `{asked}`"):
-            for name, arrays in predictive.EXTRA_GROUPS[asked](read(mcmc)).items():
-                _add_group(container, name, arrays)
+class Contents(NamedTuple):
+    """What a container is to hold. See `to_inference_data`."""
+
+    log_likelihood: bool = True
+    coords: dict[str, Any] | None = None
+    dims: dict[str, list[str]] | None = None
+    all_discrete: bool = False
+    extra_groups: Sequence[str] = ()
 
 
-def _of_draws(mcmc: MCMC, names: dict[str, str], coords: dict, dims: dict) -> Any:
-    """The draws and their statistics alone, for which the model need not run."""
-    fields = mcmc.get_extra_fields(group_by_chain=True)
-    arrays = {name: np.asarray(x) for name, x in fields.items() if hasattr(x, "shape")}
-    statistics = renamed(arrays, {"accept_prob": "acceptance_rate", "num_steps": "n_steps"})
-    statistics = renamed(statistics, renaming(statistics))
-    if "potential_energy" in statistics:
-        statistics["lp"] = -statistics.pop("potential_energy")
-    groups = {
-        "posterior": _dataset(renamed(_draws_of(mcmc), names), dims, coords),
-        "sample_stats": _dataset(statistics, {}, coords),
-    }
-    return container_from(groups)
+def _statistics(draws: Draws) -> dict[str, np.ndarray]:
+    """Under the names that ArviZ gives them."""
+    arrays = {name: np.array(x) for name, x in draws.extra_fields.items() if hasattr(x, "shape")}
+    statistics = renamed(arrays, _ARVIZ_NAMES)
+    if "lp" in statistics:
+        statistics["lp"] = -statistics["lp"]
+    if "n_steps" in statistics:
+        statistics["tree_depth"] = np.log2(np.maximum(statistics["n_steps"], 1)).astype(int) + 1
+    return renamed(statistics, renaming(statistics))
+
+
+def _by_arviz(group: str, arrays: dict[str, np.ndarray], **labels: Any) -> Any:
+    """Its own `from_numpyro` would run the model, at a prior draw where it need not be valid."""
+    import arviz
+
+    given = {group: arrays}
+    alone = (
+        arviz.from_dict(**given, **labels) if is_old_arviz() else arviz.from_dict(given, **labels)
+    )
+    library = {"inference_library": "numpyro", "inference_library_version": numpyro.__version__}
+    return groups_of(alone)[group].assign_attrs(library)
 
 
 def _converted(
-    mcmc: MCMC, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
+    draws: Draws, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
 ) -> Any:
-    import arviz
-
     given = renamed(sites.axis_names if dims is None else dims, names)
     dims = {site: [names.get(axis, axis) for axis in axes] for site, axes in given.items()}
     coords = coords and renamed(coords, names)
-    # ArviZ mishandles some pytrees of parameters, which only a potential function has.
-    if mcmc.sampler.model is None:
-        return _of_draws(mcmc, names, coords or {}, dims)
-    # It would run the model operation by operation, at a prior draw where it need not be valid.
-    without_model = copy.copy(mcmc)
-    without_model.sampler = types.SimpleNamespace(model=None)
-    if names:
-        without_model.get_samples = lambda *x, **y: renamed(mcmc.get_samples(*x, **y), names)
-    labels = {"coords": coords, "dims": dims}
-    container = arviz.from_numpyro(without_model, log_likelihood=False, **labels)
-    if sites.observed:
-        group = {"observed_data": renamed(sites.observed, names)}
-        alone = (
-            arviz.from_dict(**group, **labels)
-            if is_old_arviz()
-            else arviz.from_dict(group, **labels)
-        )
-        set_group(container, "observed_data", alone["observed_data"])
-    return container
+    by_group = {"posterior": named_sites(draws.sites), "observed_data": sites.observed}
+    groups = {
+        group: _by_arviz(group, renamed(arrays, names), coords=coords, dims=dims)
+        for group, arrays in by_group.items()
+        if arrays
+    }
+    if statistics := _statistics(draws):
+        groups["sample_stats"] = _by_arviz("sample_stats", statistics, coords=coords)
+    return container_from(groups)
 
 
 def _usual_groups(
-    mcmc: MCMC, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
+    draws: Draws, sites: Sites, names: dict[str, str], coords: dict | None, dims: dict | None
 ) -> Any:
     if coords or dims:
         with optional_part("labels, as `coords` and `dims` do not fit or ArviZ failed"):
-            return _converted(mcmc, sites, names, coords, dims)
+            return _converted(draws, sites, names, coords, dims)
     with optional_part("`observed_data` and the names of their plates"):
-        return _converted(mcmc, sites, names, None, None)
-    return _of_draws(mcmc, names, {}, {})
+        return _converted(draws, sites, names, None, None)
+    groups = {
+        "posterior": renamed(named_sites(draws.sites), names),
+        "sample_stats": _statistics(draws),
+    }
+    return container_from({group: _dataset(arrays, {}, {}) for group, arrays in groups.items()})
 
 
-def container_of(
-    mcmc: MCMC, sites: Sites, coords: dict | None = None, dims: dict | None = None
+def plain_container(
+    draws: Draws, sites: Sites, coords: dict | None = None, dims: dict | None = None
 ) -> Any:
     """ArviZ's usual groups for a run of any kernel, or as many of them as can be made.
 
@@ -180,44 +193,63 @@ def container_of(
             axis for own in (*sites.axis_names.values(), *(dims or {}).values()) for axis in own
         ]
         axes = [axis for axis in axes if axis not in ("chain", "draw")]
-        names = renaming([*_draws_of(mcmc), *sites.axis_names, *axes])
-        container = _usual_groups(mcmc, sites, names, coords, dims)
+        names = renaming([*named_sites(draws.sites), *sites.axis_names, *axes])
+        container = _usual_groups(draws, sites, names, coords, dims)
         if names:
             container.sample_stats.attrs["renamed"] = json.dumps(names)
         return container
-    return types.SimpleNamespace(posterior=mcmc.get_samples(group_by_chain=True))
+    return types.SimpleNamespace(posterior=draws.sites)
 
 
-def _add_discrete(container: Any, mcmc: MCMC, all_of_them: bool, coords: Any, dims: Any) -> dict:
+def _add_discrete(container: Any, reading: Reading, asked: Contents) -> dict:
     """Returns the folded draws of the large sites, if those were asked for."""
-    run, analysis, folded = read(mcmc), analyze(mcmc), {}
+    run, analysis, folded = reading.run, reading.analysis, {}
     with optional_part("the discrete sites that were summed out"):
         draws = {
             name: x for name, x in analysis.discrete.items() if name in run.target.sites.discrete
         }
-        draws |= summed_draws(run, is_small=False) if all_of_them else {}
-        _add_summed(container, draws, coords, run.target.sites.axis_names if dims is None else dims)
-        if all_of_them and analysis.folded_sites and analysis.grouping is not None:
+        draws |= summed_draws(run, is_small=False) if asked.all_discrete else {}
+        dims = run.target.sites.axis_names if asked.dims is None else asked.dims
+        _add_summed(container, draws, asked.coords, dims)
+        if asked.all_discrete and analysis.folded_sites and analysis.grouping is not None:
             folded = summed_draws(run, False, analysis.grouping.consistent(run.positions))
     return folded
 
 
-def _add_analysis(container: Any, mcmc: MCMC, *for_the_discrete: Any) -> list[Finding]:
+def _unchecked(container: Any, error: Exception) -> Any:
+    """The draws must not be lost over their analysis."""
+    message = (
+        "The draws are returned without their modes, the evidence and the checks across "
+        f"chains, because of {error!r}. Look at R-hat before you use them."
+    )
+    found = [Finding("unchecked", message)]
+    with contextlib.suppress(AttributeError):
+        container.sample_stats.attrs.update(finding_attributes(found))
+    announcer_of(container).warn(found)
+    return container
+
+
+def container_of(reading: Reading, asked: Contents) -> Any:
+    """See `to_inference_data`."""
+    run = reading.run
+    container = plain_container(run.draws, run.target.sites, asked.coords, asked.dims)
+    if hasattr(container, "sample_stats"):
+        if asked.log_likelihood and run.target.model is not None:
+            with optional_part("the log likelihood"):
+                _add_group(container, "log_likelihood", log_likelihoods(run))
+        for group in (name for name in predictive.EXTRA_GROUPS if name in asked.extra_groups):
+            with optional_part(f"the group `{group}`"):
+                for name, arrays in predictive.EXTRA_GROUPS[group](run).items():
+                    _add_group(container, name, arrays)
     try:
-        analysis = analyze(mcmc)
+        analysis = reading.analysis
         add_mode_labels(container, analysis.modes.labels)
-        _add_folded(container, analysis, _add_discrete(container, mcmc, *for_the_discrete))
+        _add_folded(container, analysis, _add_discrete(container, reading, asked))
         analysis.store_in(container)
     except Exception as error:
-        message = (
-            "The draws are returned without their modes, the evidence and the checks across "
-            f"chains, because of {error!r}. Look at R-hat before you use them."
-        )
-        found = [Finding("unchecked", message)]
-        with contextlib.suppress(AttributeError):
-            container.sample_stats.attrs.update(finding_attributes(found))
-        return found
-    return analysis.findings
+        return _unchecked(container, error)
+    analysis.warn()
+    return container
 
 
 def to_inference_data(
@@ -251,18 +283,8 @@ def to_inference_data(
     """
     check_groups(extra_groups)
     check_finished(mcmc)
-    sites = Sites()
-    with optional_part("`observed_data`"):
-        sites = read(mcmc).target.sites
-    container = container_of(mcmc, sites, coords, dims)
-    if hasattr(container, "sample_stats"):
-        # Some versions of ArviZ give `lp` the sign of the potential.
-        energies = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["potential_energy"])
-        _set_statistic(container, "lp", -energies)
-        if log_likelihood and mcmc.sampler.model is not None:
-            with optional_part("the log likelihood"):
-                _add_group(container, "log_likelihood", log_likelihoods(read(mcmc)))
-        _add_extra_groups(container, mcmc, extra_groups)
-    found = _add_analysis(container, mcmc, all_discrete, coords, dims)
-    announcer_of(container).warn(found)
-    return container
+    try:
+        reading = reading_of(mcmc)
+    except Exception as error:  # the model is run again, and can raise anything
+        return _unchecked(plain_container(Draws.of(mcmc), Sites(), coords, dims), error)
+    return container_of(reading, Contents(log_likelihood, coords, dims, all_discrete, extra_groups))

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpyro.infer import MCMC
 
 from numpyro_sfs.core.noise import is_typed_key
-from numpyro_sfs.model.sites import Sites
+from numpyro_sfs.run.record import Run
 
 
 class Observations(NamedTuple):
@@ -29,9 +28,9 @@ def hash_of(arrays: Iterable[Any]) -> str:
     return hashlib.sha256((numbers + 0).tobytes()).hexdigest() if numbers.size else ""
 
 
-def observations_of(mcmc: MCMC, sites: Sites) -> Observations:
+def observations_of(run: Run) -> Observations:
     """Those of a finished run."""
-    given, model = [mcmc._args, mcmc._kwargs], mcmc.sampler.model
+    (model, *given), sites = run.arguments, run.target.sites
     while isinstance(model, functools.partial):
         given, model = [*given, model.args, model.keywords], model.func
     arrays = [

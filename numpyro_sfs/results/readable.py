@@ -60,12 +60,10 @@ def _replay(target: Target, sites: dict[str, np.ndarray]) -> None:
                 sites[name] = values.reshape(sites[name].shape)
 
 
-def readable_sites(
-    run: Run, grouping: Grouping, positions: np.ndarray, postprocess_fn: Callable | None = None
-) -> dict[str, np.ndarray]:
+def readable_sites(run: Run, grouping: Grouping, positions: np.ndarray) -> dict[str, np.ndarray]:
     """What `get_samples` would hold at (chain, draw, d) positions."""
     target, flat = run.target, np.concatenate(grouping.consistent(positions))
-    if postprocess_fn is None:
+    if (postprocess_fn := run.postprocess_fn) is None:
         found = named_sites(target.constrain_many(flat))
     else:
         found = _mapped(target, lambda x: postprocess_fn(target.layout.unflatten(x)), flat)

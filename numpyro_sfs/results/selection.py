@@ -80,7 +80,7 @@ def fold(result: Any, *, order_by: str | None = None) -> Any:
         site = as_among(order_by, groups["posterior"], names)
         groups["posterior"], sets = ordered_by(groups["posterior"], sets, site)
         groups["sample_stats"].attrs["labels"] = json.dumps(sets)
-    return announced_by(container_from(groups), analysis.announcer)
+    return announced_by(container_from(groups), analysis.voice.announcer)
 
 
 def select_mode(

@@ -1,9 +1,9 @@
-"""A finished run, as NumPy arrays with a leading chain axis."""
+"""The one record of a finished run, from `MCMC` or from `sample`, with a leading chain axis."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,16 +12,31 @@ from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.problem import Evaluate, Problem
 from numpyro_sfs.jaxprs.program import trace_program
 from numpyro_sfs.model.chunks import evaluator_of
+from numpyro_sfs.model.layout import named_sites
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.ladder import effective_lineages
 from numpyro_sfs.moves.move import Move
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.proposals.product import Product
 from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.state import EulerState, State
+from numpyro_sfs.stored.plan import plan_on_the_host
 from numpyro_sfs.structure.symmetry import Symmetry
 
 # The weights of more modes than this rest on a few draws each, and their errors on as few.
 MAX_JUDGED_MODES = 128
+
+
+class Draws(NamedTuple):
+    """What any kernel leaves, as `MCMC` gives it by chain."""
+
+    sites: Any
+    extra_fields: dict[str, Any]
+
+    @classmethod
+    def of(cls, mcmc: Any) -> "Draws":
+        """Those of a finished `MCMC`."""
+        return cls(mcmc.get_samples(True), dict(mcmc.get_extra_fields(True)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +48,27 @@ class Run:
     fields: dict[str, np.ndarray]  # (chain, draw, ...)
     plans: list[Plan]  # one for each chain, on the host
     warmup_checks: dict[str, np.ndarray]
+    draws: Draws = Draws(None, {})  # noqa: RUF009
+    arguments: tuple = (None,)  # the model as the user gave it, and then what it was called with
+    postprocess_fn: Callable | None = None  # the user's own, if the sites come from one
     is_folded: bool = False  # its positions and its density are those of the fitted copy
+
+    @classmethod
+    def of(cls, target: Target, draws: Draws, last: State, *rest: Any) -> "Run":
+        """From the last state of one chain, or of all."""
+        stored, checks = jax.tree.map(
+            lambda x: np.asarray(x) if np.ndim(last.i) else np.asarray(x)[None],
+            (last.adapt_state, last.warmup_checks),
+        )
+        plans = [plan_on_the_host(of_chain(stored, chain)) for chain in range(np.size(last.i))]
+        fields = jax.tree.map(np.asarray, draws.extra_fields)
+        fields |= fields.pop("record")
+        return cls(target, isinstance(last, EulerState), fields, plans, checks, draws, *rest)
+
+    @functools.cached_property
+    def sites(self) -> dict[str, np.ndarray]:
+        """The latent and deterministic ones, of shape (chain, draw, ...)."""
+        return named_sites(self.draws.sites)
 
     @property
     def positions(self) -> np.ndarray:

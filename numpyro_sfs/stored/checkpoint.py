@@ -7,7 +7,6 @@ holds only arrays in NumPy's format, with a checksum for each record.
 
 import contextlib
 import hashlib
-import io
 import json
 import os
 import sqlite3
@@ -20,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from numpyro_sfs.interaction.caller import warn_caller
+from numpyro_sfs.stored.store import Store, checksum, packed, unpacked, write_whole
 
-FORMAT_VERSION = 2
 # "SFSC": SQLite keeps these four bytes for the program that a file belongs to.
 _APPLICATION = 0x53465343
 # At most this many seconds of work wait to be written. A commit takes milliseconds.
@@ -35,47 +34,29 @@ _PART_BYTES, _MAX_WAITING_PARTS = 2**26, 4
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
 
 
-def _packed(arrays: Sequence[Any]) -> bytes:
-    buffer = io.BytesIO()
-    for array in arrays:
-        np.save(buffer, array, allow_pickle=False)
-    return buffer.getvalue()
-
-
-def _unpacked(data: bytes) -> list[np.ndarray]:
-    buffer, arrays = io.BytesIO(data), []
-    while buffer.tell() < len(data):
-        arrays.append(np.load(buffer, allow_pickle=False))
-    return arrays
-
-
-def _checksum(kind: str, data: bytes) -> bytes:
-    return hashlib.sha256(kind.encode() + data).digest()
-
-
 def _rows(kind: str, data: bytes) -> Iterator[tuple[str, bytes, bytes]]:
     """Only the last part of a record names its kind."""
     for start in range(0, len(data), _PART_BYTES):
         part = data[start : start + _PART_BYTES]
         name = "part" if start + _PART_BYTES < len(data) else kind
-        yield name, part, _checksum(name, part)
+        yield name, part, checksum(name, part)
 
 
 def _insert(database: sqlite3.Connection, records: list[tuple[str, bytes]]) -> None:
     with database:
         rows = (row for record in records for row in _rows(*record))
         database.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
-        database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        database.execute(f"PRAGMA user_version = {Checkpoint.FORMAT}")
 
 
-class Checkpoint:
-    """Records of several kinds, each a list of arrays. A refused file is never written to."""
+class Checkpoint(Store):
+    """Records of several kinds, each a list of arrays."""
+
+    KIND, FORMAT = "checkpoint", 2
 
     def __init__(self, path: Any, description: dict[str, Any]) -> None:
         """Open the file at `path`, which must be for a run of this description, if there is one."""
-        # A simulator may change the working folder.
-        self.path = Path(path).expanduser().absolute()
-        self._description = json.loads(json.dumps(description))
+        super().__init__(path, description)
         self._waiting: list[tuple[str, bytes]] = []
         self._records: dict[str, list[bytes]] = {}
         self._results: dict[str, dict[bytes, list[np.ndarray]]] = {}
@@ -93,13 +74,6 @@ class Checkpoint:
                 f"The checkpoint's folder, {self.path.parent}, does not exist. Create it first."
             )
 
-    def refusal(self, reason: str) -> ValueError:
-        """The error for a file that cannot be used."""
-        return ValueError(
-            f"The checkpoint {self.path} {reason}. It is left as it is. Give another path, or "
-            "delete it to start anew."
-        )
-
     def _read(self) -> None:
         try:
             with contextlib.closing(sqlite3.connect(self.path)) as database:
@@ -109,11 +83,10 @@ class Checkpoint:
                 )
                 if application != _APPLICATION:
                     raise self.refusal("is damaged, or is no checkpoint")
-                if version > FORMAT_VERSION:
-                    raise self.refusal(f"has format {version}: upgrade numpyro-sfs to read it")
+                self._check_format(version)
                 is_whole = database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
                 rows = database.execute("SELECT * FROM records ORDER BY rowid").fetchall()
-            is_whole &= all(_checksum(kind, data) == checksum for kind, data, checksum in rows)
+            is_whole &= all(checksum(kind, data) == own for kind, data, own in rows)
         except (sqlite3.Error, TypeError, AttributeError, UnicodeError) as error:
             # The low byte is the primary code.
             if getattr(error, "sqlite_errorcode", _DAMAGE[0]) & 0xFF in _DAMAGE:
@@ -130,14 +103,9 @@ class Checkpoint:
                 parts = []
         if "description" not in self._records:
             raise self.refusal("is damaged")
-        stored = json.loads(self._records["description"][0])
-        # A later release may describe more, which this file then has at its default.
-        if others := [name for name in stored if stored[name] != self._description.get(name)]:
-            raise self.refusal(f"is from a run with other {', '.join(others)}")
+        self._check_description(json.loads(self._records["description"][0]))
 
-    def _create(self) -> None:
-        draft = self.path.with_name(self.path.name + ".new")
-        draft.unlink(missing_ok=True)
+    def _fill(self, draft: Path) -> None:
         with contextlib.closing(sqlite3.connect(draft)) as database:
             database.executescript(
                 f"PRAGMA application_id = {_APPLICATION};"
@@ -146,16 +114,15 @@ class Checkpoint:
             _insert(database, [("description", json.dumps(self._description).encode())])
         # SQLite would apply the journal of a deleted file to this one.
         self.path.with_name(self.path.name + "-journal").unlink(missing_ok=True)
-        os.replace(draft, self.path)
 
     def take(self, kind: str) -> list[list[np.ndarray]]:
         """The records of one kind that the file held when it was opened. They are given once."""
-        return [_unpacked(data) for data in self._records.pop(kind, [])]
+        return [unpacked(data) for data in self._records.pop(kind, [])]
 
     def add(self, kind: str, arrays: Sequence[Any]) -> None:
         """Keep a record. It is saved now, unless others have only just been."""
         with self._lock:
-            self._waiting.append((kind, _packed(arrays)))
+            self._waiting.append((kind, packed(arrays)))
         if time.monotonic() >= self._due_at:
             self.save()
 
@@ -163,7 +130,7 @@ class Checkpoint:
         self, kind: str, inputs: Sequence[Any], compute: Callable[[], Sequence[Any]]
     ) -> Sequence[Any]:
         """The arrays that were saved for these inputs, or else those of `compute`."""
-        key = hashlib.sha256(_packed(inputs)).digest()
+        key = hashlib.sha256(packed(inputs)).digest()
         with self._lock:
             if kind not in self._results:
                 self._results[kind] = {bytes(own): rest for own, *rest in self.take(kind)}
@@ -174,7 +141,7 @@ class Checkpoint:
 
     def _write(self) -> None:
         if not self.path.exists():
-            self._create()
+            write_whole(self.path, self._fill)
         with contextlib.closing(sqlite3.connect(self.path)) as database:
             _insert(database, self._waiting)
 

@@ -21,7 +21,6 @@ from numpyro_sfs.moves.pick_blocks import PickBlocks
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.moves.prefetch import Prefetch, Stock
 from numpyro_sfs.moves.short_trajectories import ShortTrajectories
-from numpyro_sfs.moves.watch import Watch
 from numpyro_sfs.proposals.product import Product
 from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.proposals.tables import Tables
@@ -34,7 +33,6 @@ Stored = dict[str, Any]
 _OWN_KEYS: dict[type[Move], str] = {
     Ladder: "ladder",
     Carry: "carry",
-    Watch: "watch",
 }
 _SWEEPS = "num_sweeps", "num_picks", "num_steps", "last_gap"
 _SHORT_TRAJECTORIES = "num_moves", "num_gradients", "step_size"

@@ -39,7 +39,7 @@ def _fit_at(
 
     given = problem.derived(evaluate, is_real)
     given.cost, given.has_open_loop = problem.cost, problem.has_open_loop
-    found = fit(given, rng, Request(num_warmup, looks_for_structure=False, may_carry=False))
+    found = fit(given, rng, Request(num_warmup, looks_for_structure=False, is_traced=True))
     return completed(found.plan.reference.centres()[np.argsort(-found.masses)]), found
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_sfs.chains.outcome import Outcome
 from numpyro_sfs.core import noise
+from numpyro_sfs.fit.result import Outcome
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.moves.draw import make_draw, record_shapes
 from numpyro_sfs.moves.plan import Plan

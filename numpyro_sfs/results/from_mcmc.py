@@ -1,17 +1,15 @@
-"""Read a finished `MCMC`."""
-
-from typing import Any
+"""Fill the record of a run from a finished `MCMC`."""
 
 import jax
 import numpy as np
 from numpyro.infer import MCMC
 
+from numpyro_sfs.checks.doubts import Voice
+from numpyro_sfs.checks.findings import Announcer
 from numpyro_sfs.checks.warmup import NO_MASS
 from numpyro_sfs.jaxprs.compiling import has_tracer
-from numpyro_sfs.kernel import SFS, target_of
-from numpyro_sfs.run.record import Run, of_chain
-from numpyro_sfs.state import EulerState
-from numpyro_sfs.stored.plan import plan_on_the_host
+from numpyro_sfs.kernel import SFS, session_of
+from numpyro_sfs.run.record import Draws, Run, of_chain
 
 
 def check_finished(mcmc: MCMC) -> None:
@@ -30,29 +28,20 @@ def check_finished(mcmc: MCMC) -> None:
             "`mcmc.get_samples()` from the transformed function, or run it outside."
         )
     if not np.all(state.warmup_checks["found_mass"]):
-        raise ValueError(NO_MASS)
+        raise ValueError(Voice(Announcer()).worded([NO_MASS])[0].message)
     positions = mcmc.get_extra_fields(group_by_chain=True)["record"]["position"]
     if mcmc.post_warmup_state is state and not np.asarray(positions).any():
         raise ValueError("This `MCMC` has only warmed up, and has no draws. Call `mcmc.run`.")
 
 
-def example_of(mcmc: MCMC) -> Any:
-    """One unconstrained draw, which shows the shapes of a potential function's parameters."""
-    last = jax.tree.map(np.asarray, mcmc.last_state.z)
-    return of_chain(last, 0) if np.ndim(mcmc.last_state.i) else last
-
-
-def read(mcmc: MCMC) -> Run:
-    """The arrays of a finished run."""
+def read(mcmc: MCMC) -> tuple[Run, Voice]:
+    """Its record, and what speaks for it."""
     check_finished(mcmc)
-    kernel, state = mcmc.sampler, mcmc.last_state
-    per_chain = jax.tree.map(np.asarray, (state.adapt_state, state.warmup_checks))
-    if np.ndim(state.i) == 0:
-        per_chain = jax.tree.map(lambda x: x[None], per_chain)
-    adapt_state, checks = per_chain
-    plans = [plan_on_the_host(of_chain(adapt_state, x)) for x in range(np.size(state.i))]
-    fields = jax.tree.map(np.asarray, dict(mcmc.get_extra_fields(group_by_chain=True)))
-    fields |= fields.pop("record")
+    state, last = mcmc.last_state, jax.tree.map(np.asarray, mcmc.last_state.z)
+    example = of_chain(last, 0) if np.ndim(state.i) else last
     # `MCMC` has no public way to its arguments; ArviZ reads the same two attributes.
-    target = target_of(kernel, mcmc._args, mcmc._kwargs, example_of(mcmc))
-    return Run(target, isinstance(state, EulerState), fields, plans, checks)
+    args, kwargs = mcmc._args, mcmc._kwargs
+    session = session_of(mcmc.sampler, args, kwargs, example)
+    target = session.target if session.target.model is None else session.target.as_stored(example)
+    given = mcmc.sampler.model, args, kwargs
+    return Run.of(target, Draws.of(mcmc), state, given, mcmc.postprocess_fn), session.voice
