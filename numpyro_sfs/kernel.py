@@ -230,7 +230,7 @@ class SFS(MCMCKernel):
             self._is_restored = False
         self._started = call if call is self._latest or call is self._started else None
         state = call.session.start(one, num_warmup)
-        self._fitted_data = None if has_tracer(state) else call.data
+        self._fitted_data = call.data
         return state
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> State:
@@ -258,7 +258,7 @@ class SFS(MCMCKernel):
             return lambda values: values
         # `MCMC` calls this at the start of every run, even one that skips `init`.
         _, data, session = self._call(model_args, model_kwargs)
-        if None not in (self._fitted_data, data) and not is_traced():
+        if None not in (self._fitted_data, data):
             session.voice.warn_early([warmup.OTHER_DATA] * (data != self._fitted_data))
         return session.target.constrain
 

@@ -74,7 +74,6 @@ def looping(x):
         (only_observed, {}, "no latent site.*numpyro.sample"),
         (as_many_as_drawn, {}, "discrete site 'terms' as a shape.*jnp.where"),
         (unbounded_count, {"scheme": "euler"}, r"\['n'\] cannot be summed out.*euler"),
-        (unbounded_count, {"tempering": 4}, r"\['n'\] cannot be summed out.*tempering"),
         (subsampled, {}, "'row' subsamples.*Remove"),
         (point_mass, {}, "numpyro.deterministic"),
         (flat_model(jnp.sum, 10**9), {}, "supports 1 to 5000"),

@@ -41,7 +41,8 @@ jax.config.update("jax_num_cpu_devices", 2)
 from numpyro_sfs import black_box
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
-from numpyro_sfs.model.bridge import run_on_host
+from numpyro_sfs.model.bridge import evaluating, serve_a_job
+from numpyro_sfs.model.chunks import chunk_shape, in_chunks
 from numpyro_sfs.model.target import from_potential
 
 def by_hand(x):
@@ -52,12 +53,15 @@ for mean, ledger in (box, Ledger(Account())), (box, None), (by_hand, Ledger(Acco
     # Odd sizes, so that the arrays are not all aligned.
     potential = lambda x: mean(x * jnp.ones(30_001)) + mean(x * jnp.ones(30_003))
     density = from_potential(potential, jnp.zeros(1), 2.0, False, 1, ledger).density
+    shape = chunk_shape(density, 1)
 
     def job(functions, inputs):
-        return sum(functions[0](x[i : i + 1, None] + i)[0][0] for x in inputs for i in range(4))
+        at = in_chunks(functions[0], shape)
+        return sum(at(x[i : i + 1, None] + i)[0][0] for x in inputs for i in range(4))
 
     def chain(x):
-        return run_on_host(job, [density], 1, (jnp.full(30_001, x), jnp.full(30_003, x)), x)
+        inputs = jnp.full(30_001, x), jnp.full(30_003, x)
+        return serve_a_job(job, [evaluating(density, shape)], [density], inputs, x)
 
     print(*jax.pmap(chain)(jnp.arange(2.0)))
 """

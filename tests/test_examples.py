@@ -186,6 +186,6 @@ def test_the_readmes_script_is_right_with_the_compiler_that_users_have(monkeypat
 
 def test_the_manual_explains_every_warning():
     source = "".join(path.read_text() for path in (ROOT / "numpyro_sfs").rglob("*.py"))
-    raised = set(re.findall(r'Finding\(\s*"(\w+)"', source))
+    raised = set(re.findall(r'(?:Doubt|Finding)\(\s*"(\w+)"', source))
     explained = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/warnings.md").read_text(), re.M))
     assert raised == explained == set(CONSEQUENCES) and len(raised) > 10

@@ -104,7 +104,8 @@ def gumbel_evidence(has_gradient):
     )
     narrow = Reference.of([Gaussian(np.zeros(10), diagonal_scale(np.full(10, 0.8)))], [0.0], 2.0)
     with np.errstate(all="ignore"):
-        return evidence.annealed_evidence(problem, rng, narrow, exact, 0.02, 2_000_000)
+        paths = evidence.from_the_reference(problem, rng, narrow, exact)
+        return evidence.annealed_evidence(paths, exact, 0.02, 2_000_000)
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])

@@ -22,7 +22,7 @@ from numpyro_sfs.moves.integers.local import LocalMoves, Plate
 from numpyro_sfs.moves.integers.sweeps import Effort, Sweeper
 from numpyro_sfs.moves.integers.walks import anneal
 from numpyro_sfs.proposals.tables import Tables
-from numpyro_sfs.results.valleys import cut_at_valleys
+from numpyro_sfs.separation.valleys import cut_at_valleys
 from numpyro_sfs.structure.shapes import SiteShape
 
 CHAINS, MOST = 20_000, 80

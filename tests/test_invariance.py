@@ -19,7 +19,7 @@ from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.product.fitting import renew
 from numpyro_sfs.model.chunks import evaluator
-from numpyro_sfs.moves import carry, diffuse, ladder, nuts, prefetch, short_trajectories
+from numpyro_sfs.moves import carry, diffuse, ladder, nuts, prefetch
 from numpyro_sfs.moves.diffuse import Diffuse
 from numpyro_sfs.moves.draw import make_draw
 from numpyro_sfs.moves.move import Draw, Phase, Scene
@@ -299,7 +299,7 @@ def test_forgetting_the_kept_point_breaks_it(monkeypatch):
 
 @pytest.mark.long
 def test_forgetting_the_correctors_label_breaks_it(monkeypatch):
-    monkeypatch.setattr(short_trajectories, "label_log_prob", lambda *_: 0.0)
+    monkeypatch.setattr(Point, "log_chance_of", lambda *_: 0.0)
     assert not follows_target(drawn(1, 2, 1, 4))
 
 

@@ -28,7 +28,7 @@ from numpyro_sfs.results.analysis import reading_of
 from numpyro_sfs.results.groups import container_from, groups_of, is_old_arviz
 from numpyro_sfs.results.predictive import EXTRA_GROUPS
 from numpyro_sfs.results.reach import describe_reach
-from numpyro_sfs.results.valleys import cut_at_valleys
+from numpyro_sfs.separation.valleys import cut_at_valleys
 
 
 def tones():

@@ -51,7 +51,9 @@ def test_a_full_mixture_makes_room_for_defensive_components_and_keeps_its_lighte
     candidates = [Candidate(normal(x, 0.5), -np.log(room)) for x in rng.normal(size=room - 1)]
     problem = problem_of(density, 1, rng, has_gradient=False)
     refined, found = planned(problem, rng, [*candidates, Candidate(normal(50, 0.5), -7)])
-    np.testing.assert_allclose(found.reference.means[refined.mixture.size :, 0], [0, 50], atol=1)
+    np.testing.assert_allclose(
+        found.plan.reference.means[refined.mixture.size :, 0], [0, 50], atol=1
+    )
 
 
 def test_a_clump_of_walkers_does_not_drag_a_good_gaussian_off_its_mode():

@@ -343,7 +343,12 @@ def test_a_search_without_gradients_warns_in_many_dimensions():
         ),
         (25, {}, Regime.LARGE, LeftOut.SPIKES),
         (25, {"has_gradient": False}, Regime.GRADIENT_FREE, LeftOut.SPIKES),
-        (12, {"has_gradient": False, "is_costly": True}, Regime.COSTLY, ~LeftOut.FULL_SIZE),
+        (
+            12,
+            {"has_gradient": False, "is_costly": True},
+            Regime.COSTLY,
+            LeftOut.STRUCTURE | LeftOut.SPIKES | LeftOut.ROUNDING | LeftOut.OWN_SCOUTS,
+        ),
     ],
 )
 def test_each_kind_of_model_gets_its_recipe(dimension, facts, regime, left_out):

@@ -1,5 +1,6 @@
 """The compiled functions that the fit of a model with whole numbers calls."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,16 +13,17 @@ from jax import Array
 from numpyro_sfs.chains.outcome import with_the_models_types
 from numpyro_sfs.core.density import map_in_batches
 from numpyro_sfs.core.space import Space
+from numpyro_sfs.fit.integers.effort import num_walkers
+from numpyro_sfs.fit.integers.planning import idle_plan
 from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.integers.tabulate import Grid
-from numpyro_sfs.fit.integers.warmup import idle_plan, num_walkers
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.request import Request
+from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import compile_for_batches, compile_quickly
 from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.model import bridge
-from numpyro_sfs.model.integers import ranges_of
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
 from numpyro_sfs.moves.integers.local import Plate
@@ -36,7 +38,10 @@ _TERMS_AT_ONCE = 4
 
 
 @compile_for_batches
-def _walk(space: Space, tables: Tables, plates: Any, effort: Effort, *rest: Any) -> Walked:
+def _walk(
+    space: Space, bounds: Array, tables: Tables, plates: Any, effort: Effort, *rest: Any
+) -> Walked:
+    space = dataclasses.replace(space, density=dataclasses.replace(space.density, bounds=bounds))
     with full_precision():
         return walk(Sweeper(space, tables, plates, effort), *rest)
 
@@ -55,13 +60,13 @@ def functions_of(target: Target) -> list[Callable]:
 def facts_of(target: Target, is_traced: bool) -> dict[str, Any]:
     """The fields of an `IntegerProblem` that hold no traced value."""
     assert target.space is not None
-    ranges = ranges_of(target.sites, target.layout)
-    grid = Grid.of(target.site_shapes, target.is_whole, ranges)
+    grid = Grid.of(target.site_shapes, target.is_whole, target.ranges)
+    facts = {"grid": grid, "ranges": target.ranges}
     if not is_traced:
-        return {"grid": grid}
+        return facts | ({"charge": target.meter.grant} if target.meter else {})
     slots, (entries,) = 2 * len(grid.colours), target.space.terms.output_shapes().shape
     blank = Plate(np.zeros((slots, len(grid.low)), bool), np.zeros((slots, entries), int))
-    return {"grid": grid, "sizes": (_TRACED_SIZE,), "blank_plates": blank if slots else None}
+    return facts | {"sizes": (_TRACED_SIZE,), "blank_plates": blank if slots else None}
 
 
 def with_whole_numbers(
@@ -85,10 +90,10 @@ def with_whole_numbers(
 def services_of(target: Target, problem: IntegerProblem, request: Request) -> list[bridge.Service]:
     """`functions_of` a target, for a fit under a transformation."""
     d, dtype = problem.dimension, jnp.result_type(float)
-    count, jump = num_walkers(d, request.num_warmup), idle_plan(problem, request).jump
+    count, jump = num_walkers(problem, request.num_warmup), idle_plan(problem, request).jump
     assert isinstance(jump, JumpAndSweep)
     streams, sizes = np.zeros((count, 2), np.uint32), np.zeros((count, _TRACED_SIZE))
     crowd = Crowd(streams, np.zeros((count, d)), np.zeros(count, int), sizes)
-    for_a_walk = jump.tables, jump.plates, jump.effort, crowd, Pace(1, True, 0.0)
+    for_a_walk = unbounded(d), jump.tables, jump.plates, jump.effort, crowd, Pace(1, True, 0.0)
     examples = with_the_models_types((for_a_walk, (np.zeros((_TERMS_AT_ONCE, d)),)), dtype)
     return list(map(bridge.Service, functions_of(target), examples))

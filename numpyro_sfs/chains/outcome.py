@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_sfs.fit.integers.planning import idle_plan
 from numpyro_sfs.fit.integers.problem import IntegerProblem
-from numpyro_sfs.fit.integers.warmup import idle_plan
 from numpyro_sfs.fit.own_scout import ChainStart
 from numpyro_sfs.fit.plan import Forecast, first_tuning
 from numpyro_sfs.fit.problem import Points, Problem
@@ -60,22 +60,23 @@ def in_a_usual_shape(fit: Fit, own: ChainStart, request: Request) -> tuple[Fit, 
 
 
 def _in_a_fixed_shape(plan: Plan) -> Plan:
-    """One that does not depend on the fit: its jump, NUTS for any trajectories, and all limits."""
+    """The same for every fit: its jump, NUTS for any real coordinates, and all limits."""
     reference, d, nuts = plan.reference, plan.reference.means.shape[1], plan.find(Nuts)
     plan = plan._replace(
         bounds=unbounded(d) if plan.bounds is None else plan.bounds,
         ceiling=math.inf if plan.ceiling is None else plan.ceiling,
         is_stepped=None,
     )
-    if isinstance(plan.jump, JumpAndSweep):
-        return plan._replace(reference=_padded(reference, 2))
+    whole = plan.find(JumpAndSweep)
+    if whole and not whole.tables.drivers.size:
+        return plan._replace(reference=_padded(reference, whole.tables.size + 1))
     if nuts is None:
         short, alone = plan.find(ShortTrajectories), np.arange(reference.size)
         step_size = short.step_size if short else 0.0
         tuning = first_tuning(np.random.default_rng(0), reference, alone, step_size, math.inf)
         nuts = Nuts(tuning, is_on=short is not None)
-    reference = _padded(reference, size := max_components(d))
-    if is_large(d):
+    reference = _padded(reference, size := whole.tables.size + 1 if whole else max_components(d))
+    if is_large(d) and not whole:
         identity = Warp(*(np.stack([part] * size) for part in Warp.none(d)))
         reference = reference._replace(warps=(reference.warps or identity).padded(MAX_DRIVERS))
     return plan._replace(reference=reference, moves=(plan.jump, nuts))

@@ -53,7 +53,11 @@ def trace_target(
     target = traced_with(settings.use_gradient)
     if target.density.is_costly or settings.max_calls:
         require_the_host("A model with a `black_box` or a callback, or under `max_calls`,")
-    settings.refuse_integers(list(target.sites.integers))
+    if target.sites.integers and settings.scheme == "euler":
+        raise ValueError(
+            f"The discrete sites {list(target.sites.integers)} cannot be summed out, and the paths "
+            'of `scheme="euler"` hold no whole numbers. Leave it out, or sum them out by hand.'
+        )
     if settings.max_calls and target.density.is_costly and settings.use_gradient is not False:
         if settings.use_gradient:
             raise ValueError(
@@ -69,9 +73,12 @@ def _warn_of_refusals(account: Account, voice: Voice) -> None:
         voice.announcer.warn_of_worse(*voice.worded([budget.CALLS_WERE_REFUSED]))
 
 
-def _warn_of_the_fit(voice: Voice, is_shared: bool, checks: dict[str, Any]) -> None:
+def _warn_of_the_fit(
+    voice: Voice, is_shared: bool, checks: dict[str, Any], num_impossible: Any = 0
+) -> None:
     voice = voice if is_shared else voice._replace(announcer=Announcer())
-    voice.warn_early(warmup.judge(jax.tree.map(np.asarray, checks)))
+    found = warmup.judge(jax.tree.map(np.asarray, checks))
+    voice.warn_early(found + failures.judge_count(int(num_impossible), is_the_solver=False))
 
 
 class Session:
@@ -125,7 +132,7 @@ class Session:
         if traced:
             # With data that are traced, each call of the program is another run.
             warn = functools.partial(_warn_of_the_fit, self.voice, not has_tracer(target.density))
-            jax.debug.callback(warn, state.warmup_checks)
+            jax.debug.callback(warn, state.warmup_checks, outcome.num_impossible)
             return jax.tree.map(jnp.asarray, state)
         _warn_of_the_fit(self.voice, True, state.warmup_checks)
         if not self._has_looked_for_failures:

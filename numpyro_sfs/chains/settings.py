@@ -101,19 +101,6 @@ class Settings:
                 )
             self.use_gradient = True
 
-    def refuse_integers(self, names: list[str]) -> None:
-        """Raises if these discrete sites, which cannot be summed out, cannot be sampled either."""
-        chosen = {
-            '`scheme="euler"`': self.scheme == "euler",
-            "`max_calls`": self.max_calls,
-            "`tempering`": self.tempering,
-        }
-        if names and (option := next((name for name, x in chosen.items() if x), None)):
-            raise ValueError(
-                f"The discrete sites {names} cannot be summed out, and {option} does not work "
-                "with sites that are whole numbers. Leave it out, or sum them out by hand."
-            )
-
     def request(self, num_warmup: int) -> Request:
         """What is asked of the fit."""
         if self.scheme == "euler":

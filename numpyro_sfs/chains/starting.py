@@ -14,6 +14,7 @@ from jax import Array
 
 from numpyro_sfs.chains import integers, tempering
 from numpyro_sfs.chains.outcome import failed_outcome, in_a_usual_shape, outcome_of
+from numpyro_sfs.checks import failures
 from numpyro_sfs.core import noise
 from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.costly.meter import metered
@@ -104,11 +105,6 @@ class Starter:
     def __init__(
         self, target: Target, init_strategy: Callable | None, account: Account, earlier: Any = None
     ) -> None:
-        if earlier is not None and target.sites.integers:
-            raise ValueError(
-                f"`start_from` cannot be used where whole numbers are sampled, as in "
-                f"{list(target.sites.integers)}. Leave it out."
-            )
         self._earlier = earlier
         self._target, self._init_strategy, self._account = target, init_strategy, account
         self._fits: dict[Request, tuple[Fit, np.ndarray]] = {}
@@ -211,31 +207,29 @@ class Starter:
             if request not in self._ladders:
                 tuned, unasked = None, optional(problem, "tempering", finds_modes=False)
                 with contextlib.nullcontext() if request.tempering else unasked:
-                    tuned = self._ladder_for(first, request, outcome.plan, show)
+                    tuned = self._ladder_for(first, problem, request, outcome.plan, show)
                 self._ladders[request] = tuned
             if (tuned := self._ladders[request]) is None:
                 return outcome
             return tempering.tempered(outcome, tuned, request.num_particles)
 
     def _ladder_for(
-        self, first: Chain, request: Request, plan: Plan, show: ShowProgress
+        self, first: Chain, problem: Problem, request: Request, plan: Plan, show: ShowProgress
     ) -> tempering.Tuned | None:
         """One for all the chains, if the user has asked for it or the fit has no room."""
-        (found, prior_draws), target = self._fits[request], self._target
+        (found, _), target = self._fits[request], self._target
         may_choose = request.tempering is None and self._account.max_calls is None
         is_needed = may_choose and found.coverage.crowded and not target.density.is_costly
-        if not (request.tempering or is_needed) or target.sites.integers:
+        if not (request.tempering or is_needed):
             return None
         rng = _generator(_host_stream(first.key), _LADDER)
-        ladder = tempering.ladder_for(found, prior_draws, target.beta, rng)
+        ladder = tempering.ladder_for(found, problem, rng)
         sweeps = request.tempering or tempering.unasked_sweeps(ladder, target.cost)
         if not sweeps:
             return None
         stream = rng.integers(2**32, size=2, dtype=np.uint32)
         ladder = ladder.replace(num_sweeps=sweeps)
-        tuned = tempering.tune(
-            plan.limiting(target.density), ladder, stream, request.num_warmup, show
-        )
+        tuned = tempering.tune(target, plan, ladder, stream, request.num_warmup, show)
         return tuned if request.tempering or tempering.is_worthwhile(tuned) else None
 
     def traced(self, chain: Chain, asked: Request) -> Outcome:
@@ -252,13 +246,13 @@ class Starter:
         facts, shape = _Facts.of(target, True), chunks.chunk_shape(target.density, d)
         densities = [target.density, *([target.rounding] if may_cancel(target.density) else [])]
         services, num_densities = [bridge.evaluating(x, shape) for x in densities], len(densities)
+        can_fail, ranges = target.program.can_fail, target.ranges
         empty = facts.problem([None] * 4, blank, blank[0], None)
 
         def with_a_ladder(outcome: Outcome, found: Fit | None, problem: Problem, rng: Any) -> tuple:
             if not request.tempering:
                 return outcome, None
-            given = problem.prior_draws, problem.beta, rng, tempering.TRACED_RUNGS
-            return outcome, tempering.ladder_for(found, *given)
+            return outcome, tempering.ladder_for(found, problem, rng, tempering.TRACED_RUNGS)
 
         with np.errstate(all="ignore"):
             failure = with_a_ladder(
@@ -275,11 +269,14 @@ class Starter:
                 [evaluate, next(iter(rounding), None), *functions[num_densities:]], *starts
             )
             with np.errstate(all="ignore"), contextlib.suppress(NoMassError):
-                alone = fit(problem, rng := _generator(own_stream, _FIT), request)
-                own = start_chain(
-                    problem, rng if facts.whole else _generator(own_stream, _OWN_SCOUT), alone
-                )
+                alone = fit(problem, _generator(own_stream, _FIT), request)
+                own = start_chain(problem, _generator(own_stream, _OWN_SCOUT), alone)
                 outcome = outcome_of(alone, own, dtype, is_traced=True)
+                if can_fail:
+                    impossible = failures.impossible_points(problem.evaluate, alone.plan, ranges)
+                    outcome = outcome._replace(
+                        num_impossible=outcome.num_impossible + len(impossible)
+                    )
                 return with_a_ladder(outcome, alone, problem, _generator(own_stream, _LADDER))
             return failure
 
@@ -287,10 +284,7 @@ class Starter:
         outcome, ladder = bridge.serve_a_job(job, services, densities, inputs, failure)
         if ladder is None:
             return outcome
-        ladder, density = (
-            ladder.replace(num_sweeps=request.tempering),
-            outcome.plan.limiting(target.density),
-        )
+        ladder = ladder.replace(num_sweeps=request.tempering)
         # The draws go on with the chain's own stream, and the prior's has its complement.
-        tuned = tempering.tune(density, ladder, stream[::-1], request.num_warmup)
+        tuned = tempering.tune(target, outcome.plan, ladder, stream[::-1], request.num_warmup)
         return tempering.tempered(outcome, tuned, asked.num_particles)

@@ -12,7 +12,8 @@ from jax import Array, lax
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
-from numpyro_sfs.fit.problem import CHEAP, ShowProgress
+from numpyro_sfs.core.relaxed import Relaxed
+from numpyro_sfs.fit.problem import CHEAP, Problem, ShowProgress
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.fit.request import ASSUMED_CHAINS
 from numpyro_sfs.fit.result import Fit, Outcome
@@ -20,6 +21,7 @@ from numpyro_sfs.fit.search.starts import filled_in
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import compile_for_batches
 from numpyro_sfs.jaxprs.program import full_precision
+from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.carry import Carry
 from numpyro_sfs.moves.ladder import (
     NUM_PARTNERS,
@@ -27,12 +29,13 @@ from numpyro_sfs.moves.ladder import (
     Logistics,
     effective_lineages,
     evaluations_per_sweep,
+    on_a_ladder,
     sweep,
 )
 from numpyro_sfs.moves.move import Jump
 from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.moves.short_trajectories import ShortTrajectories
-from numpyro_sfs.proposals.reference import Reference
 
 # Unasked, a draw may take this long, which is some twenty seconds in a usual run. Beside the model,
 # a replica's move takes this long, and this much more for each coordinate.
@@ -66,10 +69,9 @@ class Tuned(NamedTuple):
     lineages: Any
 
 
-def _num_rungs(reference: Reference, prior_sds: np.ndarray) -> int:
-    """By the barrier (Syed et al.) between the prior and a Gaussian like the heaviest component."""
-    scale = reference.component(reference.log_weights.argmax()).scale
-    precisions = np.maximum((prior_sds / scale.sds()) ** 2 - 1, 0)
+def _num_rungs(sds: np.ndarray, prior_sds: np.ndarray) -> int:
+    """By the barrier (Syed et al.) between the prior and a Gaussian like the heaviest mode."""
+    precisions = np.maximum((prior_sds / sds) ** 2 - 1, 0)
     t = np.geomspace(1 / (1 + 10 * precisions.max()), 1, 200)
     sds = np.sqrt(((precisions / (1 + t[:, None] * precisions)) ** 2).sum(axis=1) / 2)
     barrier = np.trapezoid(sds, t) / math.sqrt(math.pi)
@@ -90,31 +92,37 @@ def is_worthwhile(tuned: Tuned) -> bool:
 
 
 def ladder_for(
-    fit: Fit | None,
-    prior_draws: np.ndarray,
-    beta: float,
-    rng: np.random.Generator,
-    rungs: int | None = None,
+    fit: Fit | None, problem: Problem, rng: np.random.Generator, rungs: int | None = None
 ) -> Ladder:
     """Before tuning. Its colder half starts at draws of the fit, unless that has failed."""
-    base = Logistics.of(filled_in(prior_draws, beta, rng))
-    d, sds = len(base.mean), _LOGISTIC_SD * base.scales.mean(axis=0)
-    if rungs is None:
-        assert fit is not None
-        rungs = _num_rungs(fit.plan.reference, sds)
+    prior = filled_in(problem.prior_draws, problem.beta, rng)
+    base, d, is_held = (
+        Logistics.of(problem.relaxed(rng, prior)),
+        problem.dimension,
+        problem.is_whole,
+    )
+    sds = _LOGISTIC_SD * base.scales.mean(axis=0)
+    if fit is not None:
+        plan = fit.plan
+        draws = problem.relaxed(rng, plan.symmetry.canonical(fit.draws.positions))
+        heaviest = plan.reference.component(plan.reference.log_weights.argmax()).scale.sds()
+        rungs = rungs or _num_rungs(np.where(is_held, draws.std(axis=0), heaviest), sds)
+        is_held = (
+            is_held
+            | (not fit.has_gradient)
+            | (False if plan.is_stepped is None else plan.is_stepped)
+        )
+    assert rungs is not None
     size = int(np.clip(_ARCHIVE_COORDINATES // (rungs * d), *_ARCHIVE_RANGE))
     archive = base.draw(rng.random((2, size, rungs, d)))
-    positions, spreads = archive[0].copy(), np.tile(sds, (rungs, 1))
+    positions, steps = archive[0].copy(), np.tile(_FIRST_STEP * sds * ~is_held, (rungs, 1))
     widths = np.broadcast_to(_FIRST_STEP * sds, archive.shape).T
-    partners = np.zeros((d, NUM_PARTNERS))
-    steps, zeros = _FIRST_STEP * spreads, np.zeros(rungs)
+    partners, zeros = np.zeros((d, NUM_PARTNERS)), np.zeros(rungs)
     if fit is not None:
-        draws = fit.plan.symmetry.canonical(fit.draws.positions)
         positions[rungs // 2 :] = rng.choice(draws, rungs - rungs // 2)
-        steps *= fit.has_gradient * (1 if fit.plan.is_stepped is None else ~fit.plan.is_stepped)
     t = np.r_[0, np.geomspace(_FIRST_RUNG, 1, rungs - 1)]
     parts = positions, zeros, t, archive.T, widths, partners, steps, zeros[1:], *base, 0
-    return Ladder(*(np.asarray(part, prior_draws.dtype) for part in parts))
+    return Ladder(*(np.asarray(part, problem.prior_draws.dtype) for part in parts))
 
 
 def _respaced(t: Array, rejections: Array) -> Array:
@@ -144,7 +152,10 @@ def _partners(positions: Array) -> Array:
 
 
 def _round(
-    density: Density, last: tuple[noise.Stream, Tuned, Array], length: Array, is_last: Array
+    density: Density | Relaxed,
+    last: tuple[noise.Stream, Tuned, Array],
+    length: Array,
+    is_last: Array,
 ) -> tuple[noise.Stream, Tuned, Array]:
     """Fill the archive anew, with `length` sweeps between its points, and tune on them."""
     stream, (ladder, _), step_sizes = last
@@ -183,13 +194,15 @@ _compiled_round = compile_for_batches(_round)
 
 
 def tune(
-    density: Density,
+    target: Target,
+    plan: Plan,
     ladder: Ladder,
     stream: Any,
     num_warmup: int,
     show: ShowProgress | None = None,
 ) -> Tuned:
     """For the ladder's own sweeps a draw. With nothing to `show` progress to, it can be traced."""
+    density = on_a_ladder(plan.limiting(target.density), target.space)
     size, num_sweeps = ladder.archive.shape[2], ladder.num_sweeps
     sweeps = _TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
     lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS.max() == _ROUNDS

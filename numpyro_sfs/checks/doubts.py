@@ -51,7 +51,8 @@ class Voice(NamedTuple):
 
     def _has(self, setting: str) -> bool:
         return {
-            "tempering": not (self.is_capped or self.has_whole_numbers),
+            "tempering": not self.is_capped,
+            "max_calls": self.is_capped,
             "init_params": not self.is_sample,
             "MCMC": not self.is_sample,
             SHAPE: not self.has_whole_numbers,

@@ -125,11 +125,11 @@ def _judge_draws(
     found = _judge_lags(positions, names)
     # NUTS can cross between shallow modes by itself, which the count of changes below would show.
     needs_jumps = _has_several_modes(labels) and not any(map(run.plans[chain].find, (Nuts, Ladder)))
-    if run.target.sites.integers:
-        pass  # a chain rightly stands still where one value has most of the mass
-    elif run.warmup_checks["relies_on_jumps"][chain] or needs_jumps:
+    # Among whole numbers sweeps change mode too, and a chain rightly stays at a likely value.
+    is_real = not run.target.sites.integers
+    if is_real and (run.warmup_checks["relies_on_jumps"][chain] or needs_jumps):
         found += judge_jumps(run, chain)
-    elif (share := _held_share(run.positions[chain])) > _MAX_HELD:
+    elif names and (share := _held_share(positions)) > _MAX_HELD:
         message = (
             f"For {share:.0%} of the draws the chain stood still, where neither jumps nor the "
             f"corrector work. A tail may be off by that much of the mass."

@@ -31,6 +31,7 @@ NO_MASS = Doubt(
             "valid point through `init_strategy`.",
         ),
         Remedy("`init_params` can give one too.", "init_params"),
+        Remedy("`max_calls` may have ended the search for one early.", "max_calls"),
     ),
 )
 OTHER_DATA = Doubt(
@@ -64,8 +65,8 @@ _COARSE_FLOATS = Doubt(
 )
 _NO_SEARCH = Doubt(
     "no_search",
-    "With `num_warmup=0` nothing has searched for modes, so any that lie far from where the chains "
-    "start are missed.",
+    "With `num_warmup=0` the search for modes was skipped, so any that lie far from where the "
+    "chains start are missed.",
     (Remedy("Use `num_warmup=1000`.", "num_warmup"),),
 )
 _FAILED_STAGE = Doubt(

@@ -20,10 +20,11 @@ from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
 from numpyro_sfs.core.folded import Folded
 from numpyro_sfs.core.holding import holding
+from numpyro_sfs.core.leapfrog import DIVERGENT_ENERGY, End, in_a_frame
 from numpyro_sfs.proposals.reference import Gaussian
 
-# As in NumPyro and Stan: at most 2¹⁰ states, and the energy error that is called a divergence.
-MAX_DEPTH, DIVERGENT_ENERGY = 10, 1000.0
+# As in NumPyro and Stan, a trajectory has at most 2¹⁰ states.
+MAX_DEPTH = 10
 # A step that errs by this many nats has blown up. Retrying smaller errors, which the next steps
 # often undo, would end many trajectories at a way back that differs.
 _RETRY_ENERGY = 10.0
@@ -35,14 +36,8 @@ MAX_EVALUATIONS_PER_STEP = (
 )
 
 
-class End(NamedTuple):
-    """A state at one end of a trajectory. Its velocity points away from the trajectory."""
-
-    noncentred: Array  # in the frame's non-centred coordinates
-    velocity: Array
-    force: Array
-    log_target: Array
-    energy: Array  # apart from the log density, whose size would take its precision
+# So many steps of this size, from a state whose velocity points away from the trajectory.
+Leap = Callable[[End, Array, Array], End]
 
 
 class Transition(NamedTuple):
@@ -106,36 +101,18 @@ def _choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def _gain(start: End, end: End) -> Array:
-    gain = end.log_target - start.log_target + start.energy - end.energy
-    return jnp.where(jnp.isnan(gain), -jnp.inf, gain)
-
-
 def _reversed(end: End) -> End:
     return end._replace(velocity=-end.velocity)
 
 
-def _leapfrog(density: Density | Folded, frame: Gaussian, end: End, step: Array) -> End:
-    velocity = end.velocity + step / 2 * end.force
-    noncentred = end.noncentred + step * frame.scale.color(velocity)
-    position = frame.recentre(noncentred)
-    (value,), (score,) = density.values_and_scores(position[None])
-    # Any force that depends on position alone keeps the move exact.
-    score = jnp.where(jnp.isfinite(score), score, 0)
-    force = frame.whiten_score(position, score)
-    velocity += step / 2 * force
-    energy = velocity @ velocity / 2 - frame.noncentre(position)[1]
-    return End(noncentred, velocity, force, value, energy)
-
-
-def _with_retries(leap: Callable[[End, Array], End], start: End, step: Array) -> _Tries:
+def _with_retries(leap: Leap, start: End, step: Array) -> _Tries:
     """The first accurate way to cover `step`, or else the finest."""
 
     def attempt(tries: _Tries) -> _Tries:
         is_back, count = tries.chosen >= 0, _REFINEMENT**tries.level
         origin = _choose(is_back, _reversed(tries.end), start)
-        end = lax.fori_loop(0, count, lambda _, last: leap(last, step / count), origin)
-        accurate = (jnp.abs(_gain(origin, end)) < _RETRY_ENERGY) | (step == 0)
+        end = leap(origin, step / count, count)
+        accurate = (jnp.abs(end.gain_over(origin)) < _RETRY_ENERGY) | (step == 0)
         settles = ~is_back & (accurate | (tries.level == _NUM_RETRIES))
         return _Tries(
             jnp.where(settles, 0, tries.level + 1),
@@ -171,7 +148,7 @@ def _turns_within(half: _Half) -> Array:
 
 
 def _grow(
-    leap: Callable[[End, Array], End],
+    leap: Leap,
     first: End,
     start: End,
     step: Array,
@@ -183,7 +160,7 @@ def _grow(
     def add(last: _Half) -> _Half:
         tries, number = _with_retries(leap, last.end, step), last.num_states
         end = tries.end
-        gain = jnp.where(step == 0, 0, _gain(first, end))
+        gain = jnp.where(step == 0, 0, end.gain_over(first))
         log_weight = jnp.logaddexp(last.choice.log_weight, gain)
         is_taken = jnp.log(uniforms[size + number]) < gain - log_weight
         choice = _choose(is_taken, _Choice(end.noncentred, end.log_target, gain), last.choice)
@@ -227,8 +204,8 @@ def transition(
 
     frame = holding(frame, density.is_held)
 
-    def leap(end: End, step: Array) -> End:
-        return _leapfrog(density, frame, end, step)
+    def leap(end: End, step: Array, count: Array) -> End:
+        return in_a_frame(density, frame, end, step, count, knows_force=True)
 
     def double(last: _Trajectory) -> _Trajectory:
         # The first "half" is the start itself, whose gradient a step of no length evaluates.

@@ -15,6 +15,16 @@ from numpyro_sfs.core.density import Density
 IMPOSSIBLE = -(2.0**66)
 
 
+def is_possible(values: Any) -> Any:
+    """Whether each log density is that of a point which the model allows."""
+    return values > IMPOSSIBLE / 2
+
+
+def largest_whole(dtype: Any) -> float:
+    """Up to here, floats of this type hold every whole number and its neighbours."""
+    return 2.0 ** jnp.finfo(dtype).nmant
+
+
 def ruled_out(log_ratios: Any) -> np.ndarray:
     """With minus infinity for any that has a share of `IMPOSSIBLE` in it, however small."""
     return np.where(log_ratios < 1e-9 * IMPOSSIBLE, -np.inf, np.asarray(log_ratios, float))
@@ -29,6 +39,7 @@ class Space:
     terms: Any  # a callable pytree, whose results at one point add up to the log density
     # For each site, its size and whether it is discrete.
     runs: tuple[tuple[int, bool], ...] = dataclasses.field(metadata={"static": True})
+    ranges: Any = None  # see `Relaxation`
 
     @property
     def is_whole(self) -> np.ndarray:

@@ -16,6 +16,8 @@ import sys
 import traceback
 import types
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.pool import Pool
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -27,6 +29,8 @@ from numpyro_sfs.interaction.precision import enable_x64
 # In a worker: the functions that it was last sent. It may serve a few runs at once.
 _received: collections.OrderedDict[bytes, Callable] = collections.OrderedDict()
 _MAX_KEPT = 8
+# Seconds between two looks at whether a pool's workers are alive.
+_POLLING_INTERVAL = 0.2
 _by_name = contextvars.ContextVar("by_name", default=False)
 
 
@@ -174,6 +178,23 @@ class _Parcel:
         return functools.partial, (_answer, whole if self._with_code else _Shipment(*whole[:2]))
 
 
+def _unless_a_worker_dies(pool: Any, function: Callable, tasks: Sequence[Any]) -> list[Any]:
+    """`Pool.map` would wait for ever for the task that a dead worker took with it."""
+    # A pool has no public way to its processes, or to say that it retires them.
+    processes, retires = set(pool._pool), pool._maxtasksperchild is not None
+    results = pool.map_async(function, tasks)
+    while not results.ready():
+        results.wait(_POLLING_INTERVAL)
+        processes.update(pool._pool)
+        codes = {process.exitcode for process in processes} - {None, 0 if retires else None}
+        if codes and not results.ready():
+            raise BrokenProcessPool(
+                f"A worker of the pool ended with exit code {codes.pop()}, and any task that it "
+                "had is lost. It may have crashed, or run out of memory. Make a new pool."
+            )
+    return results.get()
+
+
 class SharedFunction:
     """A function of one task, and who runs it."""
 
@@ -222,7 +243,10 @@ class SharedFunction:
             return map(self.function, tasks)
         # The `map` of a Dask client gives futures, and that of its executor gives results.
         workers = self._workers.get_executor(pure=False) if self._is_dask else self._workers
-        return iter(workers.map(_Parcel(self, with_code), tasks))
+        parcel = _Parcel(self, with_code)
+        if isinstance(workers, Pool):
+            return iter(_unless_a_worker_dies(workers, parcel, tasks))
+        return iter(workers.map(parcel, tasks))
 
     def _warn_of(self, differing: tuple[str, ...]) -> None:
         if differing and not self._has_warned:

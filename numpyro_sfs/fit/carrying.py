@@ -10,6 +10,7 @@ import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.bridge import bennett
+from numpyro_sfs.fit.numerics.moves import Phase, Tempered, leapfrog
 from numpyro_sfs.fit.numerics.weights import normalized, resample
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE
@@ -49,7 +50,7 @@ def _gains(
 ) -> np.ndarray:
     """The log odds of jumps from some regions to others, were those equally heavy."""
     members = [np.where(plan.regions[:, None] == x, 0, -np.inf) for x in ends]
-    old, new = frames = [
+    frames = [
         mixtures.Frames(reference, mixtures.draw_labels(rng, x + reference.log_weights[:, None]))
         for x in members
     ]
@@ -59,18 +60,20 @@ def _gains(
         volumes = frames[side].log_volumes(points.positions) + frames[side].log_dets
         return points.values + log_sum(terms + members[side]) - log_sum(terms) + volumes
 
-    place = old.whiten(starts.positions)
-    first = momentum = rng.standard_normal(place.shape) * problem.is_smooth
-    sizes = plan.step_size * rng.uniform(0.5, 1, (starts.size, 1))
-    for i in range(plan.num_steps + 1):
-        place = place + (i > 0) * sizes * momentum
-        both = [problem.at(frame.color(place)) for frame in frames]
+    def at(place: np.ndarray) -> list[Points]:
+        return [problem.at(frame.color(place)) for frame in frames]
+
+    def force(both: list[Points], _: np.ndarray, step: int) -> np.ndarray:
         before, after = (
-            frame.whiten_score(x.positions, np.where(np.isfinite(x.scores), x.scores, 0))
-            for frame, x in zip((old, new), both, strict=True)
+            frame.whiten_score(x.positions, Tempered().scores(x))
+            for frame, x in zip(frames, both, strict=True)
         )
-        kick = sizes * (1 - (i == 0) / 2 - (i == plan.num_steps) / 2) * problem.is_smooth
-        momentum = momentum + kick * (before + blend(i, plan.num_steps) * (after - before))
+        return problem.is_smooth * (before + blend(step, plan.num_steps) * (after - before))
+
+    place = frames[0].whiten(starts.positions)
+    first = rng.standard_normal(place.shape) * problem.is_smooth
+    sizes = plan.step_size * rng.uniform(0.5, 1, (starts.size, 1))
+    both, _, momentum = leapfrog(at, force, Phase(at(place), place, first), sizes, plan.num_steps)
     gains = log_mass(both[1], 1) - log_mass(starts, 0) + (first**2 - momentum**2).sum(axis=1) / 2
     return np.where(np.isfinite(gains), gains, -np.inf)
 

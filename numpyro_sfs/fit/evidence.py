@@ -8,14 +8,15 @@ chain's, so its error counts the backward paths by their effective number.
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.bridge import bennett
+from numpyro_sfs.fit.numerics.mixtures import regions_at
 from numpyro_sfs.fit.numerics.moves import HMC_RATE, PCN_RATE, Phase, adapted, leapfrog
-from numpyro_sfs.fit.numerics.overlap import regions_at
 from numpyro_sfs.fit.numerics.refit import fit_anew
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.recipe import is_large
@@ -25,8 +26,9 @@ from numpyro_sfs.proposals.reference import Gaussian, Reference, log_sum
 
 # Paths in each direction: enough to estimate the error well.
 _NUM_PATHS = 256
-# Steps along a path at first, and the most that a later try multiplies them by.
-_FIRST_STEPS, _MAX_GROWTH = 8, 8
+# Steps along a path at first, and the least and the most that a later try multiplies them by. It
+# leaves room for so many sets of paths.
+_FIRST_STEPS, _MIN_GROWTH, _MAX_GROWTH, _FEWEST_SETS = 8, 1.5, 8, 4
 # Longer paths only pay until the work varies by about a nat. Then more paths do.
 _GOOD_SPREAD = 1.0
 # Evaluations between two temperatures: a short trajectory, or as many moves without gradients.
@@ -76,7 +78,7 @@ class _Paths:
         """A Hamiltonian move that is exact for the Gaussian part. Returns the share that moved."""
         has_gradient = self._problem.has_gradient
 
-        def force(points: Points, whitened: np.ndarray) -> np.ndarray:
+        def force(points: Points, whitened: np.ndarray, _: int) -> np.ndarray:
             """Roughly the gradient of log(μ / q). Any function of position keeps the move exact."""
             pull = self._frames.whiten_score(points.positions, points.scores) + whitened
             return inverse_temperature * has_gradient * np.where(np.isfinite(pull), pull, 0)
@@ -156,49 +158,62 @@ def best_start(
     return reference, draws
 
 
+class Works(NamedTuple):
+    """Those of equally many paths in each direction, and their cost in the caller's own unit."""
+
+    forward: np.ndarray
+    backward: np.ndarray
+    cost: float
+
+
+# From the draws at which the backward paths start, and the number of steps.
+Anneal = Callable[[np.ndarray, int], Works]
+
+
+def from_the_reference(
+    problem: Problem, rng: np.random.Generator, reference: Reference, draws: np.ndarray
+) -> Anneal:
+    """Paths whose cost is in evaluations."""
+    step_sizes = np.array([_FIRST_ANGLE])
+
+    def anneal(starts: np.ndarray, num_steps: int) -> Works:
+        nonlocal step_sizes
+        # The ratio's spread is largest at the ends, so the steps are shortest there.
+        ladder, spent = np.sin(np.linspace(0, math.pi / 2, num_steps + 1)) ** 2, problem.evaluations
+        if len(step_sizes) != len(ladder):
+            # Tuned on paths that are thrown away, since tuning would bias those that count.
+            step_sizes = np.full(len(ladder), step_sizes[len(step_sizes) // 4])
+            pilot = _Paths(problem, rng, reference, rng.choice(draws, _NUM_PATHS // 4))
+            _work(pilot, ladder[::-1], step_sizes, HMC_RATE if problem.has_gradient else PCN_RATE)
+        backward, forward = (_Paths(problem, rng, reference, x) for x in (starts, len(starts)))
+        works = _work(forward, ladder, step_sizes[::-1]), _work(backward, ladder[::-1], step_sizes)
+        return Works(*works, problem.evaluations - spent)
+
+    return anneal
+
+
 def annealed_evidence(
-    problem: Problem,
-    rng: np.random.Generator,
-    reference: Reference,
+    anneal: Anneal,
     draws: np.ndarray,
     goal: float,
-    max_evaluations: int,
+    budget: float,
     effective_size: Callable[[np.ndarray], float] = len,
 ) -> tuple[float, float]:
-    """log Z and its standard error, which is at most `goal` if the evaluations allow."""
+    """log Z and its standard error, which is at most `goal` if the budget allows."""
     # Each draw starts one path, in sets that are spread over the whole run.
     sets = max(len(draws) // _NUM_PATHS, 1)
     starts = np.arange(len(draws) // sets * sets).reshape(-1, sets).T
-    num_steps, step_sizes = _FIRST_STEPS, np.array([_FIRST_ANGLE])
-    works: list[tuple[np.ndarray, np.ndarray]] = []
+    num_steps, works = _FIRST_STEPS, list[tuple[np.ndarray, np.ndarray]]()
     while True:
-        if not works:
-            # The ratio's spread is largest at the ends, so the steps are shortest there.
-            ladder = np.sin(np.linspace(0, math.pi / 2, num_steps + 1)) ** 2
-            # Tuned on paths that are thrown away, since tuning would bias those that count.
-            step_sizes = np.full(num_steps + 1, step_sizes[0])
-            pilot = _Paths(problem, rng, reference, rng.choice(draws, _NUM_PATHS // 4))
-            _work(pilot, ladder[::-1], step_sizes, HMC_RATE if problem.has_gradient else PCN_RATE)
-        spent, backward = (
-            problem.evaluations,
-            _Paths(problem, rng, reference, draws[starts[len(works)]]),
-        )
-        forward = _Paths(problem, rng, reference, len(backward.log_ratios))
-        works.append(
-            (_work(forward, ladder, step_sizes[::-1]), _work(backward, ladder[::-1], step_sizes))
-        )
-        both = np.stack(works, axis=-1).reshape(2, -1)  # in the order of the draws
-        log_z, error = bennett(both[0], both[1], effective_size)
-        cost, left = problem.evaluations - spent, max_evaluations - problem.evaluations
-        if error <= goal or cost > left or len(works) == sets:
+        forward, backward, cost = anneal(draws[starts[len(works)]], num_steps)
+        works.append((forward, backward))
+        forward, backward = np.stack(works, axis=-1).reshape(2, -1)  # in the order of the draws
+        log_z, error = bennett(forward, backward, effective_size)
+        if error <= goal or cost > (budget := budget - cost) or len(works) == sets:
             return log_z, error
         # The gap between the two directions is the variance of the work.
-        gap = np.median(both[1]) - np.median(both[0])
+        gap = np.median(backward) - np.median(forward)
         needed = max(gap / _GOOD_SPREAD**2, (error / goal) ** 2 * len(works) / sets)
-        growth = min(needed, _MAX_GROWTH, left / cost / 4)
-        if len(works) == 1 and growth > 1.5:
-            num_steps, works, step_sizes = (
-                int(num_steps * growth),
-                [],
-                step_sizes[len(step_sizes) // 4 :],
-            )
+        growth = min(needed, _MAX_GROWTH, budget / cost / _FEWEST_SETS)
+        if len(works) == 1 and growth > _MIN_GROWTH:
+            num_steps, works = int(num_steps * growth), []

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.folding import FoldedProblem, to_the_whole, whole_of
+from numpyro_sfs.fit.integers.problem import IntegerProblem
+from numpyro_sfs.fit.integers.warmup import from_the_guess
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.weights import log_mean
 from numpyro_sfs.fit.problem import Points, Problem
@@ -100,8 +102,10 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
     if fit.table is not None and isinstance(folded := fit.table.problem, FoldedProblem):
         problem = FoldedProblem.of(problem, folded.symmetry, folded.cutoff)
     shared, known, lost = fit.plan.reference, _known_of(fit), 0.0
-    stray, log_mass = shared.component(0), -np.inf
+    stray, log_mass, starts = shared.component(0), -np.inf, fit.draws
     with optional(problem, "a chain's own scout"):
+        if isinstance(problem, IntegerProblem) and np.isfinite(problem.guess).any():
+            starts = own if (own := from_the_guess(problem, rng, fit)).size else starts
         strays = _strays(problem, rng, fit, known)
         if fit.plan.product is not None:
             strays, lost = [], lost_choices(problem, rng, fit.plan.product, fit.draws, strays)
@@ -114,7 +118,7 @@ def start_chain(problem: Problem, rng: np.random.Generator, fit: Fit) -> ChainSt
         Reference.of([*shared.components(), stray], log_weights, shared.beta),
         log_z,
         lost or float(np.exp(log_mass - log_z)),
-        _unfolded(problem, fit.draws.take([rng.integers(fit.draws.size)])).take(0),
+        _unfolded(problem, starts.take([rng.integers(starts.size)])).take(0),
         isinstance(problem, FoldedProblem) and problem.is_broken,
         problem.history.has_lost_a_search,
     )

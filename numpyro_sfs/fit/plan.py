@@ -103,7 +103,7 @@ class Planned(NamedTuple):
     has_weighed: bool = False  # carried jumps have given the mass of every region, and reach it
 
 
-class _Picks:
+class Picks:
     """Simulates the picks at t = 0, from ratios that are already known."""
 
     def __init__(
@@ -113,6 +113,11 @@ class _Picks:
         self._rng, self._odds = rng, normalized(log_odds)
         self.kept, self._fresh = (np.exp(np.minimum(x, MAX_LOG_RATIO)) for x in (kept, fresh))
         self.kept += 1e-300
+
+    @classmethod
+    def of(cls, rng: np.random.Generator, kept: np.ndarray, fresh: np.ndarray) -> "Picks":
+        """From any number of ratios at draws of μ, and at draws of q itself."""
+        return cls(rng, rng.choice(kept, _SIMULATED), fresh, np.zeros(len(fresh)))
 
     def chances(self, num_particles: int, num_picks: int) -> np.ndarray:
         """Each kept point's chance to be left."""
@@ -128,7 +133,7 @@ class _Picks:
         return float(2 * waits.mean() - 1)
 
 
-def _jumps(picks: _Picks, num_particles: int | None, max_wait: float) -> tuple[int, int]:
+def _jumps(picks: Picks, num_particles: int | None, max_wait: float) -> tuple[int, int]:
     """The fewest particles, and picks at t = 0, that are enough."""
     for size in _PARTICLE_CHOICES if num_particles is None else (num_particles,):
         if picks.time(size, 1, max_wait) < _GOOD_TIME:
@@ -167,6 +172,20 @@ def first_tuning(
     return Tuning.first(leaders, means, sds, step_size, _FREE_WORK / (cost + _STEP_COST))
 
 
+def nuts_beside(
+    problem: Problem,
+    rng: np.random.Generator,
+    reference: Reference,
+    regions: np.ndarray,
+    chances: np.ndarray,
+) -> tuple[Nuts, ...]:
+    """None if jumps with these chances carry the chain."""
+    if not problem.has_gradient or _is_carried(chances):
+        return ()
+    tuning = first_tuning(rng, reference, regions, 0.0, problem.cost)
+    return (Nuts(tuning._replace(share=_nuts_share(chances))),)
+
+
 def _rounded_share(problem: Problem, values: np.ndarray, weights: np.ndarray) -> float:
     """The share of the mass at which the log density is too large for floats to show its shape."""
     return float(weights @ (problem.epsilon * np.abs(values) > _COARSE))
@@ -192,7 +211,7 @@ def _forecast(
     )
 
 
-def _prefetch(picks: _Picks, gap: float, dimension: int, request: Request) -> Prefetch:
+def _prefetch(picks: Picks, gap: float, dimension: int, request: Request) -> Prefetch:
     """For a costly model: the offers in a draw, and sweeps if any are needed."""
     max_per_draw = request.max_calls_in_draws / max(request.num_draws, 1)
     choices = [n for n in _OFFER_CHOICES if n <= max_per_draw] or [_OFFER_CHOICES[0]]
@@ -226,7 +245,7 @@ def plan(
         generation.points.values - check.weighted.log_z - density,
         slice(generation.num_fresh),
     )
-    picks = _Picks(rng, ratios[rows], ratios[fresh], (density - generation.log_proposal)[fresh])
+    picks = Picks(rng, ratios[rows], ratios[fresh], (density - generation.log_proposal)[fresh])
     # A lag of 0 or 1 would only show that it was measured on few moves.
     lag, move_cost = float(np.clip(refined.local_lag, 0.01, 0.99)), steps.num_leapfrog + 1
     log_z = check.weighted.log_z
@@ -334,11 +353,11 @@ def plan_choices(
     problem: Problem,
     rng: np.random.Generator,
     found: Choices,
-    mixture: Reference,
+    refined: Refined,
     request: Request,
 ) -> Planned:
-    """The plan for a product. The mixture is kept only because every state has one."""
-    picks = _Picks(rng, rng.choice(found.kept, _SIMULATED), found.fresh, np.zeros(len(found.fresh)))
+    """The plan for a product. The mixture gives NUTS its frames."""
+    picks = Picks.of(rng, found.kept, found.fresh)
     # A chain would stick at a peak that the walkers have not seen, for less long with more offers.
     num_particles = request.num_particles or (_PARTICLE_CHOICES[-1] if found.has_peaks else None)
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT)
@@ -346,6 +365,7 @@ def plan_choices(
     later = min(math.ceil(_RENEWALS / share), _MAX_BLOCK_PICKS)
     # What the blocks share shows in a few large ratios, and leads to many that were not seen.
     later *= bool((found.kept > math.log(STICKY_WAIT)).mean() > _DEPENDENT_SHARE)
+    later = request.num_steps - 1 if request.num_steps else later
     rate, sticky = float(chances.mean()), float((chances < 1 / STICKY_WAIT).mean()) * (not later)
     values = found.walkers.values
     weights = np.full(len(values), 1 / len(values))
@@ -356,4 +376,5 @@ def plan_choices(
     )
     forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, grainy)
     jump = PickBlocks(size, 1, count, 1 + later, share, found.product)
-    return Planned(Plan(mixture, (jump,), found.log_z), forecast)
+    nuts = nuts_beside(problem, rng, refined.mixture, refined.pool.regions(), chances)
+    return Planned(Plan(refined.mixture, (jump, *nuts), found.log_z), forecast)

@@ -138,6 +138,19 @@ class Problem:
         return True if self.is_stepped is None else ~self.is_stepped
 
     @property
+    def is_whole(self) -> np.ndarray:
+        """Whether each coordinate is a whole number."""
+        return np.zeros(self.dimension, bool)
+
+    def allowed(self, positions: np.ndarray) -> np.ndarray:
+        """The nearest points that are in the ranges of their sites, which real ones always are."""
+        return positions
+
+    def relaxed(self, rng: np.random.Generator, positions: np.ndarray) -> np.ndarray:
+        """See `core/relaxed.py`."""
+        return positions
+
+    @property
     def epsilon(self) -> float:
         """The relative spacing of the model's floats."""
         return float(np.finfo(self.prior_draws.dtype).eps)

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.fit.integers.effort import num_walkers, usual_walkers
 from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.product.blocks import MIN_BLOCKS
@@ -83,6 +84,8 @@ _PLAIN_INEFFICIENCY = 2.5
 _MANY_PLACES = 12
 # A product's walkers take a step for each block, at a cost that grows with the dimension too.
 _MAX_PRODUCT_DIMENSION = 256
+# Beside whole numbers, a search of more real coordinates would take longer than all the rest.
+_MAX_SEARCHED_REALS = 64
 
 
 def is_large(dimension: int) -> bool:
@@ -110,6 +113,7 @@ class Recipe:
     avoids_wild_points: bool = False
     is_cut: bool = False  # its scouts had to shrink to fit under the cap
     prefetches: bool = False  # the draws' fresh points are evaluated ahead, in large batches
+    num_walkers: int = 0  # among whole numbers
 
     @property
     def is_large(self) -> bool:
@@ -322,15 +326,22 @@ def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
     )
 
 
+def _whole_numbers(problem: Problem, num_warmup: int) -> Recipe:
+    """Its scouts are the walkers of `integers/warmup.py`, who also refine the tables."""
+    count, num_real = num_walkers(problem, num_warmup), (~problem.is_whole).sum()
+    is_cut = count < usual_walkers(problem.dimension, num_warmup)
+    left_out = LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS | LeftOut(LeftOut.FULL_SIZE * is_cut)
+    if num_real and (num_real > _MAX_SEARCHED_REALS or problem.is_costly or is_cut):
+        left_out |= LeftOut.REAL_MODES | LeftOut.SPIKES | LeftOut.ROUNDING
+    return Recipe(Regime.WHOLE_NUMBERS, left_out=left_out, is_cut=is_cut, num_walkers=count)
+
+
 def choose_recipe(problem: Problem, request: Request) -> Recipe:
     """The recipe for a kind of model, at its price."""
     unshared = LeftOut.SHARED_FIT if request.is_traced else LeftOut(0)
     if isinstance(problem, IntegerProblem):
-        # Its scouts are the walkers of `integers/warmup.py`, who also refine the tables.
-        return Recipe(
-            Regime.WHOLE_NUMBERS,
-            left_out=LeftOut.STRUCTURE | LeftOut.SPIKES | LeftOut.OWN_SCOUTS | unshared,
-        )
+        recipe = _whole_numbers(problem, request.num_warmup)
+        return dataclasses.replace(recipe, left_out=recipe.left_out | unshared)
     allowance = _allowance(problem, request.num_warmup)
     sizes = _sizes(problem, request.num_warmup, allowance)
     if problem.has_gradient and is_large(problem.dimension):

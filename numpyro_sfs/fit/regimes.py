@@ -23,6 +23,7 @@ class LeftOut(enum.IntFlag):
     OWN_SCOUTS = 8
     FULL_SIZE = 16
     SHARED_FIT = 32
+    REAL_MODES = 64
 
 
 _REGIMES = {
@@ -38,6 +39,7 @@ _LEFT_OUT = {
     LeftOut.ROUNDING: "the test of rounding",
     LeftOut.OWN_SCOUTS: "a chain's own scout, unless it had a starting point",
     LeftOut.FULL_SIZE: "some of the usual starts, to save evaluations",
+    LeftOut.REAL_MODES: "a search of the real coordinates for modes",
     LeftOut.SHARED_FIT: "a fit that the chains share, and with it carried jumps, the moves across "
     "steps, points that are evaluated ahead, and tempering that was not asked for",
 }

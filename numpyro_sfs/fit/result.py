@@ -61,6 +61,7 @@ class Outcome(NamedTuple):
     potential_energy: Any
     plan: Plan
     checks: dict[str, Any]
+    num_impossible: Any = 0  # see `checks/failures.py`: a traced chain cannot count them later
 
 
 def seems_improper(problem: Problem, draws: Points) -> bool:

@@ -220,7 +220,7 @@ def _attempt(problem: Problem, rng: np.random.Generator, request: Request) -> tu
     problem.show_progress("starting", 0.0)
     recipe = choose_recipe(problem, request)
     if isinstance(problem, IntegerProblem):
-        return fit_integers(problem, rng, request, fit), recipe
+        return fit_integers(problem, rng, recipe, request, fit), recipe
     starts = Starts(problem, rng, recipe.avoids_wild_points)
     if problem.has_gradient and not starts.have_gradients:
         problem.has_gradient = False
@@ -249,7 +249,7 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
                 ),
                 coverage=found.coverage._replace(
                     cut_short=is_cut or recipe.is_cut,
-                    failed_stage=problem.history.has_lost_a_search,
+                    failed_stage=found.coverage.failed_stage or problem.history.has_lost_a_search,
                 ),
                 recipe=recipe,
                 has_gradient=problem.has_gradient,

@@ -57,7 +57,7 @@ def _probe_of_format_1(stored: dict[str, Any], result: Any) -> Probe:
 
 
 class Folder(Store):
-    """The results of one catalogue. A pickled `Catalogue` names this class, and holds its `path`."""
+    """The results of one catalogue. A pickled `Catalogue` names this class and its `path`."""
 
     KIND, FORMAT = "folder", 2
 

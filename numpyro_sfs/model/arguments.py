@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from numpyro_sfs.jaxprs.compiling import is_traced
+from numpyro_sfs.jaxprs.compiling import has_tracer
 
 
 def _snapshot(argument: Any) -> Any:
@@ -43,7 +43,7 @@ def _numbers_in(leaf: Any) -> list[Any]:
 def digest(args: tuple, kwargs: dict | None) -> bytes | None:
     """A hash of the numbers among the model's arguments, or None if they are traced."""
     leaves = jax.tree.leaves((args, kwargs))
-    if is_traced(leaves):
+    if has_tracer(leaves):
         return None
     result = hashlib.sha256()
     for leaf in leaves:

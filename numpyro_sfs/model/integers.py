@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
-from numpyro_sfs.core.space import IMPOSSIBLE
+from numpyro_sfs.core.space import IMPOSSIBLE, largest_whole
 from numpyro_sfs.model import proper
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.simplex import ExactSimplices
@@ -69,9 +69,10 @@ def log_terms(
 
 
 def ranges_of(sites: Sites, layout: Layout) -> np.ndarray:
-    """The lowest and the highest value of each whole coordinate, as far as floats are exact."""
-    limit, indices = 2.0 ** jnp.finfo(jnp.result_type(float)).nmant, layout.indices()
-    ranges = np.zeros((2, layout.dimension))
+    """Each coordinate's lowest and highest value. Only those of a real one are infinite."""
+    dtype, indices = jnp.result_type(float), layout.indices()
+    ranges, limit = np.outer([-np.inf, np.inf], np.ones(layout.dimension)), largest_whole(dtype)
     for name, site in sites.integers.items():
-        ranges[0, indices[name]], ranges[1, indices[name]] = site.low, site.high
-    return np.clip(ranges, -limit, limit)
+        for side, end in enumerate((site.low, site.high)):
+            ranges[side, indices[name]] = np.clip(end, -limit, limit)
+    return ranges.astype(dtype)

@@ -94,12 +94,18 @@ class Target:
 
         vector = jax.ShapeDtypeStruct((self.layout.dimension,), jnp.result_type(float))
         runs = tuple((x.indices.size, x.name in self.sites.integers) for x in self.site_shapes)
-        return Space(self.density, trace_program(terms, vector, ledger=self.ledger)[0], runs)
+        program, _ = trace_program(terms, vector, ledger=self.ledger)
+        return Space(self.density, program, runs, self.ranges)
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """See `integers.ranges_of`."""
+        return integers.ranges_of(self.sites, self.layout)
 
     @property
     def is_whole(self) -> np.ndarray:
         """For each coordinate."""
-        return np.zeros(self.layout.dimension, bool) if self.space is None else self.space.is_whole
+        return np.isfinite(self.ranges[0])
 
     def constrain_as_numpyro(self, values: Any) -> Any:
         """The sites as checkpoints of format 1 hold them, with the grids of an enumeration."""

@@ -20,6 +20,7 @@ from jax import Array, lax
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
 from numpyro_sfs.core.folded import Folded
+from numpyro_sfs.core.leapfrog import finite_part, leapfrog
 from numpyro_sfs.core.point import Point
 from numpyro_sfs.moves.move import Draw, Move, Scene
 from numpyro_sfs.proposals.reference import Gaussian, log_sum
@@ -49,19 +50,14 @@ def _flow(
 ) -> tuple[Array, Array, Array]:
     """Move two places as one, each in its own frame. Returns the second's end, and the momentum."""
 
-    def leap(i: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
-        places, momentum, _, _ = last
-        places += (i > 0) * step_size * momentum
+    def force_at(i: Array, places: Array, _: Any) -> tuple[Array, tuple]:
         positions = jax.vmap(Gaussian.color)(frames, places)
         values, scores = density.values_and_scores(positions)
-        scores = jnp.where(jnp.isfinite(scores) & is_free, scores, 0)
-        old, new = jax.vmap(Gaussian.whiten_score)(frames, positions, scores)
-        kick = step_size * (1 - (i == 0) / 2 - (i == num_steps) / 2)
-        momentum += kick * is_free * (old + blend(i, num_steps) * (new - old))
-        return places, momentum, positions[1], values[1]
+        old, new = jax.vmap(Gaussian.whiten_score)(frames, positions, finite_part(scores) * is_free)
+        return is_free * (old + blend(i, num_steps) * (new - old)), (positions[1], values[1])
 
-    first = places, momentum, places[1], jnp.array(-jnp.inf, places.dtype)
-    _, momentum, position, value = lax.fori_loop(0, num_steps + 1, leap, first)
+    first = places, momentum, (places[1], jnp.array(-jnp.inf, places.dtype))
+    _, momentum, (position, value) = leapfrog(force_at, first, step_size, num_steps)
     return position, value, momentum
 
 

@@ -7,11 +7,9 @@ from jax import Array, lax
 
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.point import Point
-from numpyro_sfs.moves.diffuse import Diffuse
 from numpyro_sfs.moves.ladder import Ladder
-from numpyro_sfs.moves.move import Draw, Move, Scene
+from numpyro_sfs.moves.move import Draw, Jump, Move, Scene
 from numpyro_sfs.moves.plan import Plan
-from numpyro_sfs.moves.prefetch import Prefetch
 from numpyro_sfs.structure.symmetry import Symmetry
 
 Moves = tuple[Move, ...]
@@ -35,6 +33,8 @@ def _in_turn(moves: Moves, draw: Draw, scene: Scene) -> tuple[Draw, Moves]:
     for move in moves:
         if scene.unfolded.differentiable or not move.NEEDS_GRADIENT:
             draw, move = move(draw, scene._replace(copy=draw.point.copy))
+        if isinstance(move, Jump):
+            scene = scene._replace(reference=move.frames_at(draw.point.position, scene))
         changed.append(move)
     return draw, tuple(changed)
 
@@ -50,9 +50,6 @@ def _round(moves: Moves, draw: Draw, scene: Scene) -> tuple[Draw, Moves]:
         stream, point = _fold(stream, symmetry, point)
     scene = scene._replace(origin=point.position)
     draw, rest = _in_turn(moves[count:], draw.after(stream, point, 0), scene)
-    jump = moves[count]
-    if isinstance(jump, Diffuse) and not isinstance(jump, Prefetch):
-        draw.record["log_ratio"] = draw.point.log_ratio - jump.log_offer(scene)
     point = _unfold(symmetry, draw.point) if symmetry else draw.point
     return draw._replace(point=Point(*point[:2], None)), first + rest
 

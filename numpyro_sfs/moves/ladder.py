@@ -18,7 +18,10 @@ from jax import Array, lax
 
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.leapfrog import finite_part, leapfrog
 from numpyro_sfs.core.point import Point
+from numpyro_sfs.core.relaxed import Relaxation, Relaxed
+from numpyro_sfs.core.space import Space
 from numpyro_sfs.moves.move import Draw, Move, Scene
 
 # A sweep has one trajectory of so many leapfrog steps, and so many moves that need no gradient.
@@ -79,6 +82,11 @@ class Logistics(NamedTuple):
         return self.mean + xp.where(for_scale < 0.5, *self.scales) * xp.log(shares / (1 - shares))
 
 
+def on_a_ladder(density: Density, space: Space | None) -> Density | Relaxed:
+    """The target as the replicas see it. Their positions hold no whole numbers."""
+    return density if space is None else Relaxed(density, Relaxation(space.ranges))
+
+
 class Ladder(Move):
     """The replicas, and what warm-up has tuned. The rungs are on the first axis, hottest first.
 
@@ -111,13 +119,21 @@ class Ladder(Move):
         return {"lineage": (), "rungs": (2, len(self.log_ratios))}
 
     def __call__(self, draw: Draw, scene: Scene) -> tuple[Draw, Self]:
-        works, point = scene.phase.works, draw.point
-        ladder = self.replace(positions=self.positions.at[-1].set(point.position))
-        stream, replicas, sums = sweep(draw.stream, scene.unfolded, ladder, 1 * works)
-        value = jnp.where(works, replicas.log_targets[-1], point.log_target)
-        point = Point(replicas.positions[-1], value, None)
-        each = evaluations_per_sweep(len(self.lineages), scene.unfolded.differentiable)
-        draw = draw.after(stream, point, works * each)
+        works, stream, position = scene.phase.works, draw.stream, draw.point.position
+        density = on_a_ladder(scene.unfolded, scene.space)
+        if isinstance(density, Relaxed):
+            stream, uniforms = noise.uniforms(stream, position.shape)
+            position = density.relaxation.relaxed(position, uniforms)
+        ladder = self.replace(positions=self.positions.at[-1].set(position))
+        stream, replicas, sums = sweep(stream, density, ladder, 1 * works)
+        position, value = replicas.positions[-1], replicas.log_targets[-1]
+        if isinstance(density, Relaxed):
+            position, log_slopes = density.relaxation.restored(position)
+            value -= log_slopes
+        each = evaluations_per_sweep(len(self.lineages), density.differentiable)
+        draw = draw.after(
+            stream, Point(position, value, None).or_else(works, draw.point), works * each
+        )
         draw = draw.recording(scene.phase, {"lineage": replicas.lineages[-1]}, rungs=sums.bridge)
         return draw, self.replace(positions=replicas.positions, lineages=replicas.lineages)
 
@@ -205,29 +221,25 @@ def _swapped(
 
 
 def _trajectory(
-    density: Density, ladder: Ladder, old: Replicas, uniforms: Array
+    density: Density | Relaxed, ladder: Ladder, old: Replicas, uniforms: Array
 ) -> tuple[Replicas, Array, Array]:
     """HMC on every rung. Also returns who moved, and the sizes of the gradients at the start."""
     t, first = ladder.inverse_temperatures[:, None], noise.to_normal(uniforms[:, 2:])
     steps = ladder.step_sizes * noise.to_log_uniform(_STEP_FACTORS, uniforms[:, :1])
 
-    def leap(i: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
-        positions, momenta, _, slopes = last
-        positions += (i > 0) * steps * momenta
+    def force_at(i: Array, positions: Array, seen: tuple) -> tuple[Array, tuple]:
         values, scores = density.values_and_scores(positions)
-        forces = t * scores + (1 - t) * ladder.base.scores(positions)
-        forces = jnp.where(jnp.isfinite(forces), forces, 0)
-        momenta += jnp.where((i == 0) | (i == NUM_LEAPS - 1), 0.5, 1) * steps * forces
-        return positions, momenta, values, jnp.where(i == 0, jnp.abs(forces), slopes)
+        forces = finite_part(t * scores + (1 - t) * ladder.base.scores(positions))
+        return forces, (values, jnp.where(i == 0, jnp.abs(forces), seen[1]))
 
-    start = old.positions, first, old.log_targets, first
-    positions, momenta, values, slopes = lax.fori_loop(0, NUM_LEAPS, leap, start)
+    start = old.positions, first, (old.log_targets, first)
+    positions, momenta, (values, slopes) = leapfrog(force_at, start, steps, NUM_LEAPS - 1)
     log_odds = (first**2 - momenta**2).sum(axis=1) / 2
     return *_accepted(ladder, old, positions, values, log_odds, uniforms[:, 1]), slopes
 
 
 def sweep(
-    stream: noise.Stream, density: Density, ladder: Ladder, num_sweeps: Any
+    stream: noise.Stream, density: Density | Relaxed, ladder: Ladder, num_sweeps: Any
 ) -> tuple[noise.Stream, Replicas, Sums]:
     """Move and swap the ladder's replicas. They are first evaluated anew, as data may change."""
     rungs, d = ladder.positions.shape

@@ -147,6 +147,10 @@ class Jump(Move):
         """The picks among fresh points in a draw."""
         raise NotImplementedError
 
+    def frames_at(self, position: Array, scene: Scene) -> Reference:
+        """The Gaussians that the moves after it take for the reference."""
+        return scene.reference
+
     def works_at(self, iteration: Array, num_warmup: Array) -> Array:
         """Whether an iteration makes a whole draw."""
         return (iteration >= num_warmup) | (iteration % _WARMUP_THINNING == 0)

@@ -55,7 +55,9 @@ def transition(
     """One in a frame of this kind."""
     reference = scene.reference
     stream, (for_label, for_step, for_caution, for_test) = noise.uniforms(last.stream, (4,))
-    owners = jnp.where(kind == COMPONENT, jnp.arange(reference.size), tuning.leaders)
+    owners = jnp.where(
+        kind == COMPONENT, jnp.arange(reference.size), tuning.leaders[: reference.size]
+    )
     owner = owners[last.point.draw_label(for_label)]
     frame = _frame(reference.component(owner), tuning.sds, kind == DIAGONAL)
     step = jnp.exp(tuning.log_steps[kind]) * _JITTER ** (2 * for_step - 1)

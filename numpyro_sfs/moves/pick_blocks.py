@@ -3,6 +3,8 @@
 The blocks that a pick leaves alone are the same in every particle, so they cancel from its ratios.
 """
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +12,7 @@ from jax import Array, lax
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.point import Point
 from numpyro_sfs.moves.diffuse import Diffuse, Path, pick
-from numpyro_sfs.moves.move import Scene
+from numpyro_sfs.moves.move import Draw, Scene
 from numpyro_sfs.proposals.product import Product
 
 
@@ -18,6 +20,11 @@ class PickBlocks(Diffuse):
     """A later step of its sweeps renews each block with probability `last_gap`."""
 
     product: Product
+
+    def __call__(self, draw: Draw, scene: Scene) -> tuple[Draw, Self]:
+        draw, _ = super().__call__(draw, scene)
+        # The moves after it need the terms of the reference, and not that of the product.
+        return draw._replace(point=draw.point.moved_to(*draw.point[:2], scene.reference)), self
 
     def sweeps(self, stream: noise.Stream, start: Point, scene: Scene, log_offer: Array) -> Path:
         density, product, num_particles = scene.density, self.product, self.num_particles

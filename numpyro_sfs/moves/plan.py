@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from numpyro_sfs.core.density import Density
 from numpyro_sfs.core.space import Space
 from numpyro_sfs.moves.diffuse import Diffuse, num_copy_picks
 from numpyro_sfs.moves.move import Jump, Move, Phase, Scene
-from numpyro_sfs.moves.nuts import Nuts
 from numpyro_sfs.moves.pick_blocks import PickBlocks
 from numpyro_sfs.proposals.product import Product
 from numpyro_sfs.proposals.reference import Reference
@@ -81,14 +81,15 @@ class Plan(NamedTuple):
         works = self.jump.works_at(iteration, self.num_warmup) & has_calls
         phase = Phase(iteration, self.num_warmup, works, has_calls)
         given = self.reference, phase, self.log_z, self.symmetry
-        return Scene(self.limiting(density), *given, space=space)
+        density = self.limiting(density)
+        if space is not None:
+            density = dataclasses.replace(density, is_held=jnp.asarray(space.is_whole))
+        return Scene(density, *given, space=space)
 
     def affordable_draws(self, calls: float) -> int:
         """How many kept draws take this many calls, warm-up included."""
         each = sum(move.usual_evaluations() for move in self.moves)
         calls -= sum(move.tuning_evaluations(self.num_warmup) for move in self.moves)
-        if nuts := self.find(Nuts):
-            calls -= min(nuts.tuning.max_tries, self.num_warmup) * (each - nuts.usual_evaluations())
         return self.jump.affordable_draws(calls, each, self.num_warmup)
 
     def on_the_host(self) -> "Plan":

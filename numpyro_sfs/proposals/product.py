@@ -3,19 +3,14 @@
 It has room for the millions of modes that blocks make by choosing theirs independently.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
-from numpyro_sfs.proposals.reference import LOG_NOTHING, MIN_DEPTH, Gaussian, log_sum
+from numpyro_sfs.proposals.reference import Gaussian, log_sum
 from numpyro_sfs.proposals.scales import DenseScale
-
-# Where the line between two components is probed: finely, as a valley can be narrow.
-_FRACTIONS = np.linspace(0, 1, 65)[:, None]
 
 
 class Block(NamedTuple):
@@ -43,28 +38,6 @@ class Block(NamedTuple):
             Gaussian(mean, DenseScale(root, np.linalg.inv(root), np.log(np.diag(root)).sum()))
             for mean, root in zip(self.means, self.factors, strict=True)
         ]
-
-    def modes(self, log_density: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
-        """An arbitrary number for each component's mode, in the mixture or in another density.
-
-        They join from the highest pass down.
-        """
-        heights = log_density or (lambda values: log_sum(self.log_terms(values)))
-        summits, groups = heights(self.means), DisjointSet(range(len(self.means)))
-        # Two that are far apart by both their measures can only join through a third.
-        radii = self.log_peaks[:, None] - self.log_terms(self.means)
-        is_near = np.minimum(radii, radii.T) < LOG_NOTHING
-        passes = {
-            (a, b): heights(self.means[a] + _FRACTIONS * (self.means[b] - self.means[a])).min()
-            for a, b in itertools.combinations(range(len(summits)), 2)
-            if is_near[a, b]
-        }
-        for pair in sorted(passes, key=passes.__getitem__, reverse=True):
-            roots = [groups[k] for k in pair]
-            if summits[roots].min() - passes[pair] < MIN_DEPTH:
-                groups.merge(*roots)
-                summits[groups[roots[0]]] = summits[roots].max()
-        return np.array([groups[k] for k in range(len(summits))])
 
 
 class Product(NamedTuple):

@@ -20,9 +20,8 @@ _TEMPERATURE_WEIGHTS = 0.9, 0.08, 0.02
 _FAR_AWAY = 1e30
 # A term this many nats below another adds nothing, and an `exp` that underflows is slow.
 LOG_NOTHING = 80.0
-# Summits are separate modes if the pass is this many nats below the lower one: for two equal
-# Gaussians, a distance of 3.7 sds.
-MIN_DEPTH = 1.0
+# Stands for zero under a logarithm or a division, in float64.
+TINY = 1e-290
 
 
 def max_components(dimension: int) -> int:

@@ -4,6 +4,7 @@ import numpy as np
 
 from numpyro_sfs.proposals.product import Block
 from numpyro_sfs.run.record import Run
+from numpyro_sfs.separation.passes import component_modes
 
 
 def _components_at(block: Block, points: np.ndarray) -> np.ndarray:
@@ -13,7 +14,7 @@ def _components_at(block: Block, points: np.ndarray) -> np.ndarray:
 
 def _modes_of(block: Block, run: Run, draws: np.ndarray) -> np.ndarray:
     """For each component. One that was fitted to a clump makes a peak that the density lacks."""
-    modes = block.modes()[:-1]
+    modes = component_modes(block)[:-1]
     held = modes[_components_at(block, draws)]
     # The other blocks are held where the rarest mode was seen, which gives it the best chance.
     anchor = draws[np.bincount(held)[held].argmin()]
@@ -27,7 +28,7 @@ def _modes_of(block: Block, run: Run, draws: np.ndarray) -> np.ndarray:
     highest = np.where(members, block.log_peaks[:-1], -np.inf).argmax(axis=1)
     peaks = Block(block.coordinates, *(part[highest] for part in block[1:]))
     with np.errstate(invalid="ignore"):
-        return peaks.modes(log_density)[members.argmax(axis=0)]
+        return component_modes(peaks, log_density)[members.argmax(axis=0)]
 
 
 def label_blocks(run: Run, points: np.ndarray, angles: np.ndarray) -> np.ndarray:

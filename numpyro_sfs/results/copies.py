@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from numpyro_sfs.separation.valleys import are_apart
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.shapes import SiteShape, names_at
-from numpyro_sfs.structure.survey import NUM_CHECKED, Survey, are_apart
+from numpyro_sfs.structure.survey import NUM_CHECKED, Survey
 from numpyro_sfs.structure.symmetry import Symmetry
 
 # Fewer draws cannot show that their copies touch.

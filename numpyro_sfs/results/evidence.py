@@ -9,8 +9,14 @@ from scipy.special import expit, logsumexp
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
-from numpyro_sfs.fit.evidence import annealed_evidence, best_start
-from numpyro_sfs.fit.integers import evidence as among_tables
+from numpyro_sfs.core.space import Space, ruled_out
+from numpyro_sfs.fit.evidence import (
+    Anneal,
+    Works,
+    annealed_evidence,
+    best_start,
+    from_the_reference,
+)
 from numpyro_sfs.jaxprs.compiling import compile_for_batches
 from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
@@ -88,10 +94,9 @@ def by_chain(run: Run) -> tuple[np.ndarray, np.ndarray]:
     by_jumps = _with_errors(*_bridge(run))
     # Where the reference meets no draw, its terms are all alike, and its error is no guide.
     meets = expit(-run.fields["log_ratio"].astype(float)).mean() > _MIN_OVERLAP
-    if run.target.sites.integers and not meets:
-        return by_jumps[0], np.maximum(by_jumps[1], 1)
     if not run.has(Ladder):
-        return by_jumps
+        is_a_guide = meets or not run.target.sites.integers
+        return by_jumps if is_a_guide else (by_jumps[0], np.maximum(by_jumps[1], 1))
     by_rungs = _with_errors(*_up_the_ladder(run))
     is_better = meets and combine(run, *by_jumps).se < combine(run, *by_rungs).se
     return by_jumps if is_better else by_rungs
@@ -134,30 +139,34 @@ def _anneal(sweeper: Sweeper, *rest: Any) -> Any:
         return anneal(sweeper, *rest)
 
 
-def _among_integers(run: Run, rng: np.random.Generator, draws: np.ndarray) -> tuple[float, float]:
-    jump, space = run.plans[0].jump, run.target.space
-    assert isinstance(jump, JumpAndSweep) and space is not None
+def _from_the_tables(jump: JumpAndSweep, space: Space, rng: np.random.Generator) -> Anneal:
+    """Paths whose cost is in sweeps."""
     sweeper = jax.device_put(jump.sweeper(space))
 
-    def work_of(starts: np.ndarray, num_steps: int, is_backward: bool) -> np.ndarray:
+    def work(starts: np.ndarray, num_steps: int, is_backward: bool) -> np.ndarray:
         streams = rng.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
-        return np.asarray(_anneal(sweeper, streams, starts, num_steps, is_backward))
+        return ruled_out(np.asarray(_anneal(sweeper, streams, starts, num_steps, is_backward)))
 
-    each = max(_EFFORT_BESIDE_THE_DRAWS * jump.num_picks * jump.num_sweeps, _SWEEPS_PER_DRAW)
-    with np.errstate(all="ignore"):
-        return among_tables.annealed_evidence(
-            work_of, draws, _GOAL, each * len(draws), _effective_size
-        )
+    return lambda starts, steps: Works(
+        work(starts, steps, False), work(starts, steps, True), 2 * len(starts) * steps
+    )
 
 
 def by_annealing(run: Run) -> Evidence:
     """An estimate that takes evaluations of its own. The draws fix its random numbers."""
-    draws, problem = np.concatenate(run.positions), run.folded().problem()
-    rng = np.random.default_rng(np.frombuffer(draws[-1].tobytes(), np.uint8))
-    if run.target.sites.integers:
-        return _evidence(run, *_among_integers(run, rng, draws))
-    budget = _EVALUATIONS_PER_DRAW * len(draws)
+    draws, plan, space = np.concatenate(run.positions), run.plans[0], run.target.space
+    rng, count = np.random.default_rng(np.frombuffer(draws[-1].tobytes(), np.uint8)), len(draws)
     with np.errstate(all="ignore"):
-        start = best_start(problem, rng, run.references[0], draws.astype(float))
-        value, error = annealed_evidence(problem, rng, *start, _GOAL, budget, _effective_size)
-    return _evidence(run, value, error)
+        if isinstance(jump := plan.jump, JumpAndSweep) and space is not None:
+            limited = dataclasses.replace(space, density=plan.limiting(space.density))
+            paths = _from_the_tables(jump, limited, rng)
+            each = max(
+                _EFFORT_BESIDE_THE_DRAWS * jump.num_picks * jump.num_sweeps, _SWEEPS_PER_DRAW
+            )
+        else:
+            problem, each = run.folded().problem(), _EVALUATIONS_PER_DRAW
+            reference, draws = best_start(problem, rng, plan.reference, draws.astype(float))
+            paths = from_the_reference(problem, rng, reference, draws)
+        return _evidence(
+            run, *annealed_evidence(paths, draws, _GOAL, each * count, _effective_size)
+        )

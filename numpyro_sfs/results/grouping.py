@@ -11,8 +11,8 @@ from numpyro_sfs.results.matching import Matching, joined_across_ties
 from numpyro_sfs.results.ordering import Labels, labels_of, with_the_best_key
 from numpyro_sfs.results.regions import by_weight, label_regions, label_visitors
 from numpyro_sfs.results.scouts import count_scouts
-from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
 from numpyro_sfs.run.record import Run
+from numpyro_sfs.separation.valleys import cut_at_valleys, spread_out
 from numpyro_sfs.structure.find_angles import find_angles
 from numpyro_sfs.structure.find_relabellings import find_relabellings
 from numpyro_sfs.structure.look import NUM_SURVEYED, look

@@ -10,7 +10,7 @@ from numpyro_sfs.model.layout import scalar_columns
 from numpyro_sfs.results.modes import Modes, summarize
 from numpyro_sfs.results.names import as_among
 from numpyro_sfs.results.regions import by_weight
-from numpyro_sfs.results.valleys import cut_at_valleys, spread_out
+from numpyro_sfs.separation.valleys import cut_at_valleys, spread_out
 
 _FOLDED = "the draws are folded, so a row stands for a mode and all its copies"
 

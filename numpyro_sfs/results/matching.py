@@ -11,10 +11,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from numpyro_sfs.proposals.reference import MIN_DEPTH
 from numpyro_sfs.results.copies import MIN_DRAWS
+from numpyro_sfs.separation.passes import MIN_DEPTH
+from numpyro_sfs.separation.valleys import are_apart
 from numpyro_sfs.structure.relabelling import Relabelling
-from numpyro_sfs.structure.survey import are_apart
 
 # The draws that lie nearest to a tie of two keys vote on what lies across it: this share of a
 # region, up to so many.

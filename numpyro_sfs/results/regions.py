@@ -1,9 +1,7 @@
 """Group draws into separated regions of mass.
 
 Each draw is linked to the nearest higher one, if the density does not dip on the way. The trees
-that result are joined wherever the pass between them is not much lower than the lower summit, as
-in persistence-based clustering (Chazal et al., J. ACM 2013). A ring or a funnel is then one region,
-however many components cover it, and the draws of all chains are grouped together.
+that result are joined by their passes, and the draws of all chains are grouped together.
 
 Straight lines soon leave a region that is curved in many dimensions, so the links are budgeted.
 Draws that they cannot join are grouped as the reference is.
@@ -13,19 +11,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from numpyro_sfs.fit.numerics import mixtures
-from numpyro_sfs.fit.numerics.overlap import regions_at
+from numpyro_sfs.fit.numerics.mixtures import regions_at
 from numpyro_sfs.fit.problem import CHEAP
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.model.proper import log_window
 from numpyro_sfs.moves.nuts import Nuts
-from numpyro_sfs.proposals.reference import MIN_DEPTH
-from numpyro_sfs.results.valleys import FEWEST_DRAWS, are_one_cloud, lie_amid
 from numpyro_sfs.run.record import Run
+from numpyro_sfs.separation.chains import joined_by_crossings
+from numpyro_sfs.separation.passes import MIN_DEPTH, Summits
+from numpyro_sfs.separation.valleys import FEWEST_DRAWS, are_one_cloud, lie_amid
 from numpyro_sfs.structure.seams import log_stretch
 
 # Longer runs are thinned to this many draws, and the rest follow their nearest neighbour.
@@ -47,9 +44,6 @@ _ROWS, _COORDINATES = 256, 2**20
 _MAX_STRAYS = 3
 # With more of the draws than this share left in such trees, the links have told nothing.
 _STRAY_SHARE = 0.05
-# Chains cross freely if they do so at this share of the rate of independent draws, and at least
-# this often each way.
-_FREE_CROSSING, _MIN_CROSSINGS = 0.2, 3
 # The seam itself lies at infinity in unconstrained coordinates.
 _OFF_THE_SEAM = 1 - 1e-4
 # A costly model has this many vertices, and this many links from each tree: a few thousand calls.
@@ -172,22 +166,22 @@ def _shortest_links(
     return inside[rows], outside[columns]
 
 
-def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet) -> bool:
+def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: Summits) -> bool:
     """Try the shortest untried links out of every tree. Returns whether any two were joined."""
     heights, d = landscape.heights, landscape.points.shape[1]
-    roots = np.array([trees[v] for v in range(len(heights))])
+    roots = trees.roots
     if (roots == roots[0]).all():
         return False
-    starts, ends, summit = list[np.ndarray](), list[np.ndarray](), {}
+    starts, ends = list[np.ndarray](), list[np.ndarray]()
     highest_first = np.argsort(-heights)
     tops = highest_first[np.sort(np.unique(roots[highest_first], return_index=True)[1])]
     # A round takes up to a third of what is left, since the next may have far fewer trees.
     each = max(landscape.links_left // (3 * len(tops)), 1)
     for root in np.unique(roots):
         inside = np.flatnonzero(roots == root)
-        summit[root] = heights[inside].max()
         # A link is only of use between points that are nearly as high as this tree's summit.
-        is_high, count = heights >= summit[root] - MIN_DEPTH, min(landscape.links_per_tree, each)
+        is_high = heights >= heights[inside].max() - MIN_DEPTH
+        count = min(landscape.links_per_tree, each)
         start, end = _shortest_links(distances, roots == root, is_high, count)
         starts, ends = [*starts, start], [*ends, end]
         if len(inside) <= _MAX_STRAYS:
@@ -197,16 +191,8 @@ def _join_trees(landscape: _Landscape, distances: np.ndarray, trees: DisjointSet
             ends.append(others)
     start, end = np.concatenate(starts), np.concatenate(ends)
     distances[start, end], landscape.links_left = np.inf, landscape.links_left - len(start)
-    levels, joined = landscape.passes(start, end), False
-    for link in np.argsort(-levels):
-        a, b = trees[start[link]], trees[end[link]]
-        lower = min(a, b, key=summit.__getitem__)
-        # A few stray draws trace their region too coarsely for straight lines to stay inside it.
-        slack = (d + 3) / trees.subset_size(lower)
-        if a != b and summit[lower] - levels[link] < MIN_DEPTH + slack:
-            trees.merge(a, b)
-            summit[trees[a]], joined = max(summit[a], summit[b]), True
-    return joined
+    # A few stray draws trace their region too coarsely for straight lines to stay inside it.
+    return trees.join(np.c_[start, end], landscape.passes(start, end), slack=d + 3)
 
 
 def _join_clouds(
@@ -248,14 +234,14 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
     rank = np.argsort(np.argsort(heights))
     uphill = np.where(rank[:, None] < rank, distances, np.inf).argmin(axis=1)
     smooth = (rank[uphill] > rank) & (landscape.passes(everyone, uphill) > heights - MIN_DEPTH / 2)
-    trees = DisjointSet(everyone)
+    trees = Summits(heights)
     for vertex in everyone[smooth]:
         trees.merge(vertex, uphill[vertex])
     goes_on = True
     for _ in range(_MAX_ROUNDS):
         if not (landscape.links_left > 0 and (goes_on := _join_trees(landscape, distances, trees))):
             break
-    roots = np.array([trees[v] for v in everyone])
+    roots = trees.roots
     sizes = np.bincount(roots)
     # A mode of the reference may have few draws, but it has a component of its own.
     is_stray = (sizes[roots] <= _MAX_STRAYS) & ~np.isin(
@@ -271,18 +257,6 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
     return Regions(roots[nearest[landscape.is_draw]], True)
 
 
-def _joined_by_the_chains(run: Run, labels: np.ndarray) -> np.ndarray:
-    """Merge regions that NUTS crosses freely, by a path that no straight line could follow."""
-    labels = by_weight(labels).reshape(run.positions.shape[:2])
-    is_local = run.fields["accept_prob"][:, 1:] == 0
-    before, after = labels[:, :-1][is_local], labels[:, 1:][is_local]
-    shares, size = np.bincount(labels.ravel()) / labels.size, labels.max() + 1
-    crossings = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
-    due = np.maximum(_FREE_CROSSING * len(before) * np.outer(shares, shares), _MIN_CROSSINGS)
-    is_open = crossings + crossings.T >= 2 * due
-    return connected_components(is_open, directed=False)[1][labels]
-
-
 def by_weight(groups: np.ndarray) -> np.ndarray:
     """The same groups, numbered from the largest down."""
     _, labels, counts = np.unique(groups, return_inverse=True, return_counts=True)
@@ -294,7 +268,9 @@ def label_regions(run: Run, angles: np.ndarray) -> Regions:
     labels, are_resolved = _regions_of(run, run.positions, angles)
     only_nuts = run.has(Nuts) and not any(move.CROSSES_VALLEYS for move in run.plans[0].moves)
     if only_nuts and is_large(run.positions.shape[2]):
-        labels = _joined_by_the_chains(run, labels)
+        labels = joined_by_crossings(
+            by_weight(labels).reshape(run.positions.shape[:2]), run.fields["accept_prob"] == 0
+        )
     return Regions(by_weight(labels.ravel()).reshape(run.positions.shape[:2]), are_resolved)
 
 

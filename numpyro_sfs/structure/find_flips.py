@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.separation.valleys import are_apart
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.shapes import SiteShape, axes_by_size, subsets
 from numpyro_sfs.structure.survey import (
@@ -13,7 +14,6 @@ from numpyro_sfs.structure.survey import (
     SHARPNESS,
     Survey,
     are_alike,
-    are_apart,
     log_odds,
 )
 

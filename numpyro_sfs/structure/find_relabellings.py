@@ -7,16 +7,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import log_ndtr, softmax
 
+from numpyro_sfs.separation.valleys import are_apart
 from numpyro_sfs.structure.relabelling import Relabelling
 from numpyro_sfs.structure.shapes import Axis, SiteShape, axes_by_size, subsets
-from numpyro_sfs.structure.survey import (
-    MAX_CHANGE,
-    NUM_CHECKED,
-    SHARPNESS,
-    Survey,
-    are_alike,
-    are_apart,
-)
+from numpyro_sfs.structure.survey import MAX_CHANGE, NUM_CHECKED, SHARPNESS, Survey, are_alike
 
 # A longer axis indexes groups or rows, and its swaps grow with its square.
 _MAX_LABELS = 24

@@ -15,9 +15,6 @@ NUM_CHECKED = 64
 _MIN_OVERLAP = 0.4
 # A lighter copy, in nats, would yield one draw in a long run.
 _MAX_LOG_ODDS = 8.0
-# The tenth percentile of a gap over its median: 0.19 if two Gaussians coincide, and this if they
-# are 3.7 sds apart, which is where `modes` begins to count two.
-_APART = 0.34
 # A typical gap between keys, in nats of the folding's noise: the wrong copy gets e⁻⁸ of the mass.
 SHARPNESS = 8.0
 # A sum in another order differs by this many units in the last place, and by this many nats.
@@ -40,12 +37,6 @@ class Survey(NamedTuple):
         """The rise in log density from some draws to their images, of shape (map, draw, d)."""
         after = self.log_density(images.reshape(-1, images.shape[-1])).reshape(images.shape[:-1])
         return np.nan_to_num(after - values, nan=-np.inf, neginf=-np.inf)
-
-
-def are_apart(gaps: np.ndarray) -> np.ndarray:
-    """Whether a valley lies between copies, given each draw's distance from where they meet."""
-    low, middle = np.quantile(np.abs(gaps), [0.1, 0.5], axis=0)
-    return low > _APART * middle
 
 
 def log_odds(changes: np.ndarray) -> np.ndarray:

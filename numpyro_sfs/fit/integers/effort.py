@@ -8,6 +8,11 @@ from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.moves.integers.local import Plate
 from numpyro_sfs.moves.integers.sweeps import Effort
 
+# Walkers for each 1,000 warm-up iterations, within this many coordinates in all, and a range.
+_WALKERS, _COORDINATES, _WALKER_RANGE = 128, 2**15, (48, 1024)
+# Under a cap there is one for so many evaluations, which is what its walks usually take, and at
+# least the second number.
+_EVALUATIONS_OF_A_WALKER, _FEWEST_WALKERS = 8000, 4
 # A sweep tries each doubtful whole coordinate that is in no plate about twice, within this range.
 _TRIES = 6, 32
 # The length of a trajectory in the metric's units, a quarter of a period; and its most steps.
@@ -26,6 +31,18 @@ _GOOD_LAG = 0.15
 MIN_JUDGED_SD = 0.1
 
 
+def usual_walkers(dimension: int, num_warmup: int) -> int:
+    """They are the starts of the search, and the draws that the tables are fitted to."""
+    usual = min(_WALKERS, _COORDINATES // dimension)
+    return int(np.clip(max(usual, _WALKER_RANGE[0]) * num_warmup // 1000, *_WALKER_RANGE))
+
+
+def num_walkers(problem: Problem, num_warmup: int) -> int:
+    """As many of those as the cap has room for."""
+    affordable = max(problem.budget.cap / _EVALUATIONS_OF_A_WALKER, _FEWEST_WALKERS)
+    return int(min(usual_walkers(problem.dimension, num_warmup), affordable))
+
+
 def effort_for(
     problem: Problem, whole: np.ndarray, plates: list[Plate], step_size: float
 ) -> Effort:
@@ -42,6 +59,8 @@ def effort_for(
 def sweep_range(problem: Problem, effort: Effort) -> tuple[int, int]:
     """The sweeps that a draw gets in any case, and those that it can afford."""
     each = effort.evaluations() * (problem.cost + _MOVE_COST + _COORDINATE_COST * problem.dimension)
+    if problem.budget.cap < math.inf:
+        return 1, _ALWAYS_AFFORDED
     return max(int(_FREE_WORK / each), 1), max(int(_DRAW_WORK / each), _ALWAYS_AFFORDED)
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.integers.residuals import metric_of, scale_of
-from numpyro_sfs.fit.numerics.axes import main_axes
 from numpyro_sfs.proposals.tables import MAX_BINS, Tables
+from numpyro_sfs.separation.valleys import main_axes
 from numpyro_sfs.structure.shapes import SiteShape
 
 # In a large range the outer two bins hold all that is left of it, the next two are tails, and the
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
         for indices in (x for x in discrete if x.size > 2):
             is_black = np.indices(indices.shape).sum(axis=0) % 2 == 0
             colours.append(np.stack([places[indices].ravel(), is_black.ravel()]))
-        low, high = ranges[:, is_whole]
+        low, high = ranges[:, is_whole].astype(float)
         return cls(is_whole, low, high + 1, twins[~is_whole], numbers[~is_whole], colours)
 
     @property

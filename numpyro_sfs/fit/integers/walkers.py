@@ -8,6 +8,7 @@ import numpy as np
 from numpyro_sfs.fit.integers.effort import effort_for
 from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.integers.tabulate import FIRST_STEP, tabulate
+from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.moves.integers.local import Plate
 from numpyro_sfs.moves.integers.sweeps import Effort
 from numpyro_sfs.moves.integers.walks import NUM_STOPS, Crowd, Pace
@@ -31,15 +32,16 @@ def mixture_of(components: list[Tables], weights: np.ndarray, size: int) -> Tabl
 
 
 class Walkers:
-    """They move as a chain does, all at once."""
+    """They move as a chain does, all at once, with the help of tables that are fitted to them."""
 
     def __init__(
-        self, problem: IntegerProblem, rng: np.random.Generator, starts: np.ndarray
+        self, problem: IntegerProblem, rng: np.random.Generator, starts: np.ndarray, tables: Tables
     ) -> None:
         self._problem, self._rng, self._grid = problem, rng, problem.grid
         self.paths = starts[:, None]  # (walker, stop, d)
         self.labels, self.values = np.zeros((2, len(starts), 1), int)
         self.plates: list[Plate] = []
+        self.components = [tables]
         self.step_sizes = np.array([FIRST_STEP])  # for each component
         self.log_ratios = np.zeros((2, 1))  # at fresh draws of the tables, and at the walkers
 
@@ -55,9 +57,15 @@ class Walkers:
         self.paths, self.values = self.paths[walkers], self.values[walkers]
         self.labels = np.broadcast_to(labels[:, None], self.values.shape)
         self.step_sizes = np.full(labels.max() + 1, np.median(self.step_sizes))
+        self.components = self.components[:1] * len(self.step_sizes)
 
-    def tables_of(self, is_inside: np.ndarray) -> Tables:
-        """A component for some of the (walker, stop) points."""
+    def refit(self, is_counted: np.ndarray | bool = True, fewest: int = 1) -> None:
+        """Fit anew each component that has so many of these (walker, stop) points."""
+        for label in range(len(self.components)):
+            if (is_inside := is_counted & (self.labels == label)).sum() >= fewest:
+                self.components[label] = self._tables_of(is_inside)
+
+    def _tables_of(self, is_inside: np.ndarray) -> Tables:
         positions, scores = self.paths[is_inside], np.full_like(self.paths[is_inside], np.nan)
         if self._problem.has_gradient and not self._grid.is_whole.all():
             scores = self._problem.at(positions).scores
@@ -67,12 +75,13 @@ class Walkers:
         """Put earlier stops before those of the last walk, for the tables to be fitted to."""
         self.paths, self.labels = np.hstack([paths, self.paths]), np.hstack([labels, self.labels])
 
-    def walk(
-        self, components: list[Tables], num_sweeps: int, weights: np.ndarray | None = None
-    ) -> None:
+    def walk(self, num_sweeps: int, weights: np.ndarray | None = None) -> None:
         """With no `weights` they are pinned, and each tunes its step anew."""
+        problem, components, effort = self._problem, self.components, self.effort
         count, is_pinned = len(self.paths), weights is None
-        size = next(size for size in self._problem.sizes if size >= len(components))
+        pace = Pace(num_sweeps, is_pinned, _FAST if is_pinned else _SLOW)
+        problem.spend(count * pace.evaluations(effort))
+        size = next(size for size in problem.sizes if size >= len(components))
         tables = mixture_of(
             components, np.ones(len(components)) if weights is None else weights, size
         )
@@ -80,13 +89,13 @@ class Walkers:
         streams = self._rng.integers(2**32, size=(count, 2), dtype=np.uint32)
         crowd = Crowd(streams, self.paths[:, -1], self.labels[:, -1], np.tile(sizes, (count, 1)))
         slots = 2 * len(self._grid.colours)
-        plates = stacked(self.plates, slots) if self.plates else self._problem.blank_plates
-        pace = Pace(num_sweeps, is_pinned, _FAST if is_pinned else _SLOW)
-        walked = self._problem.walk(tables, plates, self.effort, crowd, pace)
+        plates = stacked(self.plates, slots) if self.plates else problem.blank_plates
+        bounds = unbounded(problem.dimension) if problem.bounds is None else problem.bounds
+        walked = problem.walk(bounds, tables, plates, effort, crowd, pace)
         self.paths, self.values = walked.positions.astype(float), walked.values.astype(float)
         self.labels = walked.labels
         self.log_ratios = np.stack([walked.fresh_log_ratios, walked.log_ratios]).reshape(2, -1)
         late, sizes = np.arange(NUM_STOPS) >= NUM_STOPS // 2, sizes[: len(components)].copy()
         for label in np.unique(self.labels[:, late]):
             sizes[label] = np.median(walked.step_sizes[(self.labels == label) & late, label])
-        self.step_sizes = np.minimum(sizes, _MAX_STEP if self._problem.has_gradient else np.inf)
+        self.step_sizes = np.minimum(sizes, _MAX_STEP if problem.has_gradient else np.inf)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from numpyro_sfs.fit.numerics.overlap import TINY
+from numpyro_sfs.proposals.reference import TINY
 
 # Enough to come down from the luckiest weight that floats can hold, a few nats at a time.
 _MAX_ROUNDS = 500

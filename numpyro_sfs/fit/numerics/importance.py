@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
-from numpyro_sfs.fit.numerics.overlap import TINY, regions_of
 from numpyro_sfs.fit.numerics.weights import log_mean, normalized
 from numpyro_sfs.fit.problem import Points
-from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.reference import TINY, Reference
+from numpyro_sfs.separation.overlap import regions_of
 
 # Points for each component and dimension, past which more cost time and add little.
 _ENOUGH_POINTS = 64

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro_sfs.fit.numerics.weights import resample
 from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian, Reference, log_sum, rough_exp
 from numpyro_sfs.proposals.scales import DenseScale
+from numpyro_sfs.separation.overlap import regions_of
 
 # Numbers in one intermediate array: few enough to stay in the processor's cache.
 _CACHED_NUMBERS = 2**16
@@ -39,6 +40,13 @@ def shares_of(terms: np.ndarray) -> np.ndarray:
 def responsibilities(mixture: Reference, positions: np.ndarray) -> np.ndarray:
     """Each component's share of each point: the E step of EM."""
     return shares_of(log_terms(mixture, positions))
+
+
+def regions_at(mixture: Reference, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By equally weighted draws, the region of each component and that of each draw."""
+    shares = responsibilities(mixture, draws)
+    regions = regions_of(shares, np.full(len(draws), 1 / len(draws)))
+    return regions, regions[shares.argmax(axis=0)]
 
 
 def draw_labels(rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:

@@ -38,25 +38,26 @@ def adapted(setting: Any, rate: Any, wanted: float, speed: float = _ADAPTATION) 
 class Phase(NamedTuple):
     """Where some trajectories are, with their places and velocities in whitened coordinates."""
 
-    points: Points
+    points: Any  # what `at` gave there
     place: np.ndarray
     velocity: np.ndarray
 
 
 def leapfrog(
-    at: Callable[[np.ndarray], Points],
-    force: Callable[[Points, np.ndarray], np.ndarray],
+    at: Callable[[np.ndarray], Any],
+    force: Callable[[Any, np.ndarray, int], np.ndarray],
     start: Phase,
     step_sizes: np.ndarray,
     num_steps: int,
     rotates: bool = False,
 ) -> Phase:
-    """Where the trajectories end. `at` evaluates a place, and `force` takes the points and it.
+    """Where the trajectories end. `at` evaluates a place.
 
+    `force` takes what that gave, the place, and the number of the step.
     If it `rotates`, a standard normal's part of the motion is exact, and `force` is only the rest.
     """
     points, place, velocity = start
-    velocity = velocity + step_sizes / 2 * force(points, place)
+    velocity = velocity + (num_steps > 0) * step_sizes / 2 * force(points, place, 0)
     for step in range(1, num_steps + 1):
         if rotates:
             cos, sin = np.cos(step_sizes), np.sin(step_sizes)
@@ -64,7 +65,7 @@ def leapfrog(
         else:
             place = place + step_sizes * velocity
         points = at(place)
-        velocity += step_sizes / (2 if step == num_steps else 1) * force(points, place)
+        velocity += step_sizes / (2 if step == num_steps else 1) * force(points, place, step)
     return Phase(points, place, velocity)
 
 
@@ -179,7 +180,7 @@ class Walkers:
         def at(place: np.ndarray) -> Points:
             return self._problem.at(frames.recentre(origin + frames.scaled(place) * is_smooth))
 
-        def force(points: Points, _: np.ndarray) -> np.ndarray:
+        def force(points: Points, *_: Any) -> np.ndarray:
             return frames.whiten_score(points.positions, self._density.scores(points) * is_smooth)
 
         def energy(phase: Phase) -> np.ndarray:

@@ -53,7 +53,7 @@ def fit_product(
     blocks = find_blocks(None if is_scanned else rough.positions, within)
     if (found := fit_choices(problem, rng, rough, blocks, within, BlockPeaks(table, rng))) is None:
         return None
-    planned = plan_choices(problem, rng, found, mixture, request)
+    planned = plan_choices(problem, rng, found, refined, request)
     notable = found.log_z + np.log(NOTABLE_SHARE)
     means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
     means += list(mixture.means[_notable_components(refined, notable)])

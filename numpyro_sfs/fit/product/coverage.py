@@ -8,6 +8,7 @@ from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.known import MARGIN
 from numpyro_sfs.proposals.product import Block, Product
 from numpyro_sfs.proposals.reference import Gaussian, log_sum
+from numpyro_sfs.separation.passes import component_modes
 
 # Draws that weigh one block's missing mode. Their median needs only to tell its order of magnitude.
 _NUM_TRIED = 16
@@ -15,7 +16,7 @@ _NUM_TRIED = 16
 
 def _modes_at(block: Block, positions: np.ndarray) -> np.ndarray:
     """The block's mode at each point, or -1 where only its wide component reaches."""
-    modes = np.append(block.modes()[:-1], -1)
+    modes = np.append(component_modes(block)[:-1], -1)
     return modes[block.log_terms(positions[:, block.coordinates]).argmax(axis=0)]
 
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from numpyro_sfs.fit.numerics import bridge, mixtures
 from numpyro_sfs.fit.numerics.importance import Weighted
-from numpyro_sfs.fit.numerics.overlap import TINY
 from numpyro_sfs.fit.numerics.weights import MAX_LOG_RATIO
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.search.candidates import Candidate
-from numpyro_sfs.proposals.reference import Reference, log_sum
+from numpyro_sfs.proposals.reference import TINY, Reference, log_sum
 
 # The first rounds of the bridge estimate settle the masses well enough to weigh points by.
 _BRIDGE_ROUNDS = 8

@@ -8,25 +8,10 @@ from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.reports import Chains
 from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian
+from numpyro_sfs.separation.chains import apartness, group_chains
 
-# Chains are in one mode if no coordinate's means differ by this many sds of their difference, and
-# the typical coordinate's by less than one.
-_APART = 2.5
 # Once lines are scanned, lone chains mostly mark their lowest peaks, and only so many are kept.
 _MAX_DOUBTFUL = 4
-
-
-def _apartness(first: np.ndarray, second: np.ndarray, dimension: int) -> np.ndarray:
-    """Above one for different modes. Each argument holds means and variances on its first axis.
-
-    After the coordinates come the places on lines that are known to have several peaks. There a
-    narrow mode is apart from a broad one that spans it.
-    """
-    squares = ((first[0] - second[0]) ** 2 / (first[1] + second[1] + 1e-300))[..., :dimension]
-    gaps = (first[0] - second[0]) ** 2 + (first[1] ** 0.5 - second[1] ** 0.5) ** 2
-    on_lines = (gaps / (2 * np.minimum(first[1], second[1]) + 1e-300))[..., dimension:]
-    widest = np.concatenate([squares, on_lines], axis=-1).max(axis=-1)
-    return np.maximum(widest / _APART**2, squares.mean(axis=-1))
 
 
 def _with_places(positions: np.ndarray, duals: np.ndarray | None) -> np.ndarray:
@@ -39,28 +24,9 @@ def _moments_of(gaussian: Gaussian, duals: np.ndarray | None) -> np.ndarray:
 
 
 def clusters_of(chains: Chains, duals: np.ndarray | None = None) -> list[list[int]]:
-    """Group the chains, closest first. Those that never moved are left out."""
-    d = chains.positions.shape[1]
-    positions = _with_places(np.stack([record.positions for record in chains.records]), duals)
-    groups = [[int(c)] for c in np.flatnonzero((positions.std(axis=0) > 0).all(axis=1))]
-
-    def moments_of(members: list[int]) -> np.ndarray:
-        return np.stack([f(positions[:, members], axis=(0, 1)) for f in (np.mean, np.var)])
-
-    if not groups:
-        return []
-    moments = np.stack([moments_of(group) for group in groups], axis=1)
-    apart = np.stack([_apartness(moments[:, [i]], moments, d) for i in range(len(groups))])
-    np.fill_diagonal(apart, np.inf)
-    while apart.min() < 1:
-        stays, goes = np.unravel_index(apart.argmin(), apart.shape)
-        groups[stays], groups[goes] = groups[stays] + groups[goes], []
-        moments[:, stays] = moments_of(groups[stays])
-        others = [bool(group) and i != stays for i, group in enumerate(groups)]
-        distances = _apartness(moments[:, [stays]], moments, d)
-        apart[stays] = apart[:, stays] = np.where(others, distances, np.inf)
-        apart[goes] = apart[:, goes] = np.inf
-    return [group for group in groups if group]
+    """The chains in each mode."""
+    paths = _with_places(np.stack([record.positions for record in chains.records]), duals)
+    return group_chains(paths, chains.positions.shape[1])
 
 
 def _candidate_at(points: Points) -> Candidate:
@@ -101,7 +67,7 @@ def pooled_with(
         points = chains.settled(members)
         places = _with_places(points.positions, duals)
         own = np.stack([places.mean(axis=0), places.var(axis=0)])
-        home = next((peak for peak in peaks if _apartness(own, moments[peak], d) < 1), None)
+        home = next((peak for peak in peaks if apartness(own, moments[peak], d) < 1), None)
         if home is None:
             candidates.append(home := _candidate_at(points))
         home.credit(owners[members])

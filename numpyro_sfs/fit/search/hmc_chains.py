@@ -54,7 +54,7 @@ def _trajectory(problem: Problem, start: Phase, sds: np.ndarray, step_sizes: np.
     def at(place: np.ndarray) -> Points:
         return problem.at(start.points.positions + sds * problem.is_smooth * place)
 
-    return leapfrog(at, lambda points, _: sds * points.scores, start, step_sizes, _LEAPFROG_STEPS)
+    return leapfrog(at, lambda points, *_: sds * points.scores, start, step_sizes, _LEAPFROG_STEPS)
 
 
 def from_these(mission: Mission, here: Points, unit: np.ndarray | None = None) -> Chains:

@@ -18,6 +18,7 @@ from numpyro_sfs.fit.search.laplace import Peak, laplace_fit
 from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.starts import Base
 from numpyro_sfs.proposals.reference import Reference, max_components
+from numpyro_sfs.separation.overlap import are_one_peak
 
 # For each scout, this many Laplace fits in a row may prove to be duplicates or to hold no mass.
 _PATIENCE = 6
@@ -25,8 +26,6 @@ _PATIENCE = 6
 GOOD_EFFICIENCY = 0.3
 # An optimum belongs to a peak if it is lower by a quarter of what the Gaussian predicts, or more.
 _DROP_SHARE = 0.25
-# Points within two sds are at the same peak; noise in the fit adds a little for each dimension.
-_SAME_PEAK_RADIUS, _SLACK_PER_DIMENSION = 2.0, 0.1
 # A scan's ends are at a peak if no coordinate, and no place on a line, differs by this many sds.
 _SAME_PLACE = 4.0
 # A point within this many sds of a peak, whose drop is as predicted to this share, is on its slope.
@@ -48,13 +47,6 @@ def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
         gaps = np.abs(np.c_[along, offsets / peak.gaussian.scale.sds()])
         return gaps.max(axis=1) < _SAME_PLACE, radii
     return optima.values <= peak.height + 1 - _DROP_SHARE * radii / 2, radii
-
-
-def _are_same(new: Peak, old: Peak) -> bool:
-    """Whether their centres and their volumes agree."""
-    slack = _SLACK_PER_DIMENSION * len(new.gaussian.mean)
-    is_close = (new.gaussian.whiten(old.gaussian.mean) ** 2).sum() < _SAME_PEAK_RADIUS**2 + slack
-    return is_close and abs(new.gaussian.scale.log_det - old.gaussian.scale.log_det) < 1 + slack
 
 
 class Peaks:
@@ -155,7 +147,7 @@ class Peaks:
             explained = (explained | ((apart < d) & (optima.scanned is None))) & unexplained
             explained[best] = True
             unexplained, nearest = unexplained & ~explained, np.fmin(nearest, np.fmin(radii, apart))
-            home = next((known for known in self.heavy() if _are_same(peak, known)), peak)
+            home = next((x for x in self.heavy() if are_one_peak(peak.gaussian, x.gaussian)), peak)
             home.credit(owners[explained])
             self._fitted += [peak] * (home is peak)
             if home is not peak or not peak.log_mass > self._cutoff():

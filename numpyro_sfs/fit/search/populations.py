@@ -5,13 +5,13 @@ from itertools import compress
 import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
-from numpyro_sfs.fit.numerics.overlap import regions_of
 from numpyro_sfs.fit.numerics.refit import refit
 from numpyro_sfs.fit.search.candidates import Candidate, as_mixture, negligible_log_mass
 from numpyro_sfs.fit.search.known import MARGIN, Known
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Population
 from numpyro_sfs.proposals.reference import log_sum
+from numpyro_sfs.separation.overlap import regions_of
 
 # A cluster adds something if this share of its walkers is unexplained.
 _UNEXPLAINED_SHARE = 0.1

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from numpyro_sfs.fit.folding import FoldedProblem
-from numpyro_sfs.fit.numerics.overlap import regions_at
+from numpyro_sfs.fit.numerics.mixtures import regions_at
 from numpyro_sfs.fit.numerics.weights import MAX_LOG_RATIO, normalized
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search import chain_clusters, populations

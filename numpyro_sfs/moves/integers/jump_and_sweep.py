@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_sfs.core.point import Point
 from numpyro_sfs.core.space import Space
 from numpyro_sfs.moves.integers.local import Plate
 from numpyro_sfs.moves.integers.sweeps import Effort, Sweeper, Walker
 from numpyro_sfs.moves.move import Draw, Jump, Scene
+from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.scales import LowRankScale
 from numpyro_sfs.proposals.tables import Tables
 
 # A draw is divergent if this share of its trajectories is. One in many only tried a long step.
@@ -48,6 +49,26 @@ class JumpAndSweep(Jump):
             plates = None
         return Sweeper(space, self.tables, plates, self.effort)
 
+    def frames_at(self, position: Array, scene: Scene) -> Reference:
+        """The tables' own, given the whole coordinates, which those moves hold."""
+        space = scene.space
+        assert space is not None
+        whole, _ = space.split(position)
+
+        def frame(table: Tables) -> tuple[Array, Array, LowRankScale]:
+            (mean, sd), (diagonal, basis, stretch, log_det) = table.spread(whole), table.metric
+            scale = LowRankScale(
+                space.join(jnp.ones_like(whole), sd * diagonal),
+                jax.vmap(space.join, (None, 1), 1)(0 * whole, basis),
+                stretch,
+                log_det + jnp.log(sd).sum(),
+            )
+            log_weight = table.log_weight + table.log_chances_of(whole).sum()
+            return log_weight, space.join(whole, mean), scale
+
+        log_weights, means, scales = jax.vmap(frame)(self.tables)
+        return Reference(log_weights, means, scales, scene.reference.beta)
+
     def __call__(self, draw: Draw, scene: Scene) -> tuple[Draw, Self]:
         assert scene.space is not None
         space, works = dataclasses.replace(scene.space, density=scene.unfolded), scene.phase.works
@@ -66,7 +87,10 @@ class JumpAndSweep(Jump):
         walker, jumps, bridge, shares = lax.fori_loop(
             0, works * self.num_picks, advance, (walker, zero, zero, jnp.zeros(2))
         )
-        point = Point(space.join(*walker.place[:2]), walker.place.log_target, None)
+        position = space.join(*walker.place[:2])
+        point = draw.point.moved_to(
+            position, walker.place.log_target, self.frames_at(position, scene)
+        )
         diverged = walker.divergent_share > _DIVERGENT_SHARE * self.num_picks * self.num_sweeps
         draw = draw.after(walker.stream, point, works * self.most_evaluations(), diverged)
         # The one ratio that gives the bridge the mean of the jumps' own terms.

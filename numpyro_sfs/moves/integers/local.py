@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import map_in_batches
+from numpyro_sfs.core.leapfrog import DIVERGENT_ENERGY, finite_part, leapfrog
 from numpyro_sfs.core.space import Space
 from numpyro_sfs.proposals.tables import Tables
 
@@ -28,8 +29,6 @@ _PAIRED_SHARE, _SAME_WAY_SHARE = 0.6, 0.25
 _EAGERNESS = 0.9
 # A trajectory's step is between these shares of the tuned one, so that some fit into a neck.
 _STEP_SHARES = 0.3, 1.3
-# An error in the energy of this many nats is a divergence, as in NumPyro.
-_DIVERGENT = 1000.0
 
 
 class Place(NamedTuple):
@@ -206,22 +205,20 @@ class LocalMoves:
         momentum = noise.to_normal(uniforms[2:])
         step = step_size * noise.to_log_uniform(_STEP_SHARES, uniforms[0])
 
-        def leap(i: Array, last: tuple[Place, Array]) -> tuple[Place, Array]:
-            """The first turn only evaluates the start."""
-            place, velocity = last
-            real = place.real + (i > 0) * step * sd * metric.color(velocity)
+        def force_at(_: Array, real: Array, __: Any) -> tuple[Array, Array]:
             values, scores = density.values_and_scores(self.space.join(old.whole, real)[None])
             score = self._mixed(
                 self.space.split(scores[0])[1],
                 lambda: jax.grad(self.tables.log_density, 1)(old.whole, real),
             )
-            force = metric.whiten_score(jnp.where(jnp.isfinite(score), score * sd, 0))
-            kick = jnp.where((i == 0) | (i == num_steps), step / 2, step)
-            return Place(old.whole, real, values[0]), velocity + kick * force
+            return metric.whiten_score(finite_part(score) * sd), values[0]
 
-        first = jnp.where(density.differentiable, 0, 1)
-        new, velocity = lax.fori_loop(first, num_steps + 1, leap, (old, momentum))
+        start, known = (old.real, momentum, old.log_target), None if density.differentiable else 0.0
+        real, velocity, value = leapfrog(
+            force_at, start, step, num_steps, lambda x: sd * metric.color(x), known
+        )
+        new = Place(old.whole, real, value)
         gain = self._gain(new, old) + ((momentum - velocity) * (momentum + velocity)).sum() / 2
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0)))
-        diverged = density.differentiable & ~(gain > -_DIVERGENT)
+        diverged = density.differentiable & ~(gain > -DIVERGENT_ENERGY)
         return stream, new.or_else(accepts(uniforms[1], gain), old), chance, diverged

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import map_in_batches
-from numpyro_sfs.moves.integers.sweeps import Sweeper, Walker
+from numpyro_sfs.moves.integers.sweeps import Effort, Sweeper, Walker
 from numpyro_sfs.proposals.reference import log_sum
 
 # Each walker is recorded this often in one walk.
@@ -32,6 +32,11 @@ class Pace(NamedTuple):
     num_sweeps: Any  # between two stops
     is_pinned: Any  # they make no jumps, and keep their labels
     adaptation: Any  # how fast their step sizes follow the rate of acceptance
+
+    def evaluations(self, effort: Effort) -> int:
+        """Those of one walker in a walk."""
+        of_a_jump = (not self.is_pinned) * (_NUM_PARTICLES + 2)
+        return 1 + NUM_STOPS * (of_a_jump + self.num_sweeps * effort.evaluations())
 
 
 class Walked(NamedTuple):

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_sfs.fit.numerics.axes import main_axes
-from numpyro_sfs.proposals.reference import MIN_DEPTH
-from numpyro_sfs.structure.survey import are_apart
+from numpyro_sfs.separation.passes import MIN_DEPTH
 
 # The density is read off from the width of this many draws in a row, and of ever twice as many. So
 # fewer draws than this are never a mode.
@@ -22,6 +20,11 @@ _RING_DEPTH, _SLAB = 3.5, 200
 _MIN_VISITS = 5
 # Modes along no axis show along these many main axes of the draws.
 _NUM_AXES = 3
+# The tenth percentile of a gap over its median: 0.19 if two Gaussians coincide, and this if they
+# are 3.7 sds apart, which is a valley of `MIN_DEPTH`.
+_APART = 0.34
+# They give an axis that stands out, and no other is of any use.
+_POWER_ITERATIONS = 10
 # Each cut looks at all the columns again.
 _MAX_CUTS = 127
 
@@ -49,6 +52,12 @@ def deepest_valley(values: np.ndarray) -> Valley:
     return best
 
 
+def are_apart(gaps: np.ndarray) -> np.ndarray:
+    """Whether a valley lies between two sides, given each draw's distance from where they meet."""
+    low, middle = np.quantile(np.abs(gaps), [0.1, 0.5], axis=0)
+    return low > _APART * middle
+
+
 def are_one_cloud(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two sets of draws touch, along the direction that parts them best."""
     fewer, more = sorted((first, second), key=len)
@@ -66,7 +75,16 @@ def lie_amid(few: np.ndarray, others: np.ndarray) -> bool:
     return len(others) >= FEWEST_DRAWS and own < max(radii)
 
 
-def _with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def main_axes(rng: np.random.Generator, centred: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` orthonormal columns, along which the rows vary most."""
+    axes = rng.standard_normal((centred.shape[1], min(centred.shape[1], count)))
+    for _ in range(_POWER_ITERATIONS):
+        axes = np.linalg.qr(centred.T @ (centred @ axes))[0]
+    return axes
+
+
+def with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both, with more columns for their places on the draws' main axes."""
     if draws.shape[1] == 1:
         return draws, visitors
     centre, unit = draws.mean(axis=0), draws.std(axis=0) + 1e-30
@@ -111,7 +129,7 @@ def cut_at_valleys(
         label = left.pop(0)
         rows, guests = np.flatnonzero(labels == label), np.flatnonzero(theirs == label)
         own, other = draws[rows], visitors[guests]
-        own, other = (own, other) if is_connected else _with_main_axes(own, other)
+        own, other = (own, other) if is_connected else with_main_axes(own, other)
         if (cut := _best_cut(own, is_connected)) is not None:
             new, (column, place) = labels.max() + 1, cut
             labels[rows[own[:, column] > place]] = new

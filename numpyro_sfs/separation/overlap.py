@@ -1,15 +1,21 @@
-"""Group a mixture's components into regions: masses that hang together."""
+"""Whether fitted Gaussians are one peak, and which of them hang together as a region."""
 
 import numpy as np
 
-from numpyro_sfs.fit.numerics import mixtures
-from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.reference import TINY, Gaussian
 
-# Stands for zero under a logarithm or a division.
-TINY = 1e-290
 # Two groups are one region if the lighter shares this much of its mass with the other: for equal
 # Gaussians, within about five sds.
 _OVERLAP = 0.01
+# Points within two sds are at the same peak; noise in the fit adds a little for each dimension.
+_SAME_PEAK_RADIUS, _SLACK_PER_DIMENSION = 2.0, 0.1
+
+
+def are_one_peak(new: Gaussian, old: Gaussian) -> bool:
+    """Whether their centres and their volumes agree."""
+    slack = _SLACK_PER_DIMENSION * len(new.mean)
+    is_close = (new.whiten(old.mean) ** 2).sum() < _SAME_PEAK_RADIUS**2 + slack
+    return is_close and abs(new.scale.log_det - old.scale.log_det) < 1 + slack
 
 
 def regions_of(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -26,10 +32,3 @@ def regions_of(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
         groups[groups == goes], masses[stays] = stays, masses[stays] + masses[goes]
         shared[stays] = shared[:, stays] = shared[stays] + shared[goes]
         shared[goes] = shared[:, goes] = 0
-
-
-def regions_at(mixture: Reference, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By equally weighted draws, the region of each component and that of each draw."""
-    shares = mixtures.responsibilities(mixture, draws)
-    regions = regions_of(shares, np.full(len(draws), 1 / len(draws)))
-    return regions, regions[shares.argmax(axis=0)]

@@ -1,0 +1,60 @@
+"""Group Markov chains by where they settled, and join regions that a chain crosses freely."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+# Chains are in one mode if no coordinate's means differ by this many sds of their difference, and
+# the typical coordinate's by less than one.
+_APART = 2.5
+# Chains cross freely if they do so at this share of the rate of independent draws, and at least
+# this often each way.
+_FREE_CROSSING, _MIN_CROSSINGS = 0.2, 3
+
+
+def apartness(first: np.ndarray, second: np.ndarray, dimension: int) -> np.ndarray:
+    """Above one for different modes. Each argument holds means and variances on its first axis.
+
+    After the coordinates come the places on lines that are known to have several peaks. There a
+    narrow mode is apart from a broad one that spans it.
+    """
+    squares = ((first[0] - second[0]) ** 2 / (first[1] + second[1] + 1e-300))[..., :dimension]
+    gaps = (first[0] - second[0]) ** 2 + (first[1] ** 0.5 - second[1] ** 0.5) ** 2
+    on_lines = (gaps / (2 * np.minimum(first[1], second[1]) + 1e-300))[..., dimension:]
+    widest = np.concatenate([squares, on_lines], axis=-1).max(axis=-1)
+    return np.maximum(widest / _APART**2, squares.mean(axis=-1))
+
+
+def group_chains(paths: np.ndarray, dimension: int) -> list[list[int]]:
+    """Closest first, from (stop, chain, column) places. Any that stood still is left out."""
+    groups = [[int(c)] for c in np.flatnonzero((paths.std(axis=0) > 0).all(axis=1))]
+
+    def moments_of(members: list[int]) -> np.ndarray:
+        return np.stack([f(paths[:, members], axis=(0, 1)) for f in (np.mean, np.var)])
+
+    if not groups:
+        return []
+    moments = np.stack([moments_of(group) for group in groups], axis=1)
+    apart = np.stack([apartness(moments[:, [i]], moments, dimension) for i in range(len(groups))])
+    np.fill_diagonal(apart, np.inf)
+    while apart.min() < 1:
+        stays, goes = np.unravel_index(apart.argmin(), apart.shape)
+        groups[stays], groups[goes] = groups[stays] + groups[goes], []
+        moments[:, stays] = moments_of(groups[stays])
+        others = [bool(group) and i != stays for i, group in enumerate(groups)]
+        distances = apartness(moments[:, [stays]], moments, dimension)
+        apart[stays] = apart[:, stays] = np.where(others, distances, np.inf)
+        apart[goes] = apart[:, goes] = np.inf
+    return [group for group in groups if group]
+
+
+def joined_by_crossings(labels: np.ndarray, is_local: np.ndarray) -> np.ndarray:
+    """New numbers for (chain, draw) labels, shared by those between which local moves go freely.
+
+    Such a path can be one that no straight line could follow.
+    """
+    before, after = labels[:, :-1][is_local[:, 1:]], labels[:, 1:][is_local[:, 1:]]
+    shares, size = np.bincount(labels.ravel()) / labels.size, labels.max() + 1
+    crossings = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
+    due = np.maximum(_FREE_CROSSING * len(before) * np.outer(shares, shares), _MIN_CROSSINGS)
+    is_open = crossings + crossings.T >= 2 * due
+    return connected_components(is_open, directed=False)[1][labels]
