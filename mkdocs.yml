@@ -8,7 +8,9 @@ nav:
   - Mixtures and symmetries: structure.md
   - Whole numbers: integers.md
   - Many data sets: many.md
+  - What works with what: features.md
   - How it works: method.md
+  - Glossary: glossary.md
   - Costly likelihoods: costly.md
   - Warnings: warnings.md
   - Limits: limits.md

@@ -22,9 +22,9 @@ from numpyro_sfs.results.analysis import Reading
 from numpyro_sfs.results.inference_data import Contents, check_groups, container_of
 from numpyro_sfs.run import loop
 from numpyro_sfs.run.record import Draws, Run
+from numpyro_sfs.run.resuming import Resumed, describe
 from numpyro_sfs.spread import spread_chains
 from numpyro_sfs.stored.plan import plan_on_the_host
-from numpyro_sfs.stored.resuming import Resumed, describe
 
 # Keywords of `to_inference_data` that came after a model could already use their names.
 _FOR_THE_CONTAINER = "all_discrete", "extra_groups"

@@ -9,8 +9,20 @@ from models import Y, folded, on_the_square
 from montecarlo import python
 
 from numpyro_sfs import SFS, black_box
-from numpyro_sfs.jaxprs.callbacks import LARGE_COPY, call_host_on_batches
+from numpyro_sfs.interaction.precision import enable_x64
+from numpyro_sfs.jaxprs.callbacks import LARGE_COPY, call_host, call_host_on_batches
 from numpyro_sfs.jaxprs.rewriting import equations_in
+
+
+def test_wide_numbers_arrive_whole_on_a_thread_that_is_set_to_float32():
+    day, count = 2459000.123456, 2**40 + 1
+    with enable_x64(True):
+        like = jnp.zeros(2), jnp.zeros((), int)
+        traced = jax.jit(lambda *x: call_host(lambda a, b: (a + 1e-6, b + 1), like, *x))
+        given = jnp.full(2, day), jnp.array(count)
+        program = traced.lower(*given).compile()
+    found = program(*given)
+    assert found[0].tolist() == [day + 1e-6] * 2 and found[1].tolist() == count + 1
 
 
 @pytest.mark.parametrize("size", [3, LARGE_COPY // 4, LARGE_COPY // 8 + 1])

@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import os
 import shutil
 import signal
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -160,8 +161,11 @@ def test_other_data_or_settings_neither_get_a_folders_results_nor_overwrite_them
     assert_same(Catalogue.from_folder(folder), unbroken)
 
 
-def test_a_folder_of_format_1_opens_and_goes_on(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/stored/catalogue-format-1", tmp_path / "results")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_folder_opens_and_goes_on(version, tmp_path):
+    folder = shutil.copytree(
+        ROOT / f"tests/stored/catalogue-format-{version}", tmp_path / "results"
+    )
     stored = Catalogue.from_folder(folder)
     assert abs(log_evidence(stored[7]).value - truth(YS[7])[0]) < 0.03
     again = sample_many(unsigned, {7: YS[7]}, folder=folder, num_samples=200, num_chains=1)
@@ -169,6 +173,74 @@ def test_a_folder_of_format_1_opens_and_goes_on(tmp_path):
     (folder / "catalogue.json").write_text(json.dumps({"format": 3, "settings": {}}))
     with pytest.raises(ValueError, match="later release"):
         Catalogue.from_folder(folder)
+
+
+def contents_of(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "spoil"),
+    [
+        (".nc", lambda data: data[: len(data) // 2]),
+        (".nc", lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:]),
+        (".json", lambda data: data.replace(b'"num_modes": 2', b'"num_modes": 1')),
+        (".json", lambda data: b""),
+    ],
+    ids=["cut short", "one bit", "an edited row", "an empty record"],
+)
+def test_a_damaged_result_is_named_kept_and_fitted_again(suffix, spoil, unbroken, tmp_path):
+    sample_many(unsigned, DATA_SETS, folder=tmp_path, **SIZES)
+    file = tmp_path / (names.stem_of(7) + suffix)
+    file.write_bytes(spoiled := spoil(file.read_bytes()))
+    with pytest.warns(SFSWarning, match=f"1 of the results cannot be read.*{file.name}"):
+        assert list(Catalogue.from_folder(tmp_path)) == list(DATA_SETS)[:2]
+    with pytest.warns(SFSWarning, match=r"results of \[7\] were damaged"):
+        assert_same(sample_many(unsigned, DATA_SETS, folder=tmp_path, **SIZES), unbroken)
+    assert spoiled in contents_of(tmp_path).values()
+    assert_same(Catalogue.from_folder(tmp_path), unbroken)
+
+
+def test_files_that_are_not_the_folders_own_are_neither_used_nor_overwritten(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    for seed, folder in enumerate(("~/ours", theirs), seeds.SEED):
+        sample_many(unsigned, {7: YS[7]}, folder=folder, **SIZES | {"seed": seed})
+    for file in theirs.glob(f"{names.stem_of(7)}.*"):
+        shutil.copy(file, ours)
+    with pytest.warns(SFSWarning, match="from another folder"):
+        assert not Catalogue.from_folder("~/ours")
+    (theirs / "catalogue.json").write_text('{"stars": ["Vega"]}')
+    before = contents_of(theirs)
+    with pytest.raises(ValueError, match="not ours"):
+        sample_many(unsigned, DATA_SETS, folder=theirs, **SIZES)
+    assert contents_of(theirs) == before
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2024-03-30", periods=2, tz="Europe/Paris"),
+        pd.CategoricalIndex(["b", "a"]),
+        pd.period_range("2024", periods=2, freq="Q"),
+        pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["site", "visit"]),
+    ],
+    ids=lambda labels: type(labels).__name__,
+)
+def test_a_folder_keeps_the_coordinates_that_sample_takes(labels, tmp_path):
+    options = SIZES | {"coords": {"row": labels}, "dims": {"y": ["row"]}}
+    sample_many(unsigned, {7: YS[7]}, folder=tmp_path, **options)
+    kept, given = Catalogue.from_folder(tmp_path)[7], sample(unsigned, YS[7], **options)
+    assert list(kept.observed_data.indexes["row"]) == list(given.observed_data.indexes["row"])
+
+
+@pytest.mark.long
+def test_a_pool_whose_worker_dies_gives_an_error():
+    with (
+        multiprocessing.get_context("spawn").Pool(1) as pool,
+        pytest.warns(SFSWarning, match="1 of the 1 data sets failed.*exit code 3"),
+    ):
+        sample_many(os._exit, [3], workers=pool)
 
 
 def test_what_is_wrong_for_all_is_refused_at_once():

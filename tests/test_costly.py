@@ -15,7 +15,7 @@ import seeds
 from costly_models import CENTRES, WEIGHTS, CountsItsPickles, fails_in_a_corner, two_blobs
 from jax.experimental import io_callback
 from models import Y, folded, on_the_square
-from montecarlo import draws, evidence_matches, mean_matches, python, run
+from montecarlo import draws, evidence_matches, make, mean_matches, python, run
 
 from numpyro_sfs import SFS, SFSWarning, black_box, diagnose, modes, num_calls, sample
 from numpyro_sfs.stored.checkpoint import Checkpoint
@@ -63,6 +63,21 @@ def test_one_point_at_a_time_with_nan_and_dictionaries_and_an_array_for_a_result
 
 
 @pytest.mark.long
+@pytest.mark.long
+def test_each_run_of_one_kernel_keeps_its_own_count():
+    seen = []
+    kernel = SFS(recording(seen))
+    first, second = (make(kernel, num_warmup=200, num_samples=size) for size in (200, 3000))
+    first.run(seeds.key())
+    jax.block_until_ready(first.get_samples())
+    own = sum(map(len, seen))
+    second.run(seeds.key(1))
+    jax.block_until_ready(second.get_samples())
+    both = sum(map(len, seen))
+    # Asking may make a few more calls, which count.
+    assert own <= num_calls(first) <= own + sum(map(len, seen)) - both < both
+
+
 def test_two_callbacks_of_one_function_are_not_mixed_up():
     def model():
         x = numpyro.sample("x", dist.Normal())

@@ -1,5 +1,7 @@
 """The moves among whole numbers leave the target invariant, however poor the tables."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +14,22 @@ from montecarlo import independent_mean_matches
 from scipy import special
 
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.point import Point
+from numpyro_sfs.core.relaxed import Relaxation, Relaxed
 from numpyro_sfs.core.space import Space
 from numpyro_sfs.fit.integers.plates import find_plates
 from numpyro_sfs.fit.integers.tabulate import Grid, tabulate
 from numpyro_sfs.fit.integers.walkers import mixture_of
 from numpyro_sfs.fit.numerics.bridge import bennett
+from numpyro_sfs.moves import nuts
 from numpyro_sfs.moves.integers import local, sweeps
 from numpyro_sfs.moves.integers.local import LocalMoves, Plate
 from numpyro_sfs.moves.integers.sweeps import Effort, Sweeper
 from numpyro_sfs.moves.integers.walks import anneal
+from numpyro_sfs.moves.move import Draw, Phase, Scene
+from numpyro_sfs.moves.nuts_tuning import COMPONENT, Tuning
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
 from numpyro_sfs.proposals.tables import Tables
 from numpyro_sfs.separation.valleys import cut_at_valleys
 from numpyro_sfs.structure.shapes import SiteShape
@@ -72,12 +81,32 @@ with np.errstate(all="ignore"):
 POOR = jax.tree.map(jnp.asarray, mixture_of(PARTS, np.array([1.0, 2.0]), 2))
 SWEEPER = Sweeper(SPACE, POOR, jax.tree.map(jnp.asarray, PLATES), Effort(3, 1, 2, 1))
 HELPED = LocalMoves(SPACE, POOR.component(1))
+
+
+def by_nuts(walker):
+    """In the frames of two components that differ in the whole coordinates too."""
+    parts = [
+        Gaussian(np.array(x, float), diagonal_scale(np.array([1, 1, 9, 0.3 + x[0]])))
+        for x in ([0, 0, 20, 0], [1, 1, 35, 3])
+    ]
+    tuning = Tuning.first(np.arange(2), np.zeros(4), np.ones(4), 0.8, 0.0)._replace(
+        max_evaluations=8
+    )
+    reference, tuning = jax.tree.map(jnp.asarray, (Reference.of(parts, [0.0, 0.0], 2.0), tuning))
+    scene = Scene(dataclasses.replace(DENSITY, is_held=SPACE.is_whole), reference, Phase(0, 0))
+    position = SPACE.join(*walker.place[:2])
+    point = Point(position, walker.place.log_target, reference.log_terms(position[None])[:, 0])
+    draw = nuts.transition(Draw.starting(walker.stream, point), scene, tuning, COMPONENT, 0.0)[0]
+    return draw.stream, local.Place(*SPACE.split(draw.point.position), draw.point.log_target)
+
+
 MOVES = {
     "few": lambda x: HELPED.of_a_few(*x[:2])[:2],
     "plate": lambda x: HELPED.of_a_plate(*x[:2], Plate(*(part[0] for part in PLATES)))[:2],
     "reals": lambda x: HELPED.of_the_reals(*x[:2], 0.7, 2)[:2],
     "jump": lambda x: SWEEPER.jump(x, 1)[0][:2],
     "sweep": lambda x: SWEEPER.sweep(x, 1)[:2],
+    "nuts": by_nuts,
 }
 
 
@@ -118,6 +147,25 @@ def test_a_move_is_invariant(name):
     assert is_invariant(name)
 
 
+def test_a_relaxed_density_has_the_chances_of_the_whole_numbers():
+    """The ladder knows only this density, so this is all that its invariance needs beside."""
+    # A count from 2 to 9, and any whole number.
+    relaxation = Relaxation(jnp.array([[2.0, -(2**23)], [9, 2**23]]))
+    density = Density(Partial(lambda x: -x[0] / 4 - jnp.abs(x[1])), False)
+    cells = np.stack(np.meshgrid(np.arange(-14, 14, 0.002), np.arange(-1.5, 2)), -1).reshape(-1, 2)
+    masses = 0.002 * np.exp(Relaxed(density, relaxation).values(jnp.asarray(cells)))
+    whole, owners = np.unique(
+        relaxation.restored(jnp.asarray(cells))[0], axis=0, return_inverse=True
+    )
+    assert len(whole) == 8 * 4
+    # A cell's two edges each fall somewhere between two points of the grid.
+    np.testing.assert_allclose(np.bincount(owners, masses), np.exp(density.values(whole)), 0.005)
+    inside = relaxation.relaxed(
+        jnp.asarray(whole), seeds.generator().uniform(0.01, 0.99, whole.shape)
+    )
+    np.testing.assert_array_equal(relaxation.restored(inside)[0], whole)
+
+
 def without_the_last_test(uniform, gain):
     return jnp.log(uniform) < gain if jnp.ndim(gain) else jnp.isfinite(gain)
 
@@ -135,6 +183,7 @@ def without_a_jacobian(self, *given, carried=LocalMoves._carried):
         ("few", LocalMoves, "_refocusing", lambda *_: 0.0),
         ("plate", local, "accepts", without_the_last_test),
         ("reals", local, "accepts", without_the_last_test),
+        ("nuts", Point, "log_chance_of", lambda *_: 0.0),
         ("jump", sweeps, "accepts", without_the_last_test),
         ("sweep", Sweeper, "_log_share", lambda _, place, label: 0 * place.log_target),
     ],

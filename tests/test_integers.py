@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 import seeds
 from integer_models import SEEN, flocks, flocks_truth, switches, switches_truth
-from montecarlo import draws, evidence_matches, mean_matches, run
+from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
 from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 from stored_states import STORED, gone_on_from
@@ -19,7 +19,10 @@ from stored_states import STORED, gone_on_from
 from numpyro_sfs import SFS, SFSWarning, compare, diagnose, modes, plots, sample, summarize_modes
 from numpyro_sfs.checks import findings, mixing
 from numpyro_sfs.checks.draws import judge
+from numpyro_sfs.fit import stages
+from numpyro_sfs.fit.integers import warmup
 from numpyro_sfs.model.target import from_model
+from numpyro_sfs.moves.nuts import Nuts
 from numpyro_sfs.peers import why_there_is_none
 from numpyro_sfs.results.analysis import reading_of
 
@@ -185,7 +188,32 @@ def test_a_count_that_floats_would_cut_off_is_warned_of():
         numpyro.sample("guess", dist.Laplace(size, 3e6), obs=9e6)
 
     with pytest.warns(SFSWarning, match="coarse_floats.*a count"):
-        SFS(model).init(seeds.key(), 0)
+        SFS(model).init(seeds.key(), 1)
+
+
+@pytest.mark.long
+def test_a_funnel_beside_a_count_is_sampled_by_nuts():
+    def model():
+        numpyro.sample("count", dist.Poisson(3.0))
+        log_variance = numpyro.sample("log_variance", dist.Normal(0, 1.5))
+        numpyro.sample("x", dist.Normal(0, jnp.exp(log_variance / 2)).expand([4]))
+
+    mcmc = run(model, num_samples=4000)
+    assert moments_match(draws(mcmc, "log_variance"), 0, 1.5**2) and reading_of(mcmc).run.has(Nuts)
+    assert moments_match(draws(mcmc, "count"), 3, 3)
+
+
+def failing(*_):
+    raise np.linalg.LinAlgError
+
+
+@pytest.mark.parametrize("stage", ["leave_the_prior", "group", "fit_the_tables"])
+def test_a_stage_that_fails_is_warned_of_and_ends_no_run(stage, switched, monkeypatch):
+    monkeypatch.setattr(stages, "IS_STRICT", False)
+    monkeypatch.setattr(warmup._Stages, stage, failing)
+    with pytest.warns(SFSWarning) as caught:
+        state = SFS(switches).init(seeds.key(), 100)
+    assert "failed_stage" in str(caught[0].message) and np.isfinite(state.potential_energy)
 
 
 def test_compare_knows_when_numpyro_has_no_kernel():

@@ -138,6 +138,21 @@ def test_a_solver_that_gives_up_is_warned_of_only_near_the_draws():
     assert "solver_failed" in [finding.code for finding in diagnose(mcmc)]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("has_a_count", "method"), [(True, "sequential"), (False, jax.vmap)])
+def test_so_it_is_beside_a_count_and_in_traced_chains(has_a_count, method):
+    solving = asserting(5.0)
+
+    def model():
+        solving()
+        if has_a_count:
+            numpyro.sample("count", dist.Poisson(3.0))
+
+    with pytest.warns(SFSWarning, match="solver_failed"):
+        run(model, num_chains=2, num_warmup=200, num_samples=10, chain_method=method)
+        jax.effects_barrier()
+
+
 COUNTS = np.array([4, 6, 5, 3, 2, 1, 2, 0])
 
 

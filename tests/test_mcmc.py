@@ -199,8 +199,9 @@ def test_the_kernel_keeps_only_the_latest_data():
     assert sum(reference() is not None for reference in seen) <= 2
 
 
-def test_going_on_with_other_data_warns():
-    mcmc = make(SFS(folded))
+@pytest.mark.parametrize("options", [{}, in_long_tier({"num_chains": 2, "chain_method": jax.vmap})])
+def test_going_on_with_other_data_warns(options):
+    mcmc = make(SFS(folded), **options)
     mcmc.warmup(seeds.key(), Y)
     with pytest.warns(SFSWarning, match="other_data"):
         mcmc.run(seeds.key(1), Y + 0.1)

@@ -38,7 +38,9 @@ from numpyro_sfs import (
     to_inference_data,
 )
 from numpyro_sfs.model.sites import inspect
+from numpyro_sfs.moves.nuts import Nuts
 from numpyro_sfs.proposals.product import Block, Product
+from numpyro_sfs.results.analysis import reading_of
 from numpyro_sfs.results.blocks import label_blocks
 from numpyro_sfs.results.groups import container_from, groups_of
 from numpyro_sfs.results.observations import Observations, are_same, hash_of
@@ -114,6 +116,21 @@ def test_choices_that_share_only_a_rate(optimised):
     assert mean_matches(draws(mcmc, "x") > 0.4, slab) and mean_matches(draws(mcmc, "rate"), rate)
     assert evidence_matches(mcmc, log_z)
     assert "almost independently: 4,096 combinations" in str(modes(mcmc))
+
+
+@pytest.mark.long
+def test_a_funnel_beside_choices_is_sampled_by_nuts(optimised):
+    def model():
+        either = dist.Normal(jnp.array([-2.0, 2.0]), 0.3)
+        which = dist.Categorical(jnp.array([0.25, 0.75]))
+        numpyro.sample("choice", dist.MixtureSameFamily(which, either).expand([9]))
+        log_variance = numpyro.sample("log_variance", dist.Normal(0, 1.2))
+        numpyro.sample("x", dist.Normal(0, jnp.exp(log_variance / 2)).expand([8]))
+
+    mcmc = run(model, num_samples=4000)
+    finished = reading_of(mcmc).run
+    assert finished.product and finished.has(Nuts) and mean_matches(draws(mcmc, "choice") > 0, 0.75)
+    assert moments_match(draws(mcmc, "log_variance"), 0, 1.2**2)
 
 
 @pytest.mark.parametrize(("clump", "count"), [(0.0, 2), (0.03, 3)])

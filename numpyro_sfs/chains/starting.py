@@ -30,7 +30,7 @@ from numpyro_sfs.jaxprs.cancellation import may_cancel
 from numpyro_sfs.model import bridge, chunks
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.plan import Plan
-from numpyro_sfs.stored.resuming import saving
+from numpyro_sfs.run.resuming import saving
 
 # Under a transformation the particles must be chosen before the fit. These suit most fits.
 _TRACED_PARTICLES = 15

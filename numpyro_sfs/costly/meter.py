@@ -42,6 +42,6 @@ def metered_draw(account: Account, state: Any, most: Any, draw: Callable[[Array]
     # Each callback takes what the one before it gave, which keeps them in order.
     is_granted = io_callback(reserve, jax.ShapeDtypeStruct((), bool), most, state.num_steps)
     new = draw(is_granted)
-    used = jnp.asarray(new.num_steps)
-    like = jax.ShapeDtypeStruct((), used.dtype)
-    return new._replace(num_steps=io_callback(settle, like, is_granted * most, used))
+    # A wider number might be narrowed on its way back: see `jaxprs/callbacks.py`.
+    used, like = jnp.asarray(new.num_steps, np.int32), jax.ShapeDtypeStruct((), np.int32)
+    return new._replace(num_steps=io_callback(settle, like, is_granted * most, used).astype(int))

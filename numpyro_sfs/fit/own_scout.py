@@ -62,8 +62,7 @@ def _strays(problem: Problem, rng: np.random.Generator, fit: Fit, known: Known) 
     ):
         return []
     has_guess = bool(np.isfinite(problem.guess).any())
-    # A product has no place for one more mode, so it too is checked only against a guess.
-    needs_a_guess = fit.recipe.leaves_out(LeftOut.OWN_SCOUTS) or fit.plan.product is not None
+    needs_a_guess = fit.recipe.leaves_out(LeftOut.OWN_SCOUTS)
     parties = (
         [] if needs_a_guess and not has_guess else fit.recipe.own(has_guess, fit.leads_with_a_peak)
     )

@@ -124,6 +124,10 @@ class Recipe:
         """Whether this part of the usual fit is skipped."""
         return part in self.left_out
 
+    def without(self, parts: LeftOut) -> "Recipe":
+        """With these among what it leaves out."""
+        return dataclasses.replace(self, left_out=self.left_out | parts)
+
     def may_factorize(self, table: ModeTable) -> bool:
         """Whether a look for independent choices could pay."""
         is_sized = _MAX_PLAIN_DIMENSION < table.problem.dimension <= _MAX_PRODUCT_DIMENSION
@@ -340,8 +344,7 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
     """The recipe for a kind of model, at its price."""
     unshared = LeftOut.SHARED_FIT if request.is_traced else LeftOut(0)
     if isinstance(problem, IntegerProblem):
-        recipe = _whole_numbers(problem, request.num_warmup)
-        return dataclasses.replace(recipe, left_out=recipe.left_out | unshared)
+        return _whole_numbers(problem, request.num_warmup).without(unshared)
     allowance = _allowance(problem, request.num_warmup)
     sizes = _sizes(problem, request.num_warmup, allowance)
     if problem.has_gradient and is_large(problem.dimension):

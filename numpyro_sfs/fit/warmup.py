@@ -239,6 +239,8 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
     while True:
         with contextlib.suppress(Restart):
             (found, recipe), budget = _attempt(problem, rng, request), problem.budget
+            if found.plan.product is not None:  # it has no place for one more mode
+                recipe = recipe.without(LeftOut.OWN_SCOUTS)
             is_cut = found.coverage.cut_short or budget.has_refused or budget.is_spent
             return found._replace(
                 plan=found.plan._replace(

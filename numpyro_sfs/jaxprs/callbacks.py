@@ -3,6 +3,9 @@
 JAX copies a callback's arguments. On a CPU, some versions leave a large copy to the threads that
 run programs, and so wait for ever once there is a program on each core. Small pieces are copied on
 the spot, and an aligned array needs no copy.
+
+A callback may also run on one of those threads, where a `with enable_x64()` of the caller does not
+hold, and JAX would narrow its numbers. So wide ones cross as pairs of words.
 """
 
 import dataclasses
@@ -12,14 +15,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from numpyro_sfs.jaxprs.compiling import with_this_threads_settings
 
 # XLA's own limits, in bytes: a copy is large from this size on, and this alignment spares it.
 LARGE_COPY, _ALIGNMENT = 100 * 1024, 64
 
 
+def _is_wide(like: Any) -> bool:
+    return like.dtype in (np.float64, np.int64, np.uint64)
+
+
 def _pieces(array: Array) -> list[Array]:
+    array = lax.bitcast_convert_type(array, np.uint32) if _is_wide(array) else array
     size = (LARGE_COPY - 1) // array.dtype.itemsize
     return jnp.split(array.ravel(), list(range(size, array.size, size)))
 
@@ -29,21 +39,43 @@ class Joining:
     """The callback that JAX is given. It hands `function` whole NumPy arrays of its own."""
 
     function: Callable
-    structure: Any
-    shapes: list[tuple[int, ...]]
+    arguments_like: Any
+    result_like: Any
 
-    def __call__(self, pieces: list[list[Array]]) -> Any:
-        pairs = zip(pieces, self.shapes, strict=True)
-        arrays = [np.concatenate(own).reshape(shape) for own, shape in pairs]
-        return self.function(*jax.tree.unflatten(self.structure, arrays))
+    def __call__(self, pieces: Any) -> Any:
+        def joined(like: Any, own: list[Array]) -> np.ndarray:
+            return np.concatenate(own).view(like.dtype).reshape(like.shape)
+
+        def narrow(like: Any, result: Any) -> Any:
+            return (
+                np.asarray(result, like.dtype)[..., None].copy().view(np.uint32)
+                if _is_wide(like)
+                else result
+            )
+
+        results = self.function(*jax.tree.map(joined, self.arguments_like, pieces))
+        return jax.tree.map(narrow, self.result_like, results)
 
 
 def call_host(function: Callable, result_like: Any, *arguments: Any) -> Any:
     """A `pure_callback`, which under `vmap` is made once for each member of the batch."""
-    arrays, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
-    callback = Joining(function, structure, [array.shape for array in arrays])
-    pieces = list(map(_pieces, arrays))
-    return jax.pure_callback(callback, result_like, pieces, vmap_method="sequential")
+
+    def narrow(like: Any) -> Any:
+        return jax.ShapeDtypeStruct((*like.shape, 2), np.uint32) if _is_wide(like) else like
+
+    def wide(like: Any, result: Array) -> Array:
+        return lax.bitcast_convert_type(result, like.dtype) if _is_wide(like) else result
+
+    arguments = jax.tree.map(jnp.asarray, arguments)
+    likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arguments, result_like))
+    callback = Joining(with_this_threads_settings(function), *likes)
+    results = jax.pure_callback(
+        callback,
+        jax.tree.map(narrow, likes[1]),
+        jax.tree.map(_pieces, arguments),
+        vmap_method="sequential",
+    )
+    return jax.tree.map(wide, likes[1], results)
 
 
 def call_host_on_batches(function: Callable, result_like: Any, *arrays: Array) -> Any:

@@ -19,9 +19,9 @@ from numpyro_sfs.jaxprs.compiling import compile_for_batches
 from numpyro_sfs.jaxprs.program import Program, full_precision
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.target import Target
+from numpyro_sfs.run.saved_chains import Finished
 from numpyro_sfs.state import State
 from numpyro_sfs.stored.plan import plan_from
-from numpyro_sfs.stored.saved_chains import Finished
 
 # A chain is made in this many parts, between which progress shows and an interrupt is heard. A
 # model that calls the host can take hours, and gets the second number.

@@ -14,10 +14,10 @@ from numpyro_sfs.model import arguments
 from numpyro_sfs.model.chunks import plausible_points
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.run.saved_chains import SavedChains
 from numpyro_sfs.stored import probes
 from numpyro_sfs.stored.checkpoint import Checkpoint
 from numpyro_sfs.stored.probes import Probe
-from numpyro_sfs.stored.saved_chains import SavedChains
 
 # The best point is recorded whenever it has risen by this many nats.
 _PROBE_SPACING = 1.0
