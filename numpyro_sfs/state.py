@@ -26,8 +26,6 @@ _ADDED_CHECKS = {
     4: ("short_search", "failed_stage"),
     5: ("regime", "left_out"),
     6: ("prior_starts", "scanned_points", "num_sweeps", "lineages"),
-    7: (),
-    8: (),
 }
 
 
@@ -106,7 +104,9 @@ def to_dict(state: GuidedState | EulerState) -> dict[str, Any]:
 def _with_added_checks(fields: dict[str, Any], version: int) -> dict[str, Any]:
     """From the format before `version` to that one."""
     checks = fields["warmup_checks"]
-    checks = checks | dict.fromkeys(_ADDED_CHECKS[version], np.zeros_like(checks["found_mass"]))
+    checks = checks | dict.fromkeys(
+        _ADDED_CHECKS.get(version, ()), np.zeros_like(checks["found_mass"])
+    )
     stamp = np.full_like(fields["format_version"], version)
     return fields | {"warmup_checks": checks, "format_version": stamp}
 

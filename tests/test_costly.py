@@ -243,7 +243,7 @@ def test_a_model_in_jax_is_saved_too_and_keeps_an_argument_named_checkpoint(tmp_
     monkeypatch.setattr(Checkpoint, "add", lambda c, kind, x: add(c, {"probes": kind}[kind], x))
     again = sample(lambda checkpoint: folded(checkpoint), **options)
     np.testing.assert_array_equal(again.posterior["x"], first.posterior["x"])
-    with pytest.raises(ValueError, match="its deterministic sites differ"):
+    with pytest.raises(ValueError, match="deterministic sites differ"):
         sample(lambda checkpoint: (folded(checkpoint), numpyro.deterministic("a", 1.0)), **options)
 
 

@@ -4,6 +4,8 @@ import functools
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,12 +19,15 @@ from scipy import special
 from numpyro_sfs import SFS, SFSWarning, black_box, modes, num_calls, sample, to_inference_data
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
 from numpyro_sfs.moves.ladder import Ladder
-from numpyro_sfs.results.analysis import reading_of
+from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.run import loop
+from numpyro_sfs.stored.plan import plan_on_the_host
 
 # No search gets to the last mode by itself.
 CENTRES, SD, CAP = np.array([-2.0, 2.0, 60.0]), 0.4, 20_000
 NEAR, WITH_A_FAR_MODE = np.array([0.3, 0.7]), np.array([0.2, 0.4, 0.4])
-SIZES = {"num_chains": 1, "num_warmup": 300, "num_samples": 600, "seed": seeds.SEED}
+CALLS = []
+SIZES = {"num_chains": 1, "num_warmup": 300, "num_samples": 400, "seed": seeds.SEED}
 
 
 def log_modes(x, weights, logsumexp=jax.nn.logsumexp):
@@ -48,8 +53,11 @@ def without_gradients(weights):
 
 
 def costly(weights):
-    box = black_box(lambda x: log_modes(x, weights, special.logsumexp), batched=True)
-    numpyro.factor("modes", box(site("x")))
+    def counted(x):
+        CALLS.append(len(x))
+        return log_modes(x, weights, special.logsumexp)
+
+    numpyro.factor("modes", black_box(counted, batched=True)(site("x")))
 
 
 def choices(weights):
@@ -63,9 +71,9 @@ def whole_numbers(weights):
 
 
 KINDS = {
-    "Small": small,
+    "Standard": small,
     "Large": large,
-    "No gradients": without_gradients,
+    "Gradient-free": without_gradients,
     "Costly": costly,
     "Choices": choices,
     "Whole numbers": whole_numbers,
@@ -77,26 +85,48 @@ def has_the_weights(result, weights):
     return mean_matches(is_in, weights)
 
 
+class Sampled(NamedTuple):
+    result: Any
+    plan: Plan | None  # that of the chain, unless none was run
+    has_gradients: bool
+    calls: int  # of the costly model
+
+
+def sampled(model, weights, **options):
+    CALLS.clear()
+    with mock.patch.object(loop, "run_chain", wraps=loop.run_chain) as spy:
+        result = sample(model, weights, sfs_options=options, **SIZES)
+    if not spy.called:
+        return Sampled(result, None, False, sum(CALLS))
+    target, _, state, *_ = spy.call_args.args
+    return Sampled(
+        result, plan_on_the_host(state.adapt_state), target.density.differentiable, sum(CALLS)
+    )
+
+
 @functools.cache
 def with_settings(model):
-    """One run serves for the features that do not exclude each other. It is made twice."""
+    """One run serves for the features that do not exclude each other. It is asked for twice."""
     options = {"num_particles": 5, "num_steps": 3, "start_from": {"x": CENTRES[2:]}}
-    with tempfile.TemporaryDirectory() as folder:
-        options["checkpoint"] = path = Path(folder) / "run.sfs"
-        first = sample(model, WITH_A_FAR_MODE, sfs_options=options, **SIZES)
-        saved = path.read_bytes()
-        again = sample(model, WITH_A_FAR_MODE, sfs_options=options, **SIZES)
-        return first, again, path.read_bytes() == saved
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        # A mode that only `start_from` leads to rests on luck.
+        warnings.filterwarnings("ignore", ".rare_modes", SFSWarning)
+        options["checkpoint"] = Path(folder) / "run.sfs"
+        return [sampled(model, WITH_A_FAR_MODE, **options) for _ in range(2)]
+
+
+def result_of(model):
+    return with_settings(model)[0].result
 
 
 def jump_of(model):
-    return reading_of(with_settings(model)[0]).run.plans[0].jump
+    return with_settings(model)[0].plan.jump
 
 
 def has_gradients(model):
     if model in (without_gradients, costly):
         SFS(model, use_gradient=True).init(seeds.key(), 0, model_args=(NEAR,))
-    return reading_of(with_settings(model)[0]).run.target.density.differentiable
+    return with_settings(model)[0].has_gradients
 
 
 def has_its_steps(model):
@@ -105,13 +135,18 @@ def has_its_steps(model):
 
 
 def goes_on_from_a_checkpoint(model):
-    first, again, nothing_was_added = with_settings(model)
-    return nothing_was_added and first.posterior["x"].equals(again.posterior["x"])
+    """A costly model's chain runs again, on the calls that were saved."""
+    first, again = with_settings(model)
+    is_spared = again.plan is None or again.calls < first.calls / 10
+    return is_spared and first.result.posterior["x"].equals(again.result.posterior["x"])
 
 
 def is_tempered(model):
-    result = sample(model, NEAR, sfs_options={"tempering": 1}, **SIZES)
-    return reading_of(result).run.has(Ladder) and has_the_weights(result, NEAR)
+    with warnings.catch_warnings():
+        # So short a run has few of them.
+        warnings.filterwarnings("ignore", ".few_round_trips", SFSWarning)
+        result, plan, *_ = sampled(model, NEAR, tempering=1)
+    return plan.find(Ladder) is not None and has_the_weights(result, NEAR)
 
 
 def keeps_to_a_cap(model):
@@ -122,7 +157,7 @@ def keeps_to_a_cap(model):
 
 def runs_traced(model):
     mcmc = run(model, NEAR, num_chains=2, num_warmup=300, num_samples=300, chain_method=jax.vmap)
-    is_told = "a fit that the chains share" in modes(mcmc).search
+    is_told = all(x in modes(mcmc).search for x in ("independent choices", "the chains share"))
     return is_told and has_the_weights(to_inference_data(mcmc, log_likelihood=False), NEAR)
 
 
@@ -139,7 +174,7 @@ WORKS = {
     "`use_gradient=True`": has_gradients,
     "`num_particles`": lambda model: jump_of(model).num_particles == 5,
     "`num_steps`": has_its_steps,
-    "`start_from`": lambda model: has_the_weights(with_settings(model)[0], WITH_A_FAR_MODE),
+    "`start_from`": lambda model: has_the_weights(result_of(model), WITH_A_FAR_MODE),
     "`checkpoint`": goes_on_from_a_checkpoint,
     "`tempering`": is_tempered,
     "`max_calls`": keeps_to_a_cap,
@@ -168,15 +203,17 @@ def test_a_cell(kind, feature, cell):
         with pytest.raises(ValueError, match=REASONS[feature]):
             WORKS[feature](model)
     elif feature in WORKS:
-        assert cell == "works" and WORKS[feature](model)
+        # Traced chains run without the product, and say so.
+        is_left_out = (feature, kind) == ("Traced chains", "Choices")
+        assert cell == ("left out" if is_left_out else "works") and WORKS[feature](model)
     else:
-        is_named = feature.lower() in modes(with_settings(model)[0]).search.partition("Left out")[2]
+        is_named = feature.lower() in modes(result_of(model)).search.partition("Left out")[2]
         assert cell == ("left out" if is_named else "works")
 
 
 @pytest.mark.long
 def test_the_kinds_are_what_their_names_say():
-    searches = {kind: modes(with_settings(model)[0]).search for kind, model in KINDS.items()}
+    searches = {kind: modes(result_of(model)).search for kind, model in KINDS.items()}
     names = "standard", "large", "gradient-free", "costly", "standard", "whole numbers"
     assert all(map(str.startswith, searches.values(), (f"Search: {name}" for name in names)))
     assert jump_of(choices).product

@@ -24,8 +24,9 @@ from numpyro_sfs.fit import stages, warmup
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import diagonal_scale
-from numpyro_sfs.results.regions import _joined_by_the_chains, label_regions
+from numpyro_sfs.results.regions import label_regions
 from numpyro_sfs.run.record import Run
+from numpyro_sfs.separation.chains import joined_by_crossings
 
 
 def test_a_run_whose_whole_fit_fails_is_still_right_and_says_so(monkeypatch):
@@ -88,8 +89,7 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
 @pytest.mark.parametrize(("stay", "jumps", "count"), [(2, 0, 1), (200, 0, 2), (2, 1, 2)])
 def test_regions_are_joined_only_if_local_moves_cross_them_freely(stay, jumps, count):
     labels = seeds.generator().integers(2, size=2000 // stay).repeat(stay)
-    fields = {"position": np.zeros((1, 2000, 30)), "accept_prob": np.full((1, 2000), jumps)}
-    joined = _joined_by_the_chains(Run(None, False, fields, [], {}), labels)
+    joined = joined_by_crossings(labels[None], np.full((1, 2000), not jumps))
     assert len(np.unique(joined)) == count
 
 

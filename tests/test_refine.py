@@ -82,4 +82,4 @@ def test_a_heavy_mode_that_fresh_points_take_for_a_light_one_is_known_to_be_unwe
 def test_a_neck_that_the_mixture_cannot_follow_is_left_to_the_corrector(slope, has_corrector):
     problem = problem_of(densities.funnel(slope).at, 10, rng := seeds.generator())
     _, found = planned(problem, rng, [Candidate(normal(np.zeros(10), 1), 0.0)])
-    assert (found.schedule.num_moves > 0) == has_corrector
+    assert (len(found.plan.moves) > 1) == has_corrector

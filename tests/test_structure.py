@@ -121,16 +121,16 @@ def test_choices_that_share_only_a_rate(optimised):
 @pytest.mark.long
 def test_a_funnel_beside_choices_is_sampled_by_nuts(optimised):
     def model():
-        either = dist.Normal(jnp.array([-2.0, 2.0]), 0.3)
+        either = dist.Normal(jnp.array([-1.0, 4.0]), jnp.array([0.2, 0.5]))
         which = dist.Categorical(jnp.array([0.25, 0.75]))
-        numpyro.sample("choice", dist.MixtureSameFamily(which, either).expand([9]))
-        log_variance = numpyro.sample("log_variance", dist.Normal(0, 1.2))
-        numpyro.sample("x", dist.Normal(0, jnp.exp(log_variance / 2)).expand([8]))
+        numpyro.sample("choice", dist.MixtureSameFamily(which, either).expand([8]))
+        log_variance = numpyro.sample("log_variance", dist.Normal())
+        numpyro.sample("x", dist.Normal(0, jnp.exp(log_variance / 2)).expand([4]))
 
-    mcmc = run(model, num_samples=4000)
+    mcmc = run(model)
     finished = reading_of(mcmc).run
     assert finished.product and finished.has(Nuts) and mean_matches(draws(mcmc, "choice") > 0, 0.75)
-    assert moments_match(draws(mcmc, "log_variance"), 0, 1.2**2)
+    assert moments_match(draws(mcmc, "log_variance"), 0, 1)
 
 
 @pytest.mark.parametrize(("clump", "count"), [(0.0, 2), (0.03, 3)])

@@ -144,7 +144,7 @@ def _jumps(picks: Picks, num_particles: int | None, max_wait: float) -> tuple[in
     return size, count
 
 
-def _is_carried(chances: np.ndarray) -> bool:
+def is_carried(chances: np.ndarray) -> bool:
     """Whether jumps with these chances leave only the tails to other moves."""
     return bool(chances.mean() > _CARRYING_RATE and chances.min() > 1 / STICKY_WAIT)
 
@@ -179,8 +179,8 @@ def nuts_beside(
     regions: np.ndarray,
     chances: np.ndarray,
 ) -> tuple[Nuts, ...]:
-    """None if jumps with these chances carry the chain."""
-    if not problem.has_gradient or _is_carried(chances):
+    """In the draws that jumps with these chances leave to it, if there are gradients."""
+    if not problem.has_gradient:
         return ()
     tuning = first_tuning(rng, reference, regions, 0.0, problem.cost)
     return (Nuts(tuning._replace(share=_nuts_share(chances))),)
@@ -259,7 +259,7 @@ def plan(
     corrects, relies_on_jumps = local and problem.has_gradient, True
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT if corrects else _MAX_WAIT)
     chances, moves = picks.chances(size, count), list[Move]()
-    if has_nuts := corrects and (recipe.is_large or not _is_carried(chances)):
+    if has_nuts := corrects and (recipe.is_large or not is_carried(chances)):
         tuning = first_tuning(rng, reference, refined.pool.regions(), steps.step_size, problem.cost)
         # The fit's walkers had no NUTS, so they foretell nothing of it.
         relies_on_jumps, lag = not refined.is_one_region(), 0.0
@@ -376,5 +376,6 @@ def plan_choices(
     )
     forecast = Forecast((1 - rate) * (1 - share / _BOLDER) ** later, rate, sticky, grainy)
     jump = PickBlocks(size, 1, count, 1 + later, share, found.product)
+    # However often it jumps, a product has no other way into a tail that its blocks share.
     nuts = nuts_beside(problem, rng, refined.mixture, refined.pool.regions(), chances)
     return Planned(Plan(refined.mixture, (jump, *nuts), found.log_z), forecast)

@@ -155,6 +155,12 @@ class Problem:
         """The relative spacing of the model's floats."""
         return float(np.finfo(self.prior_draws.dtype).eps)
 
+    def offered_points(self) -> Points:
+        """Those of an earlier run's draws that are possible here."""
+        assert self.offered is not None
+        points = self.at(self.offered[np.isfinite(self.offered).all(axis=1)].astype(float))
+        return points.take(np.isfinite(points.values))
+
     def derived(self, evaluate: Evaluate, coordinates: Any = slice(None)) -> "Problem":
         """A density on some of the coordinates that calls this one, which counts and bounds it."""
         stepped = None if self.is_stepped is None else self.is_stepped[coordinates]

@@ -10,7 +10,7 @@ from numpyro_sfs.run.record import Run
 _TRIES = -math.log(0.05)
 _WAS_CUT = (
     "The search was cut short to save evaluations of the model, so it may have missed a narrow or "
-    "a light mode. A larger `{}` searches further."
+    "a light mode. A larger `num_warmup` searches further, as far as any `max_calls` allows."
 )
 
 
@@ -44,9 +44,7 @@ def describe_reach(run: Run) -> str:
             words += f", and one of {_one_in(2 / points)} along a line that was scanned"
         sentences.append(words + ".")
     if int(checks["left_out"][0]) & LeftOut.FULL_SIZE:
-        sentences.insert(
-            0, _WAS_CUT.format("max_calls" if checks["cut_short"][0] else "num_warmup")
-        )
+        sentences.insert(0, _WAS_CUT)
     if (count := run.num_lineages) is not None:
         verdict = "enough" if count >= MIN_LINEAGES else "too few"
         sentences.append(

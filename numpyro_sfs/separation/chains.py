@@ -3,9 +3,13 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from numpyro_sfs.separation.valleys import spread_out, with_main_axes
+
 # Chains are in one mode if no coordinate's means differ by this many sds of their difference, and
 # the typical coordinate's by less than one.
 _APART = 2.5
+# Whole numbers are spread this far, so that walkers which keep to neighbouring values are apart.
+_SHARE_OF_A_CELL = 0.5
 # Chains cross freely if they do so at this share of the rate of independent draws, and at least
 # this often each way.
 _FREE_CROSSING, _MIN_CROSSINGS = 0.2, 3
@@ -45,6 +49,16 @@ def group_chains(paths: np.ndarray, dimension: int) -> list[list[int]]:
         apart[stays] = apart[:, stays] = np.where(others, distances, np.inf)
         apart[goes] = apart[:, goes] = np.inf
     return [group for group in groups if group]
+
+
+def group_walkers(paths: np.ndarray, is_whole: np.ndarray) -> list[list[int]]:
+    """The same for (walker, stop, d) positions that hold whole numbers, which may never change.
+
+    Modes along no axis, such as those of a magnet, show along the main axes.
+    """
+    places = spread_out(np.concatenate(paths), _SHARE_OF_A_CELL * is_whole)
+    places = with_main_axes(places, places[:0])[0].reshape(*paths.shape[:2], -1)
+    return group_chains(places.swapaxes(0, 1), places.shape[2]) or [list(range(len(paths)))]
 
 
 def joined_by_crossings(labels: np.ndarray, is_local: np.ndarray) -> np.ndarray:

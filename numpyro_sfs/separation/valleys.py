@@ -93,9 +93,9 @@ def with_main_axes(draws: np.ndarray, visitors: np.ndarray) -> tuple[np.ndarray,
     return np.c_[draws, scaled @ axes], np.c_[visitors, (visitors - centre) / unit @ axes]
 
 
-def spread_out(draws: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
-    """Whole numbers, each anywhere in its cell: two that are neighbours have no valley between."""
-    return draws + is_whole * (np.random.default_rng(0).random(draws.shape) - 0.5)
+def spread_out(draws: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Each anywhere in a cell of its column's width, so that whole neighbours have no valley."""
+    return draws + cells * (np.random.default_rng(0).random(draws.shape) - 0.5)
 
 
 def _is_a_fold(draws: np.ndarray, column: int, valley: Valley) -> bool:

@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from numpyro_sfs.core.space import is_possible, largest_whole, ruled_out
-from numpyro_sfs.fit.integers.clusters import clusters_of, rough_log_mass
 from numpyro_sfs.fit.integers.effort import slowest_lag, sweep_range, sweeps_wanted
 from numpyro_sfs.fit.integers.planning import idle_jump, reference_of
 from numpyro_sfs.fit.integers.plates import find_plates
@@ -21,7 +20,7 @@ from numpyro_sfs.fit.integers.tabulate import tabulate
 from numpyro_sfs.fit.integers.walkers import Walkers
 from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.numerics.weights import normalized
-from numpyro_sfs.fit.plan import MIN_JUMP_RATE, Forecast, Picks, nuts_beside
+from numpyro_sfs.fit.plan import MIN_JUMP_RATE, Forecast, Picks, is_carried, nuts_beside
 from numpyro_sfs.fit.problem import Points
 from numpyro_sfs.fit.recipe import Recipe
 from numpyro_sfs.fit.regimes import LeftOut
@@ -35,6 +34,7 @@ from numpyro_sfs.fit.stages import NoMassError, optional
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
 from numpyro_sfs.moves.integers.walks import NUM_STOPS
 from numpyro_sfs.moves.plan import Plan
+from numpyro_sfs.separation.chains import group_walkers
 
 # Walks from the prior: at least, and at most if the density still rises; and sweeps in the first.
 _DESCENTS, _FIRST_SWEEPS = (3, 12), 2
@@ -60,6 +60,12 @@ def _switch_rate(labels: np.ndarray, shares: np.ndarray) -> float:
     inside = labels[..., None] == np.flatnonzero(is_notable)
     due = 2 * (shares * (1 - shares))[is_notable]
     return float(np.min((inside[:, 1:] != inside[:, :-1]).mean(axis=(0, 1)) / due, initial=1))
+
+
+def _rough_log_mass(paths: np.ndarray, values: np.ndarray, is_whole: np.ndarray) -> float:
+    """Up to a constant, and as if the coordinates were independent."""
+    sds = paths.std(axis=(0, 1))
+    return float(values.mean() + np.log(sds + 0.25 * is_whole + 1e-30).sum())
 
 
 class _Stages:
@@ -183,9 +189,9 @@ class _Stages:
         is_sound = is_sound if is_sound.any() else is_possible(walkers.values[:, -1])
         is_smooth = is_sound & ~self._is_rounding(walkers.paths[:, -1])
         sound = np.flatnonzero(is_smooth if is_smooth.any() else is_sound)
-        groups = [sound[own] for own in clusters_of(walkers.paths[sound], is_whole)]
+        groups = [sound[own] for own in group_walkers(walkers.paths[sound], is_whole)]
         masses = np.array(
-            [rough_log_mass(walkers.paths[x], walkers.values[x], is_whole) for x in groups]
+            [_rough_log_mass(walkers.paths[x], walkers.values[x], is_whole) for x in groups]
         )
         margin, order = _HOPELESS + _HOPELESS_PER_COORDINATE * len(is_whole), np.argsort(-masses)
         kept = [groups[i] for i in order[:room] if masses[i] >= masses.max() - margin]
@@ -257,8 +263,12 @@ class _Stages:
         chances = Picks.of(self._rng, kept - log_z, fresh - log_z).chances(
             jump.num_particles, picks
         )
-        nuts = nuts_beside(problem, self._rng, reference, np.arange(len(weights)), chances)
-        return Plan(reference, (jump, *nuts * (not problem.is_whole.all())), log_z)
+        plan = Plan(reference, (jump,), log_z)
+        if problem.is_whole.all() or is_carried(chances):  # a sweep has a short trajectory
+            return plan
+        return plan.adding(
+            *nuts_beside(problem, self._rng, reference, np.arange(len(weights)), chances)
+        )
 
     def _grainy_share(self, draws: Points) -> float:
         problem = self._problem

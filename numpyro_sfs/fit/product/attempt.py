@@ -49,6 +49,8 @@ def fit_product(
         # Walkers start in every mode that was seen, whatever its weight seems to be.
         everywhere = Reference.of(gaussians, np.zeros(len(peaks)), 1.0)
         rough = Points.joined([rough, problem.at(mixtures.draw(rng, everywhere, NUM_STARTS))])
+    if problem.offered is not None:
+        rough = Points.joined([rough, problem.offered_points()])
     within = known_dependence(problem, rough, gaussians, table.scans.rounds)
     blocks = find_blocks(None if is_scanned else rough.positions, within)
     if (found := fit_choices(problem, rng, rough, blocks, within, BlockPeaks(table, rng))) is None:

@@ -16,9 +16,7 @@ _CHAINS_EACH, _MAX_STARTS_OF_CHAINS = 4, 16
 def _from_the_offered(mission: Mission, is_large: bool) -> Report | None:
     problem, rng, _, _, table, known = mission
     assert known is not None
-    assert problem.offered is not None
-    offered = problem.at(problem.offered[np.isfinite(problem.offered).all(axis=1)].astype(float))
-    offered = offered.take(np.isfinite(offered.values))
+    offered = problem.offered_points()
     if not offered.size:
         return None
     if not problem.has_gradient:
