@@ -149,8 +149,11 @@ def test_counts_in_chains_that_fit_alone_under_a_transformation():
 
 
 @pytest.mark.long
-def test_a_stored_state_with_tables_goes_on():
-    mcmc = gone_on_from("integers", 7, SFS(flocks), SEEN, num_samples=1000, jit_model_args=True)
+@pytest.mark.parametrize("version", [7, 9], ids=["alone", "with a ladder"])
+def test_a_stored_state_with_tables_goes_on(version):
+    mcmc = gone_on_from(
+        "integers", version, SFS(flocks), SEEN, num_samples=1000, jit_model_args=True
+    )
     assert mean_matches(draws(mcmc, "birds"), flocks_truth(SEEN)[0])
 
 

@@ -112,16 +112,17 @@ def test_a_stored_euler_state_goes_on(version):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("name", "model", "log_z"),
+    ("name", "version", "model", "log_z"),
     [
-        ("labels", mixture, LOG_Z),
-        ("signs", signs_and_angles, signs_truth()[-1]),
-        ("choices", choices, choices_truth()[-1]),
-        ("stock", on_the_square(black_box(two_blobs, batched=True)), 0.0),
+        ("labels", 3, mixture, LOG_Z),
+        ("signs", 3, signs_and_angles, signs_truth()[-1]),
+        ("choices", 3, choices, choices_truth()[-1]),
+        ("choices", 9, choices, choices_truth()[-1]),
+        ("stock", 3, on_the_square(black_box(two_blobs, batched=True)), 0.0),
     ],
 )
-def test_a_stored_state_with_structure_or_prefetched_points_goes_on(name, model, log_z):
-    mcmc = gone_on_from(name, 3, SFS(model), num_samples=1000)
+def test_a_stored_state_with_structure_or_prefetched_points_goes_on(name, version, model, log_z):
+    mcmc = gone_on_from(name, version, SFS(model), num_samples=1000)
     assert evidence_matches(mcmc, log_z)
 
 

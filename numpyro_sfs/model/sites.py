@@ -138,9 +138,9 @@ def unconstrained_shape(site: Site) -> tuple[int, ...]:
     return site["kwargs"]["sample_shape"] + bijection(site).inverse_shape(site["fn"].shape())
 
 
-def _support(site: Site) -> Any:
-    support = site["fn"].support
-    return getattr(support, "base_constraint", support)
+def support_of(distribution: Any) -> Any:
+    """That of one element."""
+    return getattr(distribution.support, "base_constraint", distribution.support)
 
 
 def _is_made_by(trace: Trace, name: str, suffix: str, partner: str) -> bool:
@@ -171,7 +171,7 @@ def _refuse_unsupported(name: str, site: Site) -> None:
 
 
 def _discrete(trace: Trace, name: str) -> DiscreteSite:
-    site, support = trace[name], _support(trace[name])
+    site, support = trace[name], support_of(trace[name]["fn"])
     low: Any = -np.inf
     high: Any = np.inf
     shape = jnp.shape(site["value"])
@@ -232,12 +232,18 @@ def _describe(trace: Trace) -> Sites:
     return Sites(
         discrete,
         {},
-        tuple(name for name, site in continuous.items() if _support(site) is constraints.circular),
+        tuple(
+            name
+            for name, site in continuous.items()
+            if support_of(site["fn"]) is constraints.circular
+        ),
         unwrapped,
         imputed,
-        tuple(name for name, x in continuous.items() if _support(x) is constraints.simplex),
+        tuple(name for name, x in continuous.items() if support_of(x["fn"]) is constraints.simplex),
         tuple(
-            name for name, x in continuous.items() if isinstance(_support(x), constraints.interval)
+            name
+            for name, x in continuous.items()
+            if isinstance(support_of(x["fn"]), constraints.interval)
         ),
         bool({*flat, *masked, *padded} - {*unwrapped, *imputed}),
         max((-dim for dim in dims if dim is not None), default=0),

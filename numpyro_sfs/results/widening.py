@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from numpyro_sfs.model.sites import Site, layers, masks_of
+from numpyro_sfs.model.sites import Site, layers, masks_of, support_of
 
 _WRAPPERS = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
 # The density at a bound is read off from this share of the draws: to a tenth, in a usual run.
@@ -33,12 +33,8 @@ class Widening(NamedTuple):
     weights: Any = np.zeros(0)
 
 
-def _support(prior: Any) -> Any:
-    return getattr(prior.support, "base_constraint", prior.support)
-
-
 def _is_on_the_line(prior: Any) -> bool:
-    return isinstance(_support(prior), type(constraints.real) | constraints.zero_sum)
+    return isinstance(support_of(prior), type(constraints.real) | constraints.zero_sum)
 
 
 def _underlying(site: Site) -> tuple[Any, Array]:
@@ -58,7 +54,7 @@ def _underlying(site: Site) -> tuple[Any, Array]:
 
 def _stretched(prior: Any, value: Array) -> Array:
     """Each element's slope. Raises `NotImplementedError` if the prior has no width."""
-    support = _support(prior)
+    support = support_of(prior)
     names = {-1: "lower_bound", 1: "upper_bound"}
     bounds = {way: getattr(support, name) for way, name in names.items() if hasattr(support, name)}
     locations = [layer.loc for layer in layers(prior) if hasattr(layer, "loc")]
