@@ -175,6 +175,17 @@ def test_a_stored_folder_opens_and_goes_on(version, tmp_path):
         Catalogue.from_folder(folder)
 
 
+def test_a_folder_that_another_call_took_while_it_was_empty_is_not_written(tmp_path):
+    class Slow(dict):
+        def __getitem__(self, name):
+            sample_many(unsigned, {}, folder=tmp_path, **SIZES | {"seed": seeds.SEED + 1})
+            return super().__getitem__(name)
+
+    with pytest.warns(SFSWarning, match="in memory only.*another `seed`"):
+        assert 7 in sample_many(unsigned, Slow({7: YS[7]}), folder=tmp_path, **SIZES)
+    assert not Catalogue.from_folder(tmp_path)
+
+
 def contents_of(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
 
@@ -221,6 +232,7 @@ def test_files_that_are_not_the_folders_own_are_neither_used_nor_overwritten(tmp
     "labels",
     [
         pd.date_range("2024-03-30", periods=2, tz="Europe/Paris"),
+        pd.date_range("2024", periods=2, tz="dateutil/Asia/Tokyo"),
         pd.CategoricalIndex(["b", "a"]),
         pd.period_range("2024", periods=2, freq="Q"),
         pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["site", "visit"]),
@@ -231,7 +243,8 @@ def test_a_folder_keeps_the_coordinates_that_sample_takes(labels, tmp_path):
     options = SIZES | {"coords": {"row": labels}, "dims": {"y": ["row"]}}
     sample_many(unsigned, {7: YS[7]}, folder=tmp_path, **options)
     kept, given = Catalogue.from_folder(tmp_path)[7], sample(unsigned, YS[7], **options)
-    assert list(kept.observed_data.indexes["row"]) == list(given.observed_data.indexes["row"])
+    kept, given = (x.observed_data.indexes["row"] for x in (kept, given))
+    assert list(kept) == list(given.astype(str) if isinstance(given, pd.PeriodIndex) else given)
 
 
 @pytest.mark.long

@@ -166,6 +166,12 @@ def test_a_relaxed_density_has_the_chances_of_the_whole_numbers():
     np.testing.assert_array_equal(relaxation.restored(inside)[0], whole)
 
 
+def test_a_large_count_is_never_rounded_into_its_neighbour():
+    relaxation, counts = Relaxation(jnp.array([[0.0], [2**23]])), jnp.arange(99_000.0, 1e5)[:, None]
+    relaxed = relaxation.within_their_cells(counts, seeds.generator().random(counts.shape, "f4"))
+    np.testing.assert_array_equal(relaxation.restored(relaxed)[0], counts)
+
+
 def without_the_last_test(uniform, gain):
     return jnp.log(uniform) < gain if jnp.ndim(gain) else jnp.isfinite(gain)
 

@@ -17,6 +17,7 @@ from scipy import special, stats
 from stored_states import STORED, gone_on_from
 
 from numpyro_sfs import SFS, SFSWarning, compare, diagnose, modes, plots, sample, summarize_modes
+from numpyro_sfs.chains import integers
 from numpyro_sfs.checks import findings, mixing
 from numpyro_sfs.checks.draws import judge
 from numpyro_sfs.fit import stages
@@ -146,6 +147,8 @@ def test_counts_in_chains_that_fit_alone_under_a_transformation():
     assert mean_matches(draws(mcmc, "birds"), means) and evidence_matches(mcmc, log_z)
     assert not mean_matches(draws(mcmc, "birds"), 1.15 * means)
     assert not diagnose(pickle.loads(pickle.dumps(mcmc)))
+    # Its jumps carry it, so the NUTS that its fixed shape holds stays off.
+    assert not reading_of(mcmc).run.has(Nuts)
 
 
 @pytest.mark.long
@@ -217,6 +220,13 @@ def test_a_stage_that_fails_is_warned_of_and_ends_no_run(stage, switched, monkey
     with pytest.warns(SFSWarning) as caught:
         state = SFS(switches).init(seeds.key(), 100)
     assert "failed_stage" in str(caught[0].message) and np.isfinite(state.potential_energy)
+
+
+def test_an_error_of_the_model_in_a_walk_is_no_failed_stage(switched, monkeypatch):
+    monkeypatch.setattr(stages, "IS_STRICT", False)
+    monkeypatch.setattr(integers, "_walk", failing)
+    with pytest.raises(np.linalg.LinAlgError):
+        SFS(switches).init(seeds.key(), 100)
 
 
 def test_compare_knows_when_numpyro_has_no_kernel():

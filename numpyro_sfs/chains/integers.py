@@ -75,16 +75,22 @@ def with_whole_numbers(
     """From `facts_of` a target, and its `functions_of` or what stands for them."""
     dtype = problem.prior_draws.dtype
 
+    def call(function: Callable, *given: Any) -> Any:
+        # An error may show only when the results are read.
+        return problem.history.calling(lambda: jax.tree.map(np.array, function(*given)))
+
     def typed_walk(*given: Any) -> Walked:
         interrupt.check()
-        return jax.tree.map(np.array, walk(*with_the_models_types(given, dtype)))
+        return call(walk, *with_the_models_types(given, dtype))
 
     def all_terms(points: np.ndarray) -> np.ndarray:
         shape = -(-len(points) // _TERMS_AT_ONCE), _TERMS_AT_ONCE, points.shape[1]
         parts = np.resize(points, shape).astype(dtype)
-        return np.concatenate([terms(part) for part in parts])[: len(points)]
+        whole.spend(parts.shape[0] * _TERMS_AT_ONCE)
+        return np.concatenate([call(terms, part) for part in parts])[: len(points)]
 
-    return IntegerProblem(**vars(problem), **facts, walk=typed_walk, terms=all_terms)
+    whole = IntegerProblem(**vars(problem), **facts, walk=typed_walk, terms=all_terms)
+    return whole
 
 
 def services_of(target: Target, problem: IntegerProblem, request: Request) -> list[bridge.Service]:

@@ -6,6 +6,9 @@ from numpyro.diagnostics import effective_sample_size
 # A shorter series says nothing about its own autocorrelation.
 _MIN_DRAWS = 8
 
+# Of so many, the autocorrelations are held in memory together.
+COORDINATES_AT_ONCE = 256
+
 
 def effective_draws(series: np.ndarray) -> np.ndarray:
     """The effective size of (chain, draw, ...), between 1 and the number of draws."""

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import ndtri, xlogy
 
 from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, paths, warmup
-from numpyro_sfs.checks.autocorrelation import effective_draws
+from numpyro_sfs.checks.autocorrelation import COORDINATES_AT_ONCE, effective_draws
 from numpyro_sfs.checks.doubts import MORE_DRAWS, MORE_WARMUP, TEMPER, Doubt, merge
 from numpyro_sfs.fit.plan import STICKY_WAIT
 from numpyro_sfs.model.layout import scalar_columns
@@ -32,8 +32,6 @@ _NOTABLE_MODES = 0.01
 _MAX_HELD = 0.03
 # A spread is in doubt if it has this autocorrelation time, and in a usual run this relative error.
 _SLOW_TIME, _USUAL_DRAWS, _MAX_SD_ERROR = 4.0, 4000, 0.1
-# Coordinates whose autocorrelations are held in memory at once.
-_CHUNK = 256
 # Chains that differ by less than this, summed over the modes, agree for every purpose.
 _NOTABLE_DISAGREEMENT = 0.025
 # Sticky points do no harm if NUTS passes through them so often that their share has this error.
@@ -165,7 +163,7 @@ def _slow_sd_error(site: np.ndarray) -> float:
     """The largest relative error of an sd that is large because the chains are slow."""
     positions = site.reshape(*site.shape[:2], -1)
     total, errors = positions.shape[0] * positions.shape[1], []
-    for part in np.array_split(positions, positions.shape[2] // _CHUNK + 1, axis=2):
+    for part in np.array_split(positions, positions.shape[2] // COORDINATES_AT_ONCE + 1, axis=2):
         squares = (part - part.mean(axis=(0, 1), dtype=float)) ** 2
         sizes = effective_draws(squares)
         spread = squares.std(axis=(0, 1)) / (squares.mean(axis=(0, 1)) + 1e-300)

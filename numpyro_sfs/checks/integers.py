@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from numpyro_sfs.checks.autocorrelation import effective_draws
+from numpyro_sfs.checks.autocorrelation import COORDINATES_AT_ONCE, effective_draws
 from numpyro_sfs.checks.doubts import MORE_DRAWS, WHOLE_NUMBERS, Doubt, Remedy
 from numpyro_sfs.fit.integers.effort import MIN_JUDGED_SD
 from numpyro_sfs.model.layout import scalar_columns
@@ -11,8 +11,6 @@ from numpyro_sfs.run.record import Run
 # With fewer effective draws than this, a probability is uncertain by up to 0.025. A short run is
 # not blamed for its length, so they must also be less than this share of the draws.
 _MIN_EFFECTIVE, _SLOW_SHARE = 400, 0.1
-# Coordinates whose autocorrelations are held in memory at once.
-_CHUNK = 256
 _SUM_OUT = Remedy("Or sum the site out by hand.", WHOLE_NUMBERS)
 
 
@@ -27,7 +25,7 @@ def judge(run: Run) -> list[Doubt]:
     }
     if not places:
         return []
-    parts = np.array_split(list(places.values()), len(places) // _CHUNK + 1)
+    parts = np.array_split(list(places.values()), len(places) // COORDINATES_AT_ONCE + 1)
     sizes = np.concatenate([effective_draws(run.positions[..., part]) for part in parts])
     total = run.positions.shape[0] * run.positions.shape[1]
     if not (count := (sizes < min(_MIN_EFFECTIVE, _SLOW_SHARE * total)).sum()):

@@ -37,6 +37,13 @@ class Relaxation(NamedTuple):
         stretched = xp.log(below + uniforms) - xp.log(count - below - uniforms)
         return xp.where(has_an_end, stretched, positions + is_whole * uniforms)
 
+    def within_their_cells(self, positions: Array, uniforms: Array) -> Array:
+        """The same, at the middle of its cell wherever rounding would lead into the next."""
+        relaxed = self.relaxed(positions, uniforms)
+        return jnp.where(
+            self.restored(relaxed)[0] == positions, relaxed, self.relaxed(positions, 0.5)
+        )
+
     def restored(self, relaxed: Array) -> tuple[Array, Array]:
         """The positions, and the log Jacobian that their densities need as relaxed ones."""
         is_whole, has_an_end, low, count = self._parts(relaxed)

@@ -96,6 +96,14 @@ class History:
         """Whether the search has met noise that no bound keeps out."""
         return self.appeal is not None
 
+    def calling(self, model: Callable[..., Any], *arguments: Any) -> Any:
+        """Its result. What it raises is no failure of a stage, and so must reach the user."""
+        try:
+            return model(*arguments)
+        except Exception as error:
+            self.model_error = error
+            raise
+
 
 @dataclasses.dataclass
 class Problem:
@@ -173,11 +181,7 @@ class Problem:
         inside, history = rounded, self.history
         if self.bounds is not None:
             inside = np.clip(rounded, *self.bounds.astype(rounded.dtype))
-        try:
-            values, scores = self.evaluate(inside)
-        except Exception as error:
-            history.model_error = error
-            raise
+        values, scores = history.calling(self.evaluate, inside)
         if self.bounds is not None:
             values = np.where((inside == rounded).all(axis=1), values, -np.inf)
         if history.appeal is not None:

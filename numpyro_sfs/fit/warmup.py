@@ -220,7 +220,8 @@ def _attempt(problem: Problem, rng: np.random.Generator, request: Request) -> tu
     problem.show_progress("starting", 0.0)
     recipe = choose_recipe(problem, request)
     if isinstance(problem, IntegerProblem):
-        return fit_integers(problem, rng, recipe, request, fit), recipe
+        found = fit_integers(problem, rng, recipe, request, fit)
+        return found, found.recipe or recipe
     starts = Starts(problem, rng, recipe.avoids_wild_points)
     if problem.has_gradient and not starts.have_gradients:
         problem.has_gradient = False

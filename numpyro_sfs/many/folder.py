@@ -131,6 +131,8 @@ class Folder(Store):
 
     def save(self, record: Record, result: Any) -> None:
         """Add a result. Any damaged files of its name are kept, under another."""
+        # While it was empty, another call may have taken it.
+        self._check_description(self._stored()["settings"])
         nc_file, json_file = files = self._files(stem_of(record.name))
         for file in filter(Path.exists, reversed(files)):
             file.rename(file.with_name(f"{file.name}.{uuid.uuid4().hex[:8]}.damaged"))

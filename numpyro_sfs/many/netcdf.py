@@ -22,12 +22,22 @@ def _plain(labels: pd.Index) -> Any:
     return pd.Index(list(map(str, labels))).to_numpy(str) if values.dtype.hasobject else values
 
 
+def _name_of(zone: Any) -> str:
+    """One that pandas can read again. Times in a zone that has none come back in UTC."""
+    try:
+        return str(pd.Timestamp(0, tz=str(zone)).tz)
+    except (KeyError, ValueError):
+        return "UTC"
+
+
 def _encoded(dataset: Any) -> Any:
     indexes = {axis: dataset.indexes[axis] for axis in dataset.dims if axis in dataset.indexes}
     levels = {axis: list(x.names) for axis, x in indexes.items() if isinstance(x, pd.MultiIndex)}
     dataset = dataset.reset_index(list(levels))
     labels = {name: x.to_index() for name, x in dataset.coords.items()}
-    zones = {name: str(x.tz) for name, x in labels.items() if getattr(x, "tz", None) is not None}
+    zones = {
+        name: _name_of(x.tz) for name, x in labels.items() if getattr(x, "tz", None) is not None
+    }
     plain = {name: (dataset[name].dims, _plain(x)) for name, x in labels.items()}
     undoing = {name: json.dumps(x) for name, x in ((_LEVELS, levels), (_TIME_ZONES, zones)) if x}
     return dataset.drop_vars(list(plain)).assign_coords(plain).assign_attrs(undoing)

@@ -123,7 +123,7 @@ class Ladder(Move):
         density = on_a_ladder(scene.unfolded, scene.space)
         if isinstance(density, Relaxed):
             stream, uniforms = noise.uniforms(stream, position.shape)
-            position = density.relaxation.relaxed(position, uniforms)
+            position = density.relaxation.within_their_cells(position, uniforms)
         ladder = self.replace(positions=self.positions.at[-1].set(position))
         stream, replicas, sums = sweep(stream, density, ladder, 1 * works)
         position, value = replicas.positions[-1], replicas.log_targets[-1]

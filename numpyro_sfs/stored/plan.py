@@ -62,7 +62,7 @@ def _jump_from(stored: Stored, num_particles: int) -> Jump:
 
 def _trajectories_from(stored: Stored) -> list[Move]:
     if "tuning" in stored:
-        return [Nuts(Tuning(**stored["tuning"]), stored["num_moves"] > 0)]
+        return [Nuts(Tuning(**stored["tuning"]), stored.get("uses_nuts", stored["num_moves"] > 0))]
     # `False` is a zero whose type says so, which is known while tracing as no value is.
     if stored["num_gradients"].dtype == bool or "integers" in stored:
         return []
@@ -127,6 +127,8 @@ def to_stored(plan: Plan) -> Stored:
     # Every guided state has these, whether a move uses them or not.
     stored |= {"num_picks": one, "num_steps": one, "last_gap": zero, "step_size": zero}
     stored |= {"num_moves": one * (nuts.is_on if nuts else False), "num_gradients": np.False_}
+    if nuts and plan.find(JumpAndSweep):  # whose sweeps take the key above
+        stored["uses_nuts"] = nuts.is_on
     # Only its length is used.
     stored |= {"particles": np.zeros(plan.jump.num_particles, bool), "log_z": plan.log_z}
     stored |= {name: x for name in _LIMITS if (x := getattr(plan, name)) is not None}

@@ -1,6 +1,7 @@
 """How much work a sweep and a draw get."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def sweep_range(problem: Problem, effort: Effort) -> tuple[int, int]:
     return max(int(_FREE_WORK / each), 1), max(int(_DRAW_WORK / each), _ALWAYS_AFFORDED)
 
 
-def slowest_lag(paths: np.ndarray, is_whole: np.ndarray, least_sd: float = MIN_JUDGED_SD) -> float:
+def slowest_lag(paths: np.ndarray, is_whole: Any, least_sd: float = MIN_JUDGED_SD) -> float:
     """The correlation of successive stops, or that which would explain the walkers' differences."""
     paths = paths[..., paths.std(axis=(0, 1)) > least_sd * is_whole]
     (walkers, stops, _), variances = paths.shape, paths.var(axis=(0, 1))

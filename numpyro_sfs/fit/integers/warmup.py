@@ -33,6 +33,7 @@ from numpyro_sfs.fit.search.starts import filled_in
 from numpyro_sfs.fit.stages import NoMassError, optional
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
 from numpyro_sfs.moves.integers.walks import NUM_STOPS
+from numpyro_sfs.moves.nuts import Nuts
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.separation.chains import group_walkers
 
@@ -50,6 +51,8 @@ _MIN_POINTS, _EVENNESS = 96, 0.1
 _MAX_JUMPS, _SWEEPS_PER_JUMP = 8, 3
 # One slow walker earns more sweeps, but only a whole coordinate with this sd earns a warning.
 _NOTABLE_SD = 0.25
+# What the search of the real coordinates leaves out of these, the whole fit leaves out.
+_OF_THE_REALS = LeftOut.SPIKES | LeftOut.FULL_SIZE
 # No rounding cancels below this size of a real and of a whole coordinate: see `rounding.py`.
 _LARGE_REAL, _LARGE_WHOLE = 6.0, 1e4
 
@@ -89,7 +92,8 @@ class _Stages:
         self._scouted: Fit | None = None
         self._has_arrived = self._is_crowded = False
         self._shares, self._is_rare = np.ones(1), np.zeros(1, bool)  # of each component
-        self._num_sweeps, self._lag, self._switch_rate = _FIRST_SWEEPS, 0.0, 1.0
+        self._num_sweeps, self._switch_rate = _FIRST_SWEEPS, 1.0
+        self._lags = np.zeros(2)  # over one sweep: of any coordinate, and of a whole one
 
     @property
     def _highest_first(self) -> np.ndarray:
@@ -132,14 +136,10 @@ class _Stages:
         """Among draws of the prior at first, and later among the highest walkers."""
         problem, walkers = self._problem, self._walkers
 
-        def terms(points: np.ndarray) -> np.ndarray:
-            problem.spend(len(points))
-            return problem.terms(points)
-
         points = (
             walkers.paths[self._highest_first, -1] if walkers.paths.shape[1] > 1 else self._prior
         )
-        walkers.plates = find_plates(problem.grid, terms, points) or walkers.plates
+        walkers.plates = find_plates(problem.grid, problem.terms, points) or walkers.plates
 
     def leave_the_prior(self) -> None:
         """The first walks."""
@@ -224,7 +224,10 @@ class _Stages:
             earlier = walkers.paths, walkers.labels
             walkers.walk(spacing, self._weights)
             lag, latest = slowest_lag(walkers.paths, problem.is_whole), walkers.labels
-            notable_lag = slowest_lag(walkers.paths, problem.is_whole, _NOTABLE_SD)
+            judged = (walkers.paths, problem.is_whole), (walkers.paths[..., problem.is_whole], True)
+            self._lags = np.array([slowest_lag(x, y, _NOTABLE_SD) for x, y in judged]) ** (
+                1 / spacing
+            )
             if walk >= num_walks - _POOLED_WALKS + 1:
                 walkers.remember(*earlier)
             walkers.refit(fewest=_MIN_POINTS)
@@ -235,10 +238,7 @@ class _Stages:
             self._num_sweeps = int(
                 np.clip(sweeps_wanted(lag, spacing), *sweep_range(problem, walkers.effort))
             )
-            self._lag, self._switch_rate = (
-                notable_lag ** (1 / spacing),
-                _switch_rate(latest, self._shares),
-            )
+            self._switch_rate = _switch_rate(latest, self._shares)
             spacing = math.ceil(self._num_sweeps / 3)
 
     def _plan(self) -> Plan:
@@ -289,8 +289,8 @@ class _Stages:
         plan, rate = self._plan(), self._switch_rate
         jump = plan.jump
         assert isinstance(jump, JumpAndSweep)
-        # The walkers had no NUTS, so they foretell nothing of it.
-        lag = 0.0 if len(plan.moves) > 1 else self._lag ** (jump.num_picks * jump.num_sweeps)
+        # The walkers foretell nothing of NUTS, but that moves only the real coordinates.
+        lag = self._lags[1 if plan.find(Nuts) else 0] ** (jump.num_picks * jump.num_sweeps)
         forecast = Forecast(lag, rate, 0.0, self._grainy_share(draws), rate < MIN_JUMP_RATE)
         scouted = self._scouted.coverage if self._scouted else Coverage()
         coverage = scouted._replace(
@@ -300,7 +300,11 @@ class _Stages:
             skipped=not self._request.num_warmup,
             improper=seems_improper(problem, draws),
         )
-        return Fit(plan, forecast, draws, self._shares, [set()] * len(self._shares), 0, coverage)
+        recipe = self._recipe
+        if self._scouted and self._scouted.recipe:
+            recipe = recipe.without(self._scouted.recipe.left_out & _OF_THE_REALS)
+        nobody: list[set[int]] = [set()] * len(self._shares)
+        return Fit(plan, forecast, draws, self._shares, nobody, 0, coverage, recipe=recipe)
 
 
 def fit_integers(
