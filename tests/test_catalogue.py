@@ -1,5 +1,6 @@
 """`sample_many`: each data set gets its own right answer, whoever fits it and in whatever order."""
 
+import datetime
 import json
 import multiprocessing
 import os
@@ -186,6 +187,12 @@ def test_a_folder_that_another_call_took_while_it_was_empty_is_not_written(tmp_p
     assert not Catalogue.from_folder(tmp_path)
 
 
+@pytest.fixture(scope="module")
+def filled(tmp_path_factory):
+    sample_many(unsigned, DATA_SETS, folder=(folder := tmp_path_factory.mktemp("filled")), **SIZES)
+    return folder
+
+
 def contents_of(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
 
@@ -200,8 +207,8 @@ def contents_of(folder):
     ],
     ids=["cut short", "one bit", "an edited row", "an empty record"],
 )
-def test_a_damaged_result_is_named_kept_and_fitted_again(suffix, spoil, unbroken, tmp_path):
-    sample_many(unsigned, DATA_SETS, folder=tmp_path, **SIZES)
+def test_a_damaged_result_is_named_kept_and_fitted_again(suffix, spoil, unbroken, filled, tmp_path):
+    shutil.copytree(filled, tmp_path, dirs_exist_ok=True)
     file = tmp_path / (names.stem_of(7) + suffix)
     file.write_bytes(spoiled := spoil(file.read_bytes()))
     with pytest.warns(SFSWarning, match=f"1 of the results cannot be read.*{file.name}"):
@@ -232,7 +239,7 @@ def test_files_that_are_not_the_folders_own_are_neither_used_nor_overwritten(tmp
     "labels",
     [
         pd.date_range("2024-03-30", periods=2, tz="Europe/Paris"),
-        pd.date_range("2024", periods=2, tz="dateutil/Asia/Tokyo"),
+        pd.date_range("2024", periods=2, tz=datetime.timezone(datetime.timedelta(hours=9), "Ours")),
         pd.CategoricalIndex(["b", "a"]),
         pd.period_range("2024", periods=2, freq="Q"),
         pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["site", "visit"]),
@@ -244,7 +251,9 @@ def test_a_folder_keeps_the_coordinates_that_sample_takes(labels, tmp_path):
     sample_many(unsigned, {7: YS[7]}, folder=tmp_path, **options)
     kept, given = Catalogue.from_folder(tmp_path)[7], sample(unsigned, YS[7], **options)
     kept, given = (x.observed_data.indexes["row"] for x in (kept, given))
-    assert list(kept) == list(given.astype(str) if isinstance(given, pd.PeriodIndex) else given)
+    # ArviZ 0.x makes plain tuples of a `MultiIndex`.
+    is_text = isinstance(given[0], pd.Period | tuple) and not isinstance(given, pd.MultiIndex)
+    assert list(kept) == list(map(str, given) if is_text else given)
 
 
 @pytest.mark.long

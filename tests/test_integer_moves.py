@@ -1,6 +1,7 @@
 """The moves among whole numbers leave the target invariant, however poor the tables."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 from montecarlo import independent_mean_matches
 from scipy import special
+from tiers import in_long_tier
 
 from numpyro_sfs.core.density import Density
 from numpyro_sfs.core.point import Point
@@ -129,7 +131,11 @@ def is_invariant(name):
         return jnp.append(SPACE.join(*place[:2]), unsuited * place.whole[0])
 
     start, uniforms = exact_draws(CHAINS), seeds.generator(2).random(CHAINS)
-    end = np.asarray(jax.jit(jax.vmap(ten_times))(streams(1, CHAINS), start, uniforms))
+    # In a batch, every trajectory of NUTS would wait for the longest.
+    each = functools.partial(
+        jax.lax.map, lambda x: ten_times(*x), batch_size=None if name == "nuts" else CHAINS
+    )
+    end = np.asarray(jax.jit(each)((streams(1, CHAINS), start, uniforms)))
     assert (end[:, :4] != start).any(axis=1).mean() > 0.3
     mean, sd = spread(*end.T[:3])
     residual, chances = (end[:, 3] - mean) / sd, special.softmax(LOG_CHANCES)
@@ -142,7 +148,7 @@ def is_invariant(name):
     return is_suited and independent_mean_matches(found, [*chances @ features(VALUES), 0, 1])
 
 
-@pytest.mark.parametrize("name", MOVES)
+@pytest.mark.parametrize("name", [in_long_tier(x) if x == "nuts" else x for x in MOVES])
 def test_a_move_is_invariant(name):
     assert is_invariant(name)
 

@@ -15,6 +15,7 @@ from montecarlo import draws, evidence_matches, mean_matches, moments_match, run
 from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 from stored_states import STORED, gone_on_from
+from tiers import in_long_tier
 
 from numpyro_sfs import SFS, SFSWarning, compare, diagnose, modes, plots, sample, summarize_modes
 from numpyro_sfs.chains import integers
@@ -213,20 +214,22 @@ def failing(*_):
     raise np.linalg.LinAlgError
 
 
-@pytest.mark.parametrize("stage", ["leave_the_prior", "group", "fit_the_tables"])
-def test_a_stage_that_fails_is_warned_of_and_ends_no_run(stage, switched, monkeypatch):
+@pytest.mark.parametrize(
+    "stage", ["group", *map(in_long_tier, ("leave_the_prior", "fit_the_tables"))]
+)
+def test_a_stage_that_fails_is_warned_of_and_ends_no_run(stage, monkeypatch):
     monkeypatch.setattr(stages, "IS_STRICT", False)
     monkeypatch.setattr(warmup._Stages, stage, failing)
     with pytest.warns(SFSWarning) as caught:
-        state = SFS(switches).init(seeds.key(), 100)
+        state = SFS(switches).init(seeds.key(), 1000)
     assert "failed_stage" in str(caught[0].message) and np.isfinite(state.potential_energy)
 
 
-def test_an_error_of_the_model_in_a_walk_is_no_failed_stage(switched, monkeypatch):
+def test_an_error_of_the_model_in_a_walk_is_no_failed_stage(monkeypatch):
     monkeypatch.setattr(stages, "IS_STRICT", False)
     monkeypatch.setattr(integers, "_walk", failing)
     with pytest.raises(np.linalg.LinAlgError):
-        SFS(switches).init(seeds.key(), 100)
+        SFS(switches).init(seeds.key(), 1000)
 
 
 def test_compare_knows_when_numpyro_has_no_kernel():

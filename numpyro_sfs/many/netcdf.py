@@ -14,8 +14,6 @@ _LEVELS, _TIME_ZONES = "sfs_index_levels", "sfs_time_zones"
 
 def _plain(labels: pd.Index) -> Any:
     """Numbers, times in UTC, or else text."""
-    if isinstance(labels, pd.CategoricalIndex):
-        return _plain(pd.Index(list(labels), tupleize_cols=False))
     if getattr(labels, "tz", None) is not None:
         return labels.tz_convert(None).to_numpy()
     values = labels.to_numpy()
@@ -34,7 +32,11 @@ def _encoded(dataset: Any) -> Any:
     indexes = {axis: dataset.indexes[axis] for axis in dataset.dims if axis in dataset.indexes}
     levels = {axis: list(x.names) for axis, x in indexes.items() if isinstance(x, pd.MultiIndex)}
     dataset = dataset.reset_index(list(levels))
-    labels = {name: x.to_index() for name, x in dataset.coords.items()}
+    # Categories, and times that ArviZ 0.x holds as objects, then have the type of their values.
+    labels = {
+        name: pd.Index(list(x.to_index()), tupleize_cols=False)
+        for name, x in dataset.coords.items()
+    }
     zones = {
         name: _name_of(x.tz) for name, x in labels.items() if getattr(x, "tz", None) is not None
     }
