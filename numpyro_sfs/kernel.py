@@ -17,9 +17,9 @@ from numpyro_sfs.chains.settings import Settings, Setup
 from numpyro_sfs.chains.starting import Chain
 from numpyro_sfs.checks import warmup
 from numpyro_sfs.checks.findings import Announcer
+from numpyro_sfs.core.device import full_precision
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.jaxprs.compiling import has_tracer, is_traced
-from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.model import arguments
 from numpyro_sfs.state import FORMAT_VERSION, EulerState, State, check_format
 

@@ -9,8 +9,9 @@ import pytest
 from jax.tree_util import Partial
 
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.device import chunk_shape
 from numpyro_sfs.model.bridge import evaluating, serve_a_job
-from numpyro_sfs.model.chunks import chunk_shape, in_chunks
+from numpyro_sfs.model.chunks import in_chunks
 
 
 def descend(evaluate, start):

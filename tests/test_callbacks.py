@@ -54,7 +54,8 @@ from numpyro_sfs import black_box
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.model.bridge import evaluating, serve_a_job
-from numpyro_sfs.model.chunks import chunk_shape, in_chunks
+from numpyro_sfs.core.device import chunk_shape
+from numpyro_sfs.model.chunks import in_chunks
 from numpyro_sfs.model.target import from_potential
 
 def by_hand(x):

@@ -12,6 +12,7 @@ from jax import Array
 
 from numpyro_sfs.chains.outcome import with_the_models_types
 from numpyro_sfs.core.density import map_in_batches
+from numpyro_sfs.core.device import full_precision
 from numpyro_sfs.core.space import Space
 from numpyro_sfs.fit.integers.effort import num_walkers
 from numpyro_sfs.fit.integers.planning import idle_plan
@@ -22,7 +23,6 @@ from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.rounding import unbounded
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import compile_for_batches, compile_quickly
-from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.model import bridge
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep

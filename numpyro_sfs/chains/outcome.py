@@ -79,7 +79,8 @@ def _in_a_fixed_shape(plan: Plan) -> Plan:
     if is_large(d) and not whole:
         identity = Warp(*(np.stack([part] * size) for part in Warp.none(d)))
         reference = reference._replace(warps=(reference.warps or identity).padded(MAX_DRIVERS))
-    return plan._replace(reference=reference, moves=(plan.jump, nuts))
+    jump = plan.jump if whole else plan.jump.replace(period=plan.jump.period or 1)
+    return plan._replace(reference=reference, moves=(jump, nuts))
 
 
 def _checks(fit: Fit, own: ChainStart, num_components: int) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from numpyro_sfs.chains import integers, tempering
 from numpyro_sfs.chains.outcome import failed_outcome, in_a_usual_shape, outcome_of
 from numpyro_sfs.checks import failures
 from numpyro_sfs.core import noise
+from numpyro_sfs.core.device import chunk_shape
 from numpyro_sfs.costly.account import MIN_CALLS, Account
 from numpyro_sfs.costly.meter import metered
 from numpyro_sfs.fit.integers.problem import IntegerProblem
@@ -243,7 +244,7 @@ class Starter:
         request = asked._replace(is_traced=True)
         if not target.sites.integers:
             request = request._replace(num_particles=asked.num_particles or _TRACED_PARTICLES)
-        facts, shape = _Facts.of(target, True), chunks.chunk_shape(target.density, d)
+        facts, shape = _Facts.of(target, True), chunk_shape(target.density, d)
         densities = [target.density, *([target.rounding] if may_cancel(target.density) else [])]
         services, num_densities = [bridge.evaluating(x, shape) for x in densities], len(densities)
         can_fail, ranges = target.program.can_fail, target.ranges

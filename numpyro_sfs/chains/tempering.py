@@ -12,6 +12,7 @@ from jax import Array, lax
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.device import full_precision
 from numpyro_sfs.core.relaxed import Relaxed
 from numpyro_sfs.fit.problem import CHEAP, Problem, ShowProgress
 from numpyro_sfs.fit.recipe import is_large
@@ -20,7 +21,6 @@ from numpyro_sfs.fit.result import Fit, Outcome
 from numpyro_sfs.fit.search.starts import filled_in
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import compile_for_batches
-from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.carry import Carry
 from numpyro_sfs.moves.ladder import (
@@ -229,7 +229,8 @@ def tempered(outcome: Outcome, tuned: Tuned, num_particles: int | None) -> Outco
     checks, plan = outcome.checks, outcome.plan
     # Jumps follow every sweep, so one small pick each time is enough.
     size = num_particles or min(plan.jump.num_particles, _NUM_PARTICLES)
-    plan = plan.changing(Jump, num_particles=size, num_picks=np.ones((), plan.num_warmup.dtype))
+    one = np.ones((), plan.num_warmup.dtype)
+    plan = plan.changing(Jump, num_particles=size, num_picks=one, period=None)
     if not is_large(len(tuned.ladder.base_mean)):
         # The ladder's own trajectories do its work, in far less time.
         plan = plan.without(Nuts, ShortTrajectories, Carry)

@@ -79,6 +79,7 @@ def judge_jumps(run: Run, chain: int) -> list[Doubt]:
     """Whether one chain's moves at t = 0 reached all of its mass."""
     fields, plan = of_chain(run.fields, chain), run.plans[chain]
     rate = float((1 - (1 - fields["accept_prob"].astype(float)) ** plan.jump.num_jumps).mean())
+    rate *= plan.jump.period or 1
     if isinstance(plan.jump, PickBlocks) and plan.jump.num_steps > 1:
         # Picks of a few blocks change mode too, so only a chain that stands still is stuck.
         return mixing.judge_jumps(rate, _pooled([_held_share(x) for x in run.positions], chain))

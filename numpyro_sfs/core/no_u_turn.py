@@ -195,16 +195,21 @@ def transition(
     frame: Gaussian,
     position: Array,
     step_size: Array,
-    max_evaluations: Any,
+    max_states: Any,
+    spacing: Any = 1,
 ) -> tuple[noise.Stream, Transition]:
-    """One trajectory from `position`. It has no more states than `max_evaluations`, or two."""
-    d, max_states = len(position), jnp.clip(max_evaluations, 2, 2**MAX_DEPTH)
+    """One trajectory from `position`, whose states are `spacing` leapfrog steps apart.
+
+    With room for only two states, it is a plain Hamiltonian move of that many steps.
+    """
+    d, max_states = len(position), jnp.clip(max_states, 2, 2**MAX_DEPTH)
     stream, uniforms = noise.uniforms(stream, (d + 2**MAX_DEPTH + 2 * MAX_DEPTH,))
     momentum, for_states, for_halves = jnp.split(uniforms, [d, d + 2**MAX_DEPTH])
 
     frame = holding(frame, density.is_held)
 
     def leap(end: End, step: Array, count: Array) -> End:
+        count *= jnp.where(step == 0, 1, spacing)
         return in_a_frame(density, frame, end, step, count, knows_force=True)
 
     def double(last: _Trajectory) -> _Trajectory:
@@ -253,5 +258,5 @@ def transition(
         done.choice.log_target,
         done.acceptance / jnp.maximum(done.steps, 1),
         done.diverged,
-        done.evaluations,
+        1 + (done.evaluations - 1) * spacing,
     )

@@ -55,6 +55,8 @@ _FREE_WORK, _STEP_COST = 1000 * CHEAP, 2 * CHEAP
 _FEWEST_STATES = 16
 # Within one region, NUTS alone would do. Jumps are kept if a pick makes one this often.
 _USEFUL_RATE = 0.2
+# They are then made in the share of the draws that they earn, and in at least one of so many.
+_MAX_PERIOD = 16
 # However often jumps move a chain, this share of its draws use NUTS, for the sake of the tails.
 _MIN_NUTS_SHARE = 1 / 3
 # Without gradients, a sweep picks at this many times t: more gain less than they cost.
@@ -152,6 +154,11 @@ def is_carried(chances: np.ndarray) -> bool:
 def _nuts_share(chances: np.ndarray) -> float:
     """That of the draws, beside jumps with these chances."""
     return max(1 - chances.mean(), _MIN_NUTS_SHARE) if chances.mean() > _CARRYING_RATE else 1.0
+
+
+def _period(by_jumps: float, by_trajectories: float) -> int:
+    """From how much of its past the slowest coordinate forgets, for one evaluation of each."""
+    return int(np.clip(by_trajectories / (by_jumps + 1e-300), 1, _MAX_PERIOD))
 
 
 def first_tuning(
@@ -258,15 +265,17 @@ def plan(
     local = refined.has_tails or picks.time(_LOCAL_FRESH, 1, _MAX_WAIT) > _LOCAL_TIME
     corrects, relies_on_jumps = local and problem.has_gradient, True
     size, count = _jumps(picks, num_particles, _CORRECTED_WAIT if corrects else _MAX_WAIT)
-    chances, moves = picks.chances(size, count), list[Move]()
+    chances, moves, period = picks.chances(size, count), list[Move](), None
     if has_nuts := corrects and (recipe.is_large or not is_carried(chances)):
         tuning = first_tuning(rng, reference, refined.pool.regions(), steps.step_size, problem.cost)
-        # The fit's walkers had no NUTS, so they foretell nothing of it.
-        relies_on_jumps, lag = not refined.is_one_region(), 0.0
+        relies_on_jumps, period = not refined.is_one_region(), 1
         if not relies_on_jumps:
             is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
             size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
-        share = _nuts_share(picks.chances(size, count))
+            each = (num_steps or 2) * (size + 1)
+            period = _period(picks.chances(size, 1).mean() / each, refined.local_gain)
+        # The fit's walkers had no NUTS, so they foretell nothing of it.
+        share, lag = _nuts_share(picks.chances(size, count) / period), 0.0
         # In many dimensions the walkers have seen too little of the tails to promise jumps there.
         moves.append(Nuts(tuning if recipe.is_large else tuning._replace(share=share)))
     elif corrects:
@@ -283,7 +292,7 @@ def plan(
     else:
         # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
         gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
-        jump = Diffuse(size, 1, count, num_steps or 2, gap)
+        jump = Diffuse(size, 1, count, num_steps or 2, gap, period=period)
     forecast = _forecast(problem, refined, rows, picks.chances(size, count), lag)
     if problem.is_stepped is not None:
         reference = reference.aligned()  # so that a held coordinate has a whitened one of its own

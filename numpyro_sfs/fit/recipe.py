@@ -266,7 +266,7 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
         first=(
             Party("L-BFGS", lbfgs.from_varied_starts, 2 * few),
             useful._replace(abreast=others),
-            brief._replace(abreast=others, when=lambda table: table.num_scouts == 1),
+            brief._replace(abreast=_FEWEST_LBFGS_SCOUTS - 1, when=lambda x: x.num_scouts == 1),
             # Chains are always sent: even a peak that fits well may be a funnel's neck.
             chains._replace(abreast=_SAMPLING_SCOUTS),
             *_scans(sizes),

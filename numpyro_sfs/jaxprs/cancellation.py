@@ -8,7 +8,7 @@ disturbed by some units in its last place, and the density shows what that is wo
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -61,13 +61,13 @@ def _disturbed(program: Program, wave: Callable[[float], float]) -> Program:
 
 
 def _amplitude(programs: list[Program], point: Array) -> Array:
-    plain, first, second = (jax.tree.leaves(program(point))[0] for program in programs)
+    plain, first, second = (program(point) for program in programs)
     return jnp.hypot(first - plain, second - plain) / (_UNITS * _PESSIMISM)
 
 
 def rounding_of(density: Density) -> Density:
     """A function whose values are those nats."""
-    program: Any = density.function
+    program = cast(Program, density.function).first_output()
     # By one wave alone, some function would hardly be disturbed.
     programs = [program, *(_disturbed(program, wave) for wave in (math.cos, math.sin))]
     return Density(jax.tree_util.Partial(_amplitude, programs), False, batch_size=1)

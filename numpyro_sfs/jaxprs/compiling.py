@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from numpyro_sfs.core.device import is_on_a_cpu
 from numpyro_sfs.interaction.precision import enable_x64, is_double
 
 _probe = jax.jit(lambda: 0)
@@ -32,7 +33,7 @@ _BATCHED = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVID
 def _is_known(option: str, value: Any) -> bool:
     """Whether this is a CPU whose version of XLA has the option."""
     with contextlib.suppress(jax.errors.JaxRuntimeError):
-        if jax.default_backend() == "cpu":
+        if is_on_a_cpu():
             jax.jit(lambda x: x, compiler_options={option: value}).lower(0).compile()
             return True
     return False

@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, primitives
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from numpyro_sfs.core.density import map_in_batches
+from numpyro_sfs.core.device import full_precision, is_on_a_cpu
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.jaxprs.assertions import (
     count_failures,
@@ -51,7 +52,7 @@ class Code:
         # Taken now, since the arrays in it are the user's and may yet be changed in place.
         self._signature = signature_of(traced)
         jaxpr = with_our_callbacks(without_assertions(traced), ledger)
-        if jax.default_backend() == "cpu":
+        if is_on_a_cpu():
             jaxpr = one_matrix_at_a_time(jaxpr)
         self.jaxpr = only_taken_branches(jaxpr)
         # It can be lowered only at the precision that it was traced at.
@@ -156,6 +157,14 @@ class Program:
         # NumPyro's provenance would have all that a `scan` gives depend on all that it takes.
         return dce_jaxpr(self.code.traced, wanted)[1]
 
+    def first_output(self) -> "Program":
+        """The part of it that gives that alone, such as a value without its gradient."""
+        traced = self.code.traced
+        wanted = [i == 0 for i in range(len(traced.outvars))]
+        part = traced.replace(eqns=dce_jaxpr(traced, wanted, instantiate=True)[0].eqns)
+        part = part.replace(outvars=traced.outvars[:1])
+        return Program(self.constants, Code(part, jax.tree.structure(0), None))
+
     def batch_size(self, max_memory_mb: float) -> int:
         """How many calls fit under the memory cap at once."""
         if not self.code.is_batchable:
@@ -199,14 +208,6 @@ def _call(program: Program, inputs: tuple) -> Any:
 @functools.partial(jax.jit, static_argnums=2)
 def _map(program: Program, inputs: tuple, size: int) -> Any:
     return map_in_batches(lambda one: program(*one), inputs, size)
-
-
-def full_precision() -> Any:
-    """A context for exact matrix products, unless the user chose otherwise.
-
-    By default accelerators round those of a batch, which one point at a time would not show.
-    """
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
 def trace_program(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.device import chunk_shape, points_at_once
 from numpyro_sfs.costly.meter import metered
 from numpyro_sfs.fit.problem import Evaluate
 from numpyro_sfs.interaction import interrupt
@@ -22,35 +23,13 @@ from numpyro_sfs.jaxprs.compiling import (
 from numpyro_sfs.jaxprs.program import Program
 from numpyro_sfs.model.target import Target
 
-# A chunk is evaluated this many points at a time: enough to vectorise, and little to waste on a
-# last, part-filled batch. A bulky model needs only enough to share the reading of its data.
-_BATCH, _BULKY_BATCH = 32, 8
-# A chunk hides the cost of a call, as long as copying it is not the larger cost.
-_MAX_CHUNK, _MAX_CHUNK_COORDINATES = 512, 2**15
-# In few dimensions that many points take less time than the call, so a chunk has this many numbers.
-_MIN_CHUNK_COORDINATES = 2**13
 # Draws from the prior, within a number of coordinates: more than the search uses.
 _MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**20
 
 
-def _batch_size(density: Density) -> int:
-    usual = _BULKY_BATCH if density.is_bulky else _BATCH
-    # The ledger drops a costly model's padding.
-    return min(density.batch_size, _MAX_CHUNK if density.is_costly else usual)
-
-
-def chunk_shape(density: Density, dimension: int) -> tuple[int, int]:
-    """The shape of the points that `evaluate_chunk` takes."""
-    batch = _batch_size(density)
-    size = min(_MAX_CHUNK, _MAX_CHUNK_COORDINATES // dimension)
-    if not (density.is_costly or density.is_bulky):
-        size = max(size, _MIN_CHUNK_COORDINATES // dimension)
-    return max(size // batch, 1) * batch, dimension
-
-
 def _on_a_chunk(density: Density, points: Array, count: Array) -> tuple[Array, Array]:
     """Log densities and gradients of the first `count` points."""
-    batch = _batch_size(density)
+    batch = points_at_once(density)
 
     def visit(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         part = density.values_and_scores(lax.dynamic_slice_in_dim(points, index * batch, batch))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_sfs.core import device
 from numpyro_sfs.core.density import Density
 from numpyro_sfs.costly.ledger import Ledger
 from numpyro_sfs.interaction.caller import warn_caller
@@ -18,8 +19,6 @@ _KNOWN_REFUSALS = (
     "cannot be differentiated",
     "Differentiation rule for",
 )
-# Past this many bytes of intermediate values for a point, a few points overflow the cache.
-_BULKY_BYTES = 2**19
 
 
 def trace_density(
@@ -35,7 +34,7 @@ def trace_density(
     def as_density(function: Callable, differentiable: bool) -> Density:
         program, _ = trace_program(function, point, ledger=ledger)
         size, code = program.batch_size(max_memory_mb), program.code
-        is_bulky = program.bytes_per_call > _BULKY_BYTES
+        is_bulky = device.is_bulky(program.bytes_per_call)
         return Density(program, differentiable, size, is_costly=code.is_costly, is_bulky=is_bulky)
 
     if use_gradient is False:

@@ -280,7 +280,9 @@ def _enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
 
 def _on_vectors(log_density: Callable[[Any], Array], layout: Layout) -> Callable[[Array], Array]:
     def flat(point: Array) -> Array:
-        value = jnp.asarray(log_density(layout.unflatten(point)), point.dtype)
+        # XLA would slice the vector anew inside each loop over the data, up to five times slower.
+        sites = jax.tree.map(jax.lax.optimization_barrier, layout.unflatten(point))
+        value = jnp.asarray(log_density(sites), point.dtype)
         if value.size != 1:
             raise ValueError(
                 f"`potential_fn` must return one number, not shape {value.shape}. Sum its terms."

@@ -121,15 +121,16 @@ class Diffuse(Jump):
     def most_evaluations(self) -> Any:
         return self.total_picks * (self.num_particles + 1)
 
+    def usual_evaluations(self) -> Any:
+        return self.most_evaluations() / (self.period or 1)
+
     def _log_offer(self, scene: Scene) -> Array:
         """Ratios are kept relative to the total that a draw's fresh points should offer."""
         return scene.log_z + jnp.log(self.num_jumps * (self.num_particles + 1) - 1)
 
     def __call__(self, draw: Draw, scene: Scene) -> tuple[Draw, Self]:
-        now, offer = (
-            self.replace(num_sweeps=scene.phase.works * self.num_sweeps),
-            self._log_offer(scene),
-        )
+        now = self.replace(num_sweeps=scene.phase.jumps * self.num_sweeps)
+        offer = self._log_offer(scene)
         path = now.sweeps(draw.stream, draw.point, scene, offer)
         draw = draw.after(path.stream, path.point, now.most_evaluations())
         return self.recorded(

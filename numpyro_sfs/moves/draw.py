@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_sfs.core import noise
+from numpyro_sfs.core.device import points_in_a_draw
 from numpyro_sfs.core.point import Point
 from numpyro_sfs.moves.ladder import Ladder
 from numpyro_sfs.moves.move import Draw, Jump, Move, Scene
@@ -42,9 +43,8 @@ def _in_turn(moves: Moves, draw: Draw, scene: Scene) -> tuple[Draw, Moves]:
 def _round(moves: Moves, draw: Draw, scene: Scene) -> tuple[Draw, Moves]:
     count, density, symmetry = sum(not x.FOLDS for x in moves), scene.unfolded, scene.symmetry
     draw, first = _in_turn(moves[:count], draw, scene._replace(symmetry=Symmetry()))
-    if density.is_bulky and not density.is_costly:
-        # `MCMC` compiles with XLA's defaults, which can be five times slower on a small batch.
-        scene = scene._replace(unfolded=dataclasses.replace(density, batch_size=1))
+    batched = dataclasses.replace(density, batch_size=points_in_a_draw(density))
+    scene = scene._replace(unfolded=batched)
     stream, point = draw.stream, draw.point._replace(log_terms=jnp.zeros(scene.reference.size))
     if symmetry:
         stream, point = _fold(stream, symmetry, point)

@@ -30,6 +30,12 @@ class Phase(NamedTuple):
     has_calls: Any = True
     num_rounds: Any = 1
     is_last_round: Any = True
+    is_a_jumps_turn: Any = True  # see `Jump.period`
+
+    @property
+    def jumps(self) -> Any:
+        """Whether the draw offers fresh points."""
+        return self.works & self.is_a_jumps_turn
 
     @property
     def corrects(self) -> Any:
@@ -141,6 +147,8 @@ class Jump(Move):
     """The move of a plan that offers fresh points, which change mode and give the evidence."""
 
     num_particles: int = dataclasses.field(metadata={"static": True})
+    # It is made in one of so many draws, if other moves do more for their evaluations.
+    period: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def num_jumps(self) -> Any:

@@ -1,11 +1,14 @@
-"""NUTS as the corrector, where jumps do not carry the chain, tuned on the chain's own draws.
+"""Hamiltonian transitions where jumps do not carry the chain, tuned on the chain's own draws.
 
 A transition takes its coordinates from a *frame*, which is one of three kinds: a component that is
 drawn given the point, the heaviest component of a region that is drawn so, or one diagonal metric
 that owes nothing to the fit. A frame f that is drawn from q(f | y) needs a test on
-q(f | y′) / q(f | y), which suffices because the transition is reversible. Warm-up tries all three,
-and finds the kind that moves the slowest coordinates furthest for its gradients. Since a frame can
-fail in a tail that warm-up never saw, the draws use the diagonal one as well: that is the floor.
+q(f | y′) / q(f | y), which suffices because the transition is reversible.
+
+Warm-up tries NUTS in all three, and finds the kind that moves the slowest coordinates furthest for
+its gradients. The draws make plain trajectories in that kind, whose length they have learned from
+NUTS, and so do not pay for its doubling. Since a frame or a length can fail in a tail that warm-up
+never saw, a share of the draws also make a transition of NUTS in the diagonal metric: the floor.
 """
 
 from typing import Any, NamedTuple, Self
@@ -35,11 +38,12 @@ class _Metric(NamedTuple):
     sds: Array
     is_diagonal: Array
 
+    # With a `cond`, XLA would not compile a trajectory as one loop, which costs more than it saves.
     def color(self, velocity: Array) -> Array:
-        return lax.cond(self.is_diagonal, lambda x: x * self.sds, self.scale.color, velocity)
+        return jnp.where(self.is_diagonal, velocity * self.sds, self.scale.color(velocity))
 
     def whiten_score(self, score: Array) -> Array:
-        return lax.cond(self.is_diagonal, lambda x: x * self.sds, self.scale.whiten_score, score)
+        return jnp.where(self.is_diagonal, score * self.sds, self.scale.whiten_score(score))
 
 
 def _frame(component: Gaussian, sds: Array, is_diagonal: Array) -> Gaussian:
@@ -50,11 +54,12 @@ def _frame(component: Gaussian, sds: Array, is_diagonal: Array) -> Gaussian:
 
 
 def transition(
-    last: Draw, scene: Scene, tuning: Tuning, kind: Array, cautious_share: Any
+    last: Draw, scene: Scene, tuning: Tuning, kind: Array, is_plain: Any, cautious_share: Any
 ) -> tuple[Draw, no_u_turn.Transition]:
-    """One in a frame of this kind."""
+    """One in a frame of this kind: a plain trajectory of a random length, or else NUTS's."""
     reference = scene.reference
-    stream, (for_label, for_step, for_caution, for_test) = noise.uniforms(last.stream, (4,))
+    stream, uniforms = noise.uniforms(last.stream, (5,))
+    for_label, for_step, for_caution, for_length, for_test = uniforms
     owners = jnp.where(
         kind == COMPONENT, jnp.arange(reference.size), tuning.leaders[: reference.size]
     )
@@ -62,16 +67,17 @@ def transition(
     frame = _frame(reference.component(owner), tuning.sds, kind == DIAGONAL)
     step = jnp.exp(tuning.log_steps[kind]) * _JITTER ** (2 * for_step - 1)
     step /= jnp.where(for_caution < cautious_share, _CAUTION, 1)
+    max_states = jnp.where(is_plain, 2, tuning.max_evaluations)
+    spacing = jnp.where(is_plain, tuning.num_steps(kind, for_length), 1)
     stream, done = no_u_turn.transition(
-        stream, scene.density, frame, last.point.position, step, tuning.max_evaluations
+        stream, scene.density, frame, last.point.position, step, max_states, spacing
     )
     end = last.point.moved_to(done.position, done.log_target, reference)
     members = (owners == owner) | (kind == DIAGONAL)
     odds = end.log_chance_of(members) - last.point.log_chance_of(members)
     point = end.or_else((jnp.log(for_test) < odds) & jnp.isfinite(end.log_target), last.point)
-    # A component may well fail in a tail, and that does no harm while the chain moves on.
-    matters = (kind == DIAGONAL) | (point.position == last.point.position).all()
-    return last.after(stream, point, done.evaluations, done.diverged & matters), done
+    # The fit's frames may well fail in a tail, which does no harm while the floor holds.
+    return last.after(stream, point, done.evaluations, done.diverged & (kind == DIAGONAL)), done
 
 
 def _region_offset(reference: Reference, leaders: Array, point: Point) -> Array:
@@ -108,25 +114,22 @@ class Nuts(Move):
         return self.replace(tuning=self.tuning._replace(leaders=leaders))
 
     def __call__(self, draw: Draw, scene: Scene) -> tuple[Draw, Self]:
-        tuning, phase, reference, is_held = (
-            self.tuning,
-            scene.phase,
-            scene.reference,
-            scene.density.is_held,
-        )
+        tuning, phase, reference = self.tuning, scene.phase, scene.reference
+        is_held = scene.density.is_held
         progress = jnp.where(
             phase.iteration < phase.num_warmup, phase.iteration / phase.num_warmup, 1
         )
         stream, (for_share, for_floor, for_rounding) = noise.uniforms(draw.stream, (3,))
         best, (chance, num_moves), tunes = tuning.best(), tuning.work(), progress < 1
         # After the trials, warm-up shares its transitions between the kinds that draws will use.
-        has_floor = for_floor < jnp.where(tunes, chance / 2, chance)
+        has_floor = for_floor < jnp.where(tunes, 1 / 2, chance)
         first_kind = jnp.where(has_floor, DIAGONAL, best)
         first_kind = jnp.where(progress < TRIALS_END, tuning.next_to_try(), first_kind)
 
         def advance(i: Array, carry: tuple[Draw, Tuning]) -> tuple[Draw, Tuning]:
             (last, known), kind = carry, jnp.where(i == 0, first_kind, best)
-            moved, done = transition(last, scene, known, kind, ~tunes * _CAUTIOUS_SHARE)
+            is_plain = ~tunes & ~(has_floor & (i == 0))
+            moved, done = transition(last, scene, known, kind, is_plain, ~tunes * _CAUTIOUS_SHARE)
             travel = moved.point.position - last.point.position
             if is_held is not None:
                 travel = jnp.where(is_held, 2 * known.sds, travel)  # others move those

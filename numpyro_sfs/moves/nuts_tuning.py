@@ -1,4 +1,4 @@
-"""What a chain learns of NUTS in warm-up: its step sizes, its metric, and the best frame."""
+"""What a chain learns of NUTS in warm-up: step sizes, lengths, a metric, and the best frame."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,8 @@ from numpyro_sfs.core import no_u_turn
 # The kinds of frame.
 COMPONENT, REGION, DIAGONAL = range(3)
 # The chain starts at a draw of the fit, with its scales, so it can tune in a fifth of NUTS's time.
-# If its slow coordinates have a longer autocorrelation time than this, it takes all of that time.
-_TUNED_DRAWS, _HARD_TIME = 200, 3.0
+# If its slow coordinates have a longer autocorrelation time than this, it takes half of that time.
+_TUNED_DRAWS, _HARD_DRAWS, _HARD_TIME = 200, 500, 3.0
 # Shares of warm-up: the kinds are compared between the first two, and the metric is fixed at the
 # last, which leaves time to fit the step size to it.
 _TRIALS_START, TRIALS_END, _METRIC_END = 0.15, 0.65, 0.85
@@ -24,18 +24,22 @@ _GAIN, _DECAY = 3.0, 0.6
 # A step that is too long is cheap to learn from, and one that is too short is not.
 _MIN_FIRST_STEP, _FIRST_DIAGONAL_STEP = 0.1, 0.2
 # A frame fits if its trajectories are at most this many times the fourth root of the dimension:
-# twice a Gaussian's. Where the diagonal's are then this many times dearer, few draws include one.
-_FITTING_STEPS, _FAR_DEARER = 8.0, 4.0
+# twice a Gaussian's.
+_FITTING_STEPS = 8.0
+# The floor has this share of a draw's gradients; and the second where the best frame does not fit.
+_FLOOR_SHARE, _HARD_FLOOR_SHARE = 0.2, 0.4
+# A plain trajectory has this share of NUTS's steps, which is about how far NUTS's draws go. That
+# varies by up to the second share either way, so that no period of the target resonates with it.
+_LENGTH, _LENGTH_JITTER = 0.5, 0.6
 # The variances count those of the fit as this many draws.
 _INERTIA = 10
 # The first share x of the draws has x to this power of the weight, so a poor start is forgotten.
 _FORGETTING = 4
 # What a transition costs beside its gradients, in gradients.
 _OVERHEAD = 4.0
-# A draw has transitions until the slow coordinates have this autocorrelation time, within this
-# many. It may spend this many times one diagonal transition, which is what NUTS spends, or else
-# what the model's price makes negligible.
-_GOOD_TIME, _MAX_MOVES, _SPENDING = 0.75, 12, 1.5
+# A draw has trajectories until the slow coordinates have this autocorrelation time. One leaves
+# squares correlated however far it goes, so it has at least two if it can afford them.
+_GOOD_TIME, _MIN_MOVES, _MAX_MOVES = 0.6, 2, 16
 # The power of the mean over coordinates: high enough for one slow one to count among hundreds, and
 # low enough for the noise of the others not to.
 _EMPHASIS = 4
@@ -69,8 +73,8 @@ class Tuning(NamedTuple):
     def is_wanted(self, iteration: Array, num_warmup: Array) -> Array:
         """Whether this iteration of warm-up is worth making."""
         is_hard = self._is_hard() & (self.trials.sum() >= _INERTIA)
-        if_easy = -(-num_warmup // _TUNED_DRAWS)
-        stride = jnp.where(is_hard, jnp.minimum(jnp.round(1 / self.share), if_easy), if_easy)
+        if_easy, if_hard = (-(-num_warmup // count) for count in (_TUNED_DRAWS, _HARD_DRAWS))
+        stride = jnp.where(is_hard, jnp.minimum(jnp.round(if_hard / self.share), if_easy), if_easy)
         if_capped = -(-num_warmup // jnp.maximum(self.max_tries, 1))
         return iteration % jnp.maximum(jnp.maximum(stride.astype(int), if_capped), 1) == 0
 
@@ -91,16 +95,30 @@ class Tuning(NamedTuple):
         """The kind that gives the most effective draws for its gradients."""
         return jnp.argmin(jnp.maximum(self.times(), 1) * (self.costs + _OVERHEAD))
 
+    def num_steps(self, kind: Array, uniform: Array) -> Array:
+        """Those of a plain trajectory."""
+        steps = _LENGTH * self.costs[kind] * (1 + _LENGTH_JITTER * (2 * uniform - 1))
+        most = jnp.minimum(self.max_evaluations, 2**no_u_turn.MAX_DEPTH) - 1
+        return jnp.clip(jnp.round(steps).astype(int), 1, most)
+
     def work(self) -> tuple[Array, Array]:
-        """A draw's chance of a diagonal transition, and the mean number of the best kind beside."""
-        best, costs = self.best(), self.costs + _OVERHEAD
-        usual = jnp.where(self._is_hard(), 1, _FAR_DEARER * costs[best] / costs[DIAGONAL])
-        chance = jnp.minimum(usual, 1) ** 2
-        allowed = jnp.maximum(_SPENDING * costs[DIAGONAL], self.free_evaluations)
-        affordable = (jnp.minimum(allowed, self.max_evaluations) - costs[DIAGONAL]) / costs[best]
-        moves = jnp.minimum(self.times()[best] / _GOOD_TIME, affordable)
-        moves = jnp.clip(moves, (best != DIAGONAL) * 1, _MAX_MOVES)
-        return chance, jnp.where(self.trials[best] > 0, moves, 1)
+        """A draw's chance of the floor, and the mean number of plain trajectories beside it.
+
+        Its budget is one diagonal transition, which is what NUTS spends, or else what the model's
+        price makes negligible.
+        """
+        best, by_nuts = self.best(), self.costs[DIAGONAL] + _OVERHEAD
+        each = _LENGTH * self.costs[best] + _OVERHEAD
+        budget = jnp.minimum(jnp.maximum(by_nuts, self.free_evaluations), self.max_evaluations)
+        share = jnp.where(self._is_hard(), _HARD_FLOOR_SHARE, _FLOOR_SHARE)
+        wanted = jnp.clip(self.times()[best] / _GOOD_TIME, _MIN_MOVES, _MAX_MOVES)
+        # A slow tail seldom shows in warm-up, so what costs nothing is spent in any case.
+        spare = (1 - share) * self.free_evaluations / each
+        moves = jnp.clip((1 - share) * budget / each, 1, jnp.clip(spare, wanted, _MAX_MOVES))
+        chance = jnp.minimum(share / (1 - share) * moves * each / by_nuts, 1)
+        # With no trials, as after a very short warm-up, there is no length to go by.
+        is_tried = self.trials[best] > 0
+        return jnp.where(is_tried, chance, 1), moves * is_tried
 
     def most_evaluations(self) -> Array:
         """The most that a draw's transitions can take, if every step is tried again."""

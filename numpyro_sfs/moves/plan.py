@@ -80,6 +80,8 @@ class Plan(NamedTuple):
         """That of one iteration, before its point is known."""
         works = self.jump.works_at(iteration, self.num_warmup) & has_calls
         phase = Phase(iteration, self.num_warmup, works, has_calls)
+        if self.jump.period is not None:
+            phase = phase._replace(is_a_jumps_turn=iteration % self.jump.period == 0)
         given = self.reference, phase, self.log_z, self.symmetry
         density = self.limiting(density)
         if space is not None:

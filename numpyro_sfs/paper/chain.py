@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from numpyro_sfs.core import noise
 from numpyro_sfs.core.density import Density
-from numpyro_sfs.jaxprs.program import full_precision
+from numpyro_sfs.core.device import full_precision
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.plan import Plan

@@ -9,6 +9,7 @@ from scipy.special import expit, logsumexp
 
 from numpyro_sfs.checks.autocorrelation import effective_draws, error_between
 from numpyro_sfs.checks.draws import MIN_DRAWS
+from numpyro_sfs.core.device import full_precision
 from numpyro_sfs.core.space import Space, ruled_out
 from numpyro_sfs.fit.evidence import (
     Anneal,
@@ -18,7 +19,6 @@ from numpyro_sfs.fit.evidence import (
     from_the_reference,
 )
 from numpyro_sfs.jaxprs.compiling import compile_for_batches
-from numpyro_sfs.jaxprs.program import full_precision
 from numpyro_sfs.moves.integers.jump_and_sweep import JumpAndSweep
 from numpyro_sfs.moves.integers.sweeps import Sweeper
 from numpyro_sfs.moves.integers.walks import anneal

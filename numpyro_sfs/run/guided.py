@@ -44,8 +44,9 @@ def advance(
     scene = plan.scene(target.density, target.space, state.i, has_calls)
     stream, position = noise.stream_of(state.rng_key), target.layout.flatten(state.z)
     draw, plan = make_draw(plan, scene, stream, position, -state.potential_energy)
+    # Repeating the last jump's figures keeps their means, and shows how few there were.
     record = {
-        name: jnp.where(scene.phase.works, x, state.record[name]) for name, x in draw.record.items()
+        name: jnp.where(scene.phase.jumps, x, state.record[name]) for name, x in draw.record.items()
     }
     return state._replace(
         i=state.i + 1,

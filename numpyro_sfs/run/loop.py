@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.device import full_precision
 from numpyro_sfs.core.space import Space
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.interaction import interrupt
 from numpyro_sfs.jaxprs.compiling import compile_for_batches
-from numpyro_sfs.jaxprs.program import Program, full_precision
+from numpyro_sfs.jaxprs.program import Program
 from numpyro_sfs.model.layout import Layout
 from numpyro_sfs.model.target import Target
 from numpyro_sfs.run.saved_chains import Finished

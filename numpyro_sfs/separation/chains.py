@@ -1,8 +1,12 @@
 """Group Markov chains by where they settled, and join regions that a chain crosses freely."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
+from numpyro_sfs.separation.passes import MIN_DEPTH
 from numpyro_sfs.separation.valleys import spread_out, with_main_axes
 
 # Chains are in one mode if no coordinate's means differ by this many sds of their difference, and
@@ -13,6 +17,8 @@ _SHARE_OF_A_CELL = 0.5
 # Chains cross freely if they do so at this share of the rate of independent draws, and at least
 # this often each way.
 _FREE_CROSSING, _MIN_CROSSINGS = 0.2, 3
+# Lines are drawn from a group's centre to this many nearest others, and probed at so many points.
+_NEIGHBOURS, _PROBES = 3, 17
 
 
 def apartness(first: np.ndarray, second: np.ndarray, dimension: int) -> np.ndarray:
@@ -49,6 +55,34 @@ def group_chains(paths: np.ndarray, dimension: int) -> list[list[int]]:
         apart[stays] = apart[:, stays] = np.where(others, distances, np.inf)
         apart[goes] = apart[:, goes] = np.inf
     return [group for group in groups if group]
+
+
+def _sag(heights: np.ndarray) -> np.ndarray:
+    """For each row of evenly spaced values, the most by which one lies below a chord."""
+    gaps = (
+        (heights[:, : -2 * k] + heights[:, 2 * k :]) / 2 - heights[:, k:-k]
+        for k in range(1, (heights.shape[1] + 1) // 2)
+    )
+    return np.max([gap.max(axis=1) for gap in gaps], axis=0)
+
+
+def joined_by_lines(
+    log_density: Callable[[np.ndarray], np.ndarray], centres: np.ndarray
+) -> np.ndarray:
+    """A number for each centre, shared by those between which the log density is concave.
+
+    Slow chains settle apart within one mode. In many dimensions the line between two of them rises
+    in the middle even across a valley, so it is not enough that it has no dip.
+    """
+    scaled = centres / (centres.std(axis=0) + 1e-300)
+    nearest = np.argsort(cdist(scaled, scaled), axis=1)[:, 1 : _NEIGHBOURS + 1]
+    pairs = np.c_[np.repeat(np.arange(len(centres)), nearest.shape[1]), nearest.ravel()]
+    first, second = np.unique(np.sort(pairs), axis=0).T
+    lines = np.linspace(centres[first], centres[second], _PROBES, axis=1)
+    heights = log_density(np.concatenate(lines)).reshape(-1, _PROBES)
+    is_open = np.zeros((len(centres),) * 2, bool)
+    is_open[first, second] = np.isfinite(heights).all(axis=1) & (_sag(heights) < MIN_DEPTH)
+    return connected_components(is_open, directed=False)[1]
 
 
 def group_walkers(paths: np.ndarray, is_whole: np.ndarray) -> list[list[int]]:

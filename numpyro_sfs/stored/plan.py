@@ -57,7 +57,7 @@ def _jump_from(stored: Stored, num_particles: int) -> Jump:
         return Prefetch(num_particles, **sweeps, stock=Stock(**stored["stock"]))
     if "product" in stored:
         return PickBlocks(num_particles, **sweeps, product=Product(**stored["product"]))
-    return Diffuse(num_particles, **sweeps)
+    return Diffuse(num_particles, **sweeps, period=stored.get("period"))
 
 
 def _trajectories_from(stored: Stored) -> list[Move]:
@@ -101,6 +101,7 @@ def _entries_of(move: Move) -> Stored:
     if not isinstance(move, Diffuse):
         raise TypeError(f"{type(move).__name__} has no key in `stored/plan.py`. Give it one there.")
     entries = {name: getattr(move, name) for name in _SWEEPS}
+    entries |= {} if move.period is None else {"period": move.period}
     if isinstance(move, Prefetch):
         return entries | {"stock": move.stock._asdict()}
     return entries | ({"product": move.product._asdict()} if isinstance(move, PickBlocks) else {})

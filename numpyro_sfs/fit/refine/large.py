@@ -21,6 +21,8 @@ _MIN_REGION_WEIGHT = 2.5e-4
 _HOPELESS_SHARE = 0.3
 # A component's walkers are believed from this many records.
 _MIN_RECORDS = 32
+# Trajectories that gain this much are about as good as those on a Gaussian: see `local_gain`.
+_GOOD_LOCAL_GAIN = 0.09
 
 
 def _may_be_heavy(check: HeldOutCheck) -> np.ndarray:
@@ -82,6 +84,8 @@ class LargeRefiner(Refiner):
         return bool(self._unweighed) or super()._goes_on(rule)
 
     def _still_pays(self, rule: StoppingRule) -> bool:
+        if self.result().is_one_region() and self.result().local_gain > _GOOD_LOCAL_GAIN:
+            return False
         # A light region's outliers cost the draws nothing, and splitting the others gains little.
         if rule.num_generations > 1 and self._check.serves and not self.result().is_one_region():
             return False

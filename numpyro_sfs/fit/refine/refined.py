@@ -31,6 +31,11 @@ class Refined(NamedTuple):
         """With the best estimates of its weights."""
         return self.check.mixture.with_weights(np.log(self.pool.masses))
 
+    @property
+    def local_gain(self) -> float:
+        """How much of its past the slowest coordinate forgets, for each gradient of a walker."""
+        return (1 - self.local_lag) / (self.steps.num_leapfrog + 1)
+
     def known(self) -> Known:
         """What a later scout's report is read against."""
         pool = self.pool

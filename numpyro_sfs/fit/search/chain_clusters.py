@@ -3,12 +3,12 @@
 import numpy as np
 
 from numpyro_sfs.fit.numerics.refit import completed, fit_anew
-from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate
 from numpyro_sfs.fit.search.known import Known
 from numpyro_sfs.fit.search.reports import Chains
 from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian
-from numpyro_sfs.separation.chains import apartness, group_chains
+from numpyro_sfs.separation.chains import apartness, group_chains, joined_by_lines
 
 # Once lines are scanned, lone chains mostly mark their lowest peaks, and only so many are kept.
 _MAX_DOUBTFUL = 4
@@ -23,10 +23,19 @@ def _moments_of(gaussian: Gaussian, duals: np.ndarray | None) -> np.ndarray:
     return np.stack([_with_places(gaussian.mean, duals), np.r_[gaussian.scale.sds() ** 2, along]])
 
 
-def clusters_of(chains: Chains, duals: np.ndarray | None = None) -> list[list[int]]:
+def clusters_of(problem: Problem, chains: Chains, duals: np.ndarray | None) -> list[list[int]]:
     """The chains in each mode."""
-    paths = _with_places(np.stack([record.positions for record in chains.records]), duals)
-    return group_chains(paths, chains.positions.shape[1])
+    paths = np.stack([record.positions for record in chains.records])
+    groups = group_chains(_with_places(paths, duals), problem.dimension)
+    # A scanned line can have peaks that are too fine for a few probes.
+    if len(groups) < 2 or duals is not None:
+        return groups
+    centres = np.stack([paths[:, members].mean(axis=(0, 1)) for members in groups])
+    labels = joined_by_lines(lambda points: problem.at(points).values, centres)
+    return [
+        [chain for i in np.flatnonzero(labels == label) for chain in groups[i]]
+        for label in range(labels.max() + 1)
+    ]
 
 
 def _candidate_at(points: Points) -> Candidate:
@@ -38,7 +47,9 @@ def _candidate_at(points: Points) -> Candidate:
     return Candidate(gaussian, points.values.mean() + entropy)
 
 
-def heaviest(chains: Chains, duals: np.ndarray | None) -> tuple[Candidate, Points] | None:
+def heaviest(
+    problem: Problem, chains: Chains, duals: np.ndarray | None
+) -> tuple[Candidate, Points] | None:
     """The mode of the cluster that seems to hold the most mass, with its draws."""
 
     def surely(members: list[int]) -> float:
@@ -47,7 +58,7 @@ def heaviest(chains: Chains, duals: np.ndarray | None) -> tuple[Candidate, Point
         height = values.mean() - 2 * values.std() / len(members) ** 0.5
         return height - np.log((scores**2).mean(axis=0) + 1e-300).sum() / 2
 
-    if not (clusters := clusters_of(chains, duals)):
+    if not (clusters := clusters_of(problem, chains, duals)):
         return None
     draws = chains.settled(max(clusters, key=surely))
     return _candidate_at(draws), draws
@@ -89,11 +100,11 @@ def pooled_with(
 
 
 def beyond(
-    known: Known, chains: Chains, owners: np.ndarray, duals: np.ndarray | None
+    problem: Problem, known: Known, chains: Chains, owners: np.ndarray, duals: np.ndarray | None
 ) -> list[Candidate]:
     """Credit what is known with the chains on it. Each other cluster is a new candidate."""
     news = []
-    for members in clusters_of(chains, duals):
+    for members in clusters_of(problem, chains, duals):
         points = chains.settled(members)
         if known.lacks(points).mean() > 1 / 2:
             news.append(_candidate_at(points))

@@ -20,6 +20,9 @@ _MAX_REFITS = 12
 # A Gaussian has settled when a refit changes it by less than this, in sds a coordinate, times the
 # number of refits: on a peak that is not Gaussian, noise alone keeps it moving.
 _SETTLED = 0.1
+# At a true peak the centre stays within a twentieth of an sd, a coordinate, of a finished ascent.
+# In a funnel's neck it soon drifts past this.
+_DRIFT = 0.3
 # Enough draws to tell a ridge by their effective share; in many dimensions, enough for a refit.
 _MIN_DRAWS, _LOW_RANK_DRAWS = 96, 256
 # Below this share of effective draws, a Gaussian has found a stretch of ridge and not a mode.
@@ -50,7 +53,12 @@ def _change(old: Gaussian, new: Gaussian, normals: np.ndarray) -> float:
 
 
 def laplace_fit(
-    problem: Problem, rng: np.random.Generator, position: np.ndarray, value: float, sds: np.ndarray
+    problem: Problem,
+    rng: np.random.Generator,
+    position: np.ndarray,
+    value: float,
+    sds: np.ndarray,
+    may_drift: bool = True,
 ) -> Peak:
     """Fit a Gaussian at an optimum, again and again, to the gradients at its own draws."""
     d = problem.dimension
@@ -67,7 +75,8 @@ def laplace_fit(
             scores = np.where(problem.is_stepped, old.score(positions), scores)
         # The old Gaussian counts for just enough to keep a flat direction finite.
         gaussian = refit(old, positions, scores, 1.0 * usable, 1e-5, use_moments=False)
-        if not _change(old, gaussian, normals[:8]) > _SETTLED * refits:
+        is_lost = not may_drift and (gaussian.whiten(position) ** 2).mean() > _DRIFT**2
+        if is_lost or not _change(old, gaussian, normals[:8]) > _SETTLED * refits:
             break
     log_proposal = -((normals**2).sum(axis=1) + d * math.log(2 * math.pi)) / 2 - old.scale.log_det
     log_ratios = values - log_proposal

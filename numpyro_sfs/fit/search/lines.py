@@ -161,15 +161,20 @@ def _stiffest(rng: np.random.Generator, scores: np.ndarray) -> np.ndarray:
 
 
 def uneven_lines(
-    problem: Problem, rng: np.random.Generator, starts: Starts, mode: Gaussian, draws: Points
+    problem: Problem,
+    rng: np.random.Generator,
+    starts: Starts,
+    mode: Gaussian,
+    draws: Points,
+    only_axes: np.ndarray | None = None,
 ) -> list[Line]:
     """Those through a mode's centre on which a few points hint at more than one peak."""
     d, sds = problem.dimension, mode.scale.sds()
     scores = np.nan_to_num(draws.scores, posinf=0, neginf=0)
     held_sds = np.fmin((scores**2).mean(axis=0) ** -0.5, sds)
     knots = starts.quantiles(expit(_KNOTS)).T
-    found = list[Line]()
-    for axes in np.array_split(np.arange(d), 2 * _FIRST_POINTS * d * d // _CHUNK + 1):
+    found, wanted = list[Line](), np.arange(d) if only_axes is None else np.sort(only_axes)
+    for axes in np.array_split(wanted, 2 * _FIRST_POINTS * len(wanted) * d // _CHUNK + 1):
         rows = 1.0 * np.equal.outer(axes, np.arange(d))
         found += _uneven(
             problem, rng, mode, list(map(Line, rows, rows, knots[axes], held_sds[axes]))

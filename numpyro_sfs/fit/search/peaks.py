@@ -6,6 +6,7 @@ is struck off, and so on until new ones bring nothing.
 """
 
 import collections
+import copy
 import dataclasses
 import math
 
@@ -22,6 +23,9 @@ from numpyro_sfs.separation.overlap import are_one_peak
 
 # For each scout, this many Laplace fits in a row may prove to be duplicates or to hold no mass.
 _PATIENCE = 6
+# In many dimensions, once so many fits have proved unsound, the optima are mostly in a funnel's
+# neck. Then only an ascent that has finished gets a fit, and only while that stays in its place.
+_MAX_NECKS = 2
 # Peaks whose Gaussians keep this share of their draws describe most of the mass around them.
 GOOD_EFFICIENCY = 0.3
 # An optimum belongs to a peak if it is lower by a quarter of what the Gaussian predicts, or more.
@@ -52,16 +56,17 @@ def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
 class Peaks:
     """What the ascents of all scouts have found."""
 
-    def __init__(self, base: Base) -> None:
+    def __init__(self, base: Base, is_large: bool) -> None:
         self._base, self._dimension = base, len(base.sd)
+        self._necks_left = _MAX_NECKS if is_large else math.inf
         # Those without mass are kept too, so that none is fitted twice.
         self._fitted: list[Peak] = []
         self._slopes: tuple[Reference, np.ndarray] | None = None
 
     def copy(self) -> "Peaks":
         """The same peaks, which can be added to and credited without changing these."""
-        other = Peaks(self._base)
-        other._fitted, other._slopes = list(map(dataclasses.replace, self._fitted)), self._slopes
+        other = copy.copy(self)
+        other._fitted = list(map(dataclasses.replace, self._fitted))
         return other
 
     def _cutoff(self) -> float:
@@ -135,12 +140,15 @@ class Peaks:
         is_forced = optima.scanned is not None
         while failures < _PATIENCE * num_scouts and (self.has_room or is_forced):
             is_forced = False
-            if not (hopeful := unexplained & (bounds > self._cutoff())).any():
+            hopeful = unexplained & (optima.has_converged | (self._necks_left > 0))
+            if not (hopeful := hopeful & (bounds > self._cutoff())).any():
                 break
             # Favour distance, or unfinished ascents along one ridge would crowd out other modes.
             best = np.argmax(np.where(hopeful, optima.values + 2 * np.log1p(nearest), -np.inf))
             position, value, sds = (part[best] for part in optima[:3])
-            peak = laplace_fit(sloped, rng, position, value, sds)
+            may_drift = self._necks_left > 0 or optima.scanned is not None
+            peak = laplace_fit(sloped, rng, position, value, sds, may_drift)
+            self._necks_left -= not peak.is_sound
             explained, radii = _explained_by(peak, optima)
             # The Gaussian may have settled far from its optimum, whose neighbours go with it.
             apart = (((optima.positions - position) / sds) ** 2).sum(axis=1)

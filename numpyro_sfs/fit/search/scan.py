@@ -47,6 +47,8 @@ _SAME = 3.0
 _PROMISING = 12.0
 # Steps are also looked for through so many places, each as far as can be from those before it.
 _OTHER_ORIGINS = 2
+# That look spares the axes of a site with more entries than this, which are a plate's effects.
+_MAX_STEPPED_SITE = 64
 # The lightest ends are left out, up to this share in all. Since a mass is only a rough guess, the
 # first few are kept down to a far smaller one.
 _LEFT_OUT_SHARE, _ALWAYS_KEPT, _NO_SHARE = 1e-3, 4, 1e-7
@@ -204,10 +206,12 @@ def _steps_elsewhere(mission: Mission, mode: Gaussian, draws: Points) -> list[_G
     origins = places.positions[places.values >= np.median(draws.values) - _PROMISING]
     whitened, grids = mode.whiten(origins), []
     distances = (whitened**2).sum(axis=1)
+    small = [x.indices.ravel() for x in problem.sites if x.indices.size <= _MAX_STEPPED_SITE]
+    axes = np.concatenate(small) if small else None
     for _ in range(_OTHER_ORIGINS):
         there = mode._replace(mean=origins[furthest := distances.argmax()])
         distances = np.minimum(distances, ((whitened - whitened[furthest]) ** 2).sum(axis=1))
-        lines = uneven_lines(problem, rng, starts, there, draws)[: budget // _SECOND_POINTS]
+        lines = uneven_lines(problem, rng, starts, there, draws, axes)[: budget // _SECOND_POINTS]
         stepped = [x for x in lines if _look(problem, rng, there, x, _SECOND_POINTS).has_steps]
         grids += _resolved(mission, there, stepped)
     return grids

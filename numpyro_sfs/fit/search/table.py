@@ -68,7 +68,7 @@ class ModeTable:
 
     def __init__(self, problem: Problem, base: Base, is_large: bool) -> None:
         self.problem, self.base, self._is_large = problem, base, is_large
-        self.peaks = Peaks(base)
+        self.peaks = Peaks(base, is_large)
         self.late: list[Candidate] = []  # mass that later scouts found, and that the fit lacks
         self.walkers: list[Points] = []  # rough draws from the target, once it is `pooled`
         self.num_places = 0  # separate ones, that the most reliable kind of scout has reached
@@ -146,7 +146,8 @@ class ModeTable:
             known = known.with_(self.late, vouched_for=not party.uses_fit)
             if isinstance(report, Chains):
                 return entry, _from(
-                    entry, chain_clusters.beyond(known, report, owners, self.scans.duals)
+                    entry,
+                    chain_clusters.beyond(self.problem, known, report, owners, self.scans.duals),
                 )
             return entry, _from(entry, populations.beyond(known, report, owners[0]))
         if party.uses_fit:
@@ -182,7 +183,7 @@ class ModeTable:
         """Where chains are sent, a peak that is not sound is most likely a funnel's neck."""
         chains = Chains.joined([entry.report for entry in entries])
         clusters, owners = (
-            chain_clusters.clusters_of(chains, self.scans.duals),
+            chain_clusters.clusters_of(self.problem, chains, self.scans.duals),
             np.hstack([x.owners for x in entries]),
         )
         found, walkers = chain_clusters.pooled_with(
@@ -206,7 +207,9 @@ class ModeTable:
         """The heaviest mode so far, and some draws around it, in the whole posterior."""
         chains = [entry.report for entry in self._reports(Chains)]
         settled = (
-            chain_clusters.heaviest(Chains.joined(chains), self.scans.duals) if chains else None
+            chain_clusters.heaviest(whole, Chains.joined(chains), self.scans.duals)
+            if chains
+            else None
         )
         peaks = self.peaks.sound() if settled else self.peaks.heavy()
         if settled and not (peaks and peaks[0].log_mass > settled[0].log_mass):
