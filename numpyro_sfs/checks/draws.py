@@ -10,7 +10,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 from scipy.special import ndtri, xlogy
 
-from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, paths, warmup
+from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, necks, paths, warmup
 from numpyro_sfs.checks.autocorrelation import COORDINATES_AT_ONCE, effective_draws
 from numpyro_sfs.checks.doubts import MORE_DRAWS, MORE_WARMUP, TEMPER, Doubt, merge
 from numpyro_sfs.fit.plan import STICKY_WAIT
@@ -257,4 +257,5 @@ def judge(whole: Run, labels: np.ndarray) -> list[Doubt]:
         found += integers.judge(run)
     if draws >= MIN_DRAWS:
         found += _judge_rhat(positions, names)
+        found += necks.judge(run, names)
     return found

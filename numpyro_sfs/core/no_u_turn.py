@@ -28,6 +28,8 @@ MAX_DEPTH = 10
 # A step that errs by this many nats has blown up. Retrying smaller errors, which the next steps
 # often undo, would end many trajectories at a way back that differs.
 _RETRY_ENERGY = 10.0
+# A plain trajectory has no next steps, so it is retried once it would seldom be accepted.
+_PLAIN_RETRY_ENERGY = 2.0
 # Each retry has this many steps for one of the last try, down to a ninth of the step size.
 _REFINEMENT, _NUM_RETRIES = 3, 2
 # The most evaluations that one step can take: all its tries, and all but the last of them back.
@@ -105,14 +107,14 @@ def _reversed(end: End) -> End:
     return end._replace(velocity=-end.velocity)
 
 
-def _with_retries(leap: Leap, start: End, step: Array) -> _Tries:
+def _with_retries(leap: Leap, start: End, step: Array, tolerance: Array) -> _Tries:
     """The first accurate way to cover `step`, or else the finest."""
 
     def attempt(tries: _Tries) -> _Tries:
         is_back, count = tries.chosen >= 0, _REFINEMENT**tries.level
         origin = _choose(is_back, _reversed(tries.end), start)
         end = leap(origin, step / count, count)
-        accurate = (jnp.abs(end.gain_over(origin)) < _RETRY_ENERGY) | (step == 0)
+        accurate = (jnp.abs(end.gain_over(origin)) < tolerance) | (step == 0)
         settles = ~is_back & (accurate | (tries.level == _NUM_RETRIES))
         return _Tries(
             jnp.where(settles, 0, tries.level + 1),
@@ -154,11 +156,12 @@ def _grow(
     step: Array,
     size: Array,
     uniforms: Array,
+    tolerance: Array,
 ) -> _Half:
     """A half of `size` states beyond `start`, unless it proves void sooner."""
 
     def add(last: _Half) -> _Half:
-        tries, number = _with_retries(leap, last.end, step), last.num_states
+        tries, number = _with_retries(leap, last.end, step, tolerance), last.num_states
         end = tries.end
         gain = jnp.where(step == 0, 0, end.gain_over(first))
         log_weight = jnp.logaddexp(last.choice.log_weight, gain)
@@ -207,6 +210,7 @@ def transition(
     momentum, for_states, for_halves = jnp.split(uniforms, [d, d + 2**MAX_DEPTH])
 
     frame = holding(frame, density.is_held)
+    tolerance = jnp.where(max_states == 2, _PLAIN_RETRY_ENERGY, _RETRY_ENERGY)
 
     def leap(end: End, step: Array, count: Array) -> End:
         count *= jnp.where(step == 0, 1, spacing)
@@ -218,7 +222,8 @@ def transition(
         for_side, for_choice = for_halves.reshape(-1, 2)[lax.population_count(size - 1)]
         turns_round = ~is_first & (for_side < 0.5)
         near, far = _choose(turns_round, (last.far, last.near), (last.near, last.far))
-        half = _grow(leap, last.first, near, jnp.where(is_first, 0, step_size), size, for_states)
+        step = jnp.where(is_first, 0, step_size)
+        half = _grow(leap, last.first, near, step, size, for_states, tolerance)
         first, far = _choose(is_first, (half.end, _reversed(half.end)), (last.first, far))
         total = jnp.where(turns_round, -last.total, last.total) + half.total
         odds = half.choice.log_weight - last.choice.log_weight

@@ -44,10 +44,9 @@ class Layout:
     def unflatten(self, vector: Any) -> Any:
         """The inverse of `flatten`."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
-        leaves = [
-            vector[end - math.prod(shape) : end].reshape(shape)
-            for shape, end in zip(self.shapes, ends, strict=True)
-        ]
+        # The gradient of a split is one concatenation, where each slice's would be a whole vector.
+        parts = (np if isinstance(vector, np.ndarray) else jnp).split(vector, ends[:-1])
+        leaves = [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
 

@@ -127,7 +127,9 @@ class Nuts(Move):
         first_kind = jnp.where(progress < TRIALS_END, tuning.next_to_try(), first_kind)
 
         def advance(i: Array, carry: tuple[Draw, Tuning]) -> tuple[Draw, Tuning]:
-            (last, known), kind = carry, jnp.where(i == 0, first_kind, best)
+            # The best kind is that for the bulk. A tail may have a component of its own.
+            later_kind = jnp.where((i - has_floor) % 2 == 0, best, COMPONENT)
+            (last, known), kind = carry, jnp.where(i == 0, first_kind, later_kind)
             is_plain = ~tunes & ~(has_floor & (i == 0))
             moved, done = transition(last, scene, known, kind, is_plain, ~tunes * _CAUTIOUS_SHARE)
             travel = moved.point.position - last.point.position

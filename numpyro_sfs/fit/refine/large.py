@@ -19,6 +19,9 @@ _MIN_DOUBTFUL_WEIGHT = 0.001
 _MIN_REGION_WEIGHT = 2.5e-4
 # With more outliers than this, splitting gives few jumps, and pens trajectories into components.
 _HOPELESS_SHARE = 0.3
+# One region with a share of outliers in this range mostly has a neck that its warp does not undo.
+# It is split into a few components, whose frames carry trajectories further down.
+_NECK_OUTLIERS, _NECK_COMPONENTS = (0.1, 0.75), 5
 # A component's walkers are believed from this many records.
 _MIN_RECORDS = 32
 # Trajectories that gain this much are about as good as those on a Gaussian: see `local_gain`.
@@ -40,7 +43,7 @@ class LargeRefiner(Refiner):
 
     # It takes a long chain to cross a mode, so there are few.
     num_walkers = 64
-    max_generations = 6
+    max_generations = 8
     # Each of these tries a warp, on the tail that the last one found.
     rough_generations = 3
     dismisses_walkers = False
@@ -74,7 +77,9 @@ class LargeRefiner(Refiner):
 
     def _survivors(self, generation: int) -> tuple[np.ndarray, int]:
         kept, room = super()._survivors(generation)
-        return kept, min(room, _MAX_COMPONENTS)
+        return kept, min(
+            room, _NECK_COMPONENTS if self.result().is_one_region() else _MAX_COMPONENTS
+        )
 
     def _tries_warps(self, generation: int) -> bool:
         # Jumps between regions need a close fit in each, and a light one gets its warp late.
@@ -84,19 +89,20 @@ class LargeRefiner(Refiner):
         return bool(self._unweighed) or super()._goes_on(rule)
 
     def _still_pays(self, rule: StoppingRule) -> bool:
-        if self.result().is_one_region() and self.result().local_gain > _GOOD_LOCAL_GAIN:
+        is_one, outliers = self.result().is_one_region(), self._check.outlier_share
+        is_dense = self._problem.dimension <= MAX_DENSE_DIMENSION
+        if is_one and not is_dense and self.result().local_gain > _GOOD_LOCAL_GAIN:
             return False
         # A light region's outliers cost the draws nothing, and splitting the others gains little.
-        if rule.num_generations > 1 and self._check.serves and not self.result().is_one_region():
+        if rule.num_generations > 1 and self._check.serves and not is_one:
             return False
         if rule.num_generations < self.rough_generations and rule.has_tails:
             return True
+        if is_one:
+            return is_dense and _NECK_OUTLIERS[0] < outliers < _NECK_OUTLIERS[1]
         # Tails are left to the corrector, and so are modes that no mixture will give fresh jumps.
-        is_dense = self._problem.dimension <= MAX_DENSE_DIMENSION
-        is_hopeless = self._check.outlier_share > _HOPELESS_SHARE or not is_dense
-        return not (
-            rule.num_idle or (is_hopeless and (self.may_carry or self.result().is_one_region()))
-        )
+        is_hopeless = outliers > _HOPELESS_SHARE or not is_dense
+        return not (rule.num_idle or (is_hopeless and self.may_carry))
 
 
 class FreshJumpRefiner(LargeRefiner):
