@@ -40,6 +40,9 @@ _OVERHEAD = 4.0
 # A draw has trajectories until the slow coordinates have this autocorrelation time. One leaves
 # squares correlated however far it goes, so it has at least two if it can afford them.
 _GOOD_TIME, _MIN_MOVES, _MAX_MOVES = 0.6, 2, 16
+# A slow tail seldom shows in warm-up, so a draw spends this share of its free evaluations in any
+# case, and all of them if the best frame does not fit.
+_SPARE_SHARE = 0.4
 # The power of the mean over coordinates: high enough for one slow one to count among hundreds, and
 # low enough for the noise of the others not to.
 _EMPHASIS = 4
@@ -110,10 +113,9 @@ class Tuning(NamedTuple):
         best, by_nuts = self.best(), self.costs[DIAGONAL] + _OVERHEAD
         each = _LENGTH * self.costs[best] + _OVERHEAD
         budget = jnp.minimum(jnp.maximum(by_nuts, self.free_evaluations), self.max_evaluations)
-        share = jnp.where(self._is_hard(), _HARD_FLOOR_SHARE, _FLOOR_SHARE)
+        share = jnp.where(is_hard := self._is_hard(), _HARD_FLOOR_SHARE, _FLOOR_SHARE)
         wanted = jnp.clip(self.times()[best] / _GOOD_TIME, _MIN_MOVES, _MAX_MOVES)
-        # A slow tail seldom shows in warm-up, so what costs nothing is spent in any case.
-        spare = (1 - share) * self.free_evaluations / each
+        spare = jnp.where(is_hard, 1, _SPARE_SHARE) * (1 - share) * self.free_evaluations / each
         moves = jnp.clip((1 - share) * budget / each, 1, jnp.clip(spare, wanted, _MAX_MOVES))
         chance = jnp.minimum(share / (1 - share) * moves * each / by_nuts, 1)
         # With no trials, as after a very short warm-up, there is no length to go by.

@@ -31,6 +31,8 @@ _STEPS = 3
 _SLOPE_SD, _SHIFT_SD, _CENTRE_SD = 0.1, 0.3, 2.0
 # The longest step in a slope that the linearisation can be trusted for.
 _MAX_SLOPE_STEP = 0.3
+# A coordinate is left unwarped if it would become this many times stiffer, which is past noise.
+_MAX_STIFFENING = 1.2
 # Coordinates whose regressions are held in memory at once.
 _CHUNK = 32
 # A warp needs this many effective points, and a misfit in nats that is worth mending.
@@ -129,6 +131,20 @@ def _polish(
     warp.shifts[:, rows] += changes[count + 2 : 2 * count + 2]
 
 
+def _where_it_helps(
+    warp: Warp, points: np.ndarray, scores: np.ndarray, weights: np.ndarray
+) -> Warp:
+    """A coordinate that is flat up to a wall can send its regression astray, and spoil the rest."""
+
+    def stiffness(places: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """One for an independent Gaussian coordinate, and more for any other."""
+        return np.prod([weights @ (x - weights @ x) ** 2 for x in (places, pulls)], axis=0)
+
+    after = stiffness(warp.noncentre(points)[0], warp.noncentre_score(points, scores))
+    helps = after < _MAX_STIFFENING * stiffness(points, scores)
+    return warp._replace(shifts=warp.shifts * helps, slopes=warp.slopes * helps)
+
+
 def learn_warp(
     positions: np.ndarray, scores: np.ndarray, weights: np.ndarray, num_steps: int = _STEPS
 ) -> Warp | None:
@@ -152,6 +168,7 @@ def learn_warp(
     for _ in range(num_steps):
         for rows in np.array_split(driven, -(-len(driven) // _CHUNK)):
             _polish(warp, standard.T[drivers], standard, scores, weights, size, rows)
+    warp = _where_it_helps(warp, standard, scores, weights)
     return Warp(
         mean + sds * warp.centre, warp.select / sds[:, None], warp.shifts * sds, warp.slopes
     )
