@@ -1,4 +1,4 @@
-"""A regression with centred group effects, as it grows: SFS, NUTS and BlackJAX's low-rank NUTS."""
+"""A regression with centred group effects, as it grows: SFS beside three kinds of NUTS."""
 
 import argparse
 import os
@@ -80,6 +80,11 @@ def nuts(model):
     return *run_nuts(model, 0), list
 
 
+def vectorized(model):
+    """The gradients are those that the chains use, and not those for which they wait."""
+    return *run_nuts(model, 0, "vectorized"), list
+
+
 def low_rank(model):
     """With BlackJAX's defaults, compiled once for all the chains."""
     info = initialize_model(jax.random.split(jax.random.key(0), CHAINS), model)
@@ -105,7 +110,7 @@ def low_rank(model):
     return draws, steps.sum(), list
 
 
-SAMPLERS = {f.__name__: f for f in (nuts, low_rank, sfs)}
+SAMPLERS = {f.__name__: f for f in (nuts, vectorized, low_rank, sfs)}
 
 
 def measure(sampler, dimension, rows):
@@ -116,7 +121,10 @@ def measure(sampler, dimension, rows):
     warnings, size = [finding.code for finding in doubts()], effective_sample_size(draws)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     means, errors = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / size**0.5
-    return (seconds, evaluations, size.min(), peak), means, errors, warnings
+    ends = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    sizes = size.min(), min(effective_sample_size(1.0 * (draws < end)).min() for end in ends)
+    costs = (total / each for total in (1000 * seconds, evaluations) for each in sizes)
+    return (seconds, *sizes, *costs, peak), means, errors, warnings
 
 
 def main():
@@ -129,8 +137,10 @@ def main():
     if options.child:
         os.environ.pop("CI", None)
         return sys.stdout.buffer.write(pickle.dumps(measure(*options.samplers, *options.size)))
-    columns = "dimensions,rows,sampler,seconds,evaluations,smallest ESS,peak MB,largest z,warnings"
-    print("|", columns.replace(",", " | "), "|\n" + "| --- " * 9 + "|")
+    each = (f"{x} a {part} draw" for x in ("ms", "evaluations") for part in ("bulk", "tail"))
+    columns = ["dimensions", "rows", "sampler", "seconds", "bulk ESS", "tail ESS", *each]
+    columns += ["peak MB", "largest z", "warnings"]
+    print("|", " | ".join(columns), "|\n" + "| --- " * len(columns) + "|")
     for size in [options.size] if options.size else SIZES:
         first = (exact_means(*size), 0) if options.exact else None
         for sampler in options.samplers:
@@ -141,7 +151,7 @@ def main():
             # The largest difference from those means or the first sampler's, in standard errors.
             z = first and f"{np.max(np.abs(means - first[0]) / np.hypot(errors, first[1])):.1f}"
             first = first or (means, errors)
-            cells = map(format, figures, (".1f", ".1e", ".0f", ".0f"))
+            cells = map(format, figures, (".1f", ".0f", ".0f", ".1f", ".1f", ".0f", ".0f", ".0f"))
             row = *size, sampler, *cells, z or "–", ", ".join(warnings) or "–"
             print("|", " | ".join(map(str, row)), "|", flush=True)
 

@@ -29,9 +29,9 @@ class Result(NamedTuple):
     warned: Callable = lambda: False
 
 
-def run_mcmc(kernel, seed, num_warmup, num_samples, **fields):
+def run_mcmc(kernel, seed, num_warmup, num_samples, chain_method="sequential", **fields):
     """With NumPyro's progress bar, as users run it. Without, it would compile for every chain."""
-    options = {"num_chains": CHAINS, "chain_method": "sequential"}
+    options = {"num_chains": CHAINS, "chain_method": chain_method}
     mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, **options)
     mcmc.run(jax.random.key(seed), **fields)
     return mcmc
@@ -67,10 +67,10 @@ class _AdaptingNUTS(NUTS):
         return super().init(rng_key, WARMUP, *args, **kwargs)
 
 
-def run_nuts(model, seed, **options):
+def run_nuts(model, seed, chain_method="sequential", **options):
     """The kept draws by chain, and all the gradients."""
     kernel, total = _AdaptingNUTS(model, **options), WARMUP + DRAWS // CHAINS
-    mcmc = run_mcmc(kernel, seed, 0, total, extra_fields=["num_steps"])
+    mcmc = run_mcmc(kernel, seed, 0, total, chain_method, extra_fields=["num_steps"])
     kept = {name: np.asarray(x)[:, WARMUP:] for name, x in mcmc.get_samples(True).items()}
     return kept, np.asarray(mcmc.get_extra_fields(True)["num_steps"], float).sum()
 

@@ -130,6 +130,7 @@ class SFS(MCMCKernel):
         self._keeps_its_sum = False  # however slow, since a stored run was made with it
         self._latest: _Call | None = None
         self._started: _Call | None = None
+        self._last_evaluations: Array | None = None
         self._lock = threading.RLock()
 
     @property
@@ -266,7 +267,11 @@ class SFS(MCMCKernel):
         """The text beside NumPyro's progress bar."""
         if isinstance(state, EulerState):
             return f"{float(state.stein_ess):.0f} effective particles"
-        return str(self._account) if self._account.calls else f"{int(state.num_steps)} evaluations"
+        if self._account.calls:
+            return str(self._account)
+        # Those of the draw before, so that Python can prepare the next while this one is made.
+        shown, self._last_evaluations = self._last_evaluations, state.num_steps
+        return f"{int(state.num_steps if shown is None else shown)} evaluations"
 
     def __getstate__(self) -> dict[str, Any]:
         given = self._setup._asdict()

@@ -15,13 +15,14 @@ from numpyro_sfs.stored import format_1
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # A plan has also gained parts, which an older run simply has none of. Format 3 may hold a symmetry,
 # a product or prefetched points; 4 the tuning of NUTS and bounds; 6 carried jumps, steps and a
-# ladder; 7 tables; 8 a ceiling; and 9 NUTS beside a product, and NUTS or a ladder beside tables.
-# Formats 7 and 8 may hold a count of changes of mode, which nothing reads.
+# ladder; 7 tables; 8 a ceiling; 9 NUTS beside a product, and NUTS or a ladder beside tables; and 10
+# the period of the jumps. Formats 7 and 8 may hold a count of changes of mode, which nothing
+# reads.
 _ADDED_CHECKS = {
     3: ("breaks_symmetry", "cut_short"),
     4: ("short_search", "failed_stage"),
@@ -40,9 +41,9 @@ class GuidedState(NamedTuple):
     potential_energy: Array
     """Minus the log density there."""
     accept_prob: Array
-    """The share of the draw's picks at t = 0 that moved."""
+    """The share of the draw's picks at t = 0 that moved. It is zero in a draw that made none."""
     diverging: Array
-    """NUTS diverged with its diagonal metric, or another trajectory did and the chain stayed."""
+    """A trajectory diverged in the diagonal metric, or a short one did and the chain stayed."""
     num_steps: Array
     """The density evaluations of the draw."""
     record: dict[str, Array]

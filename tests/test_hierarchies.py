@@ -7,21 +7,36 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import seeds
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from models import flat_model
-from montecarlo import LIMIT, draws, evidence_matches, independent_mean_matches, mean_matches, run
+from montecarlo import (
+    LIMIT,
+    draws,
+    evidence_matches,
+    independent_mean_matches,
+    mean_matches,
+    run,
+    target_of,
+)
 from scipy import special, stats
 
 from numpyro_sfs import SFSWarning, diagnose, log_evidence, modes, to_inference_data
+from numpyro_sfs.checks import necks
 from numpyro_sfs.fit import evidence
 from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refine.warps import learn_warp
+from numpyro_sfs.moves.diffuse import Diffuse
+from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.nuts_tuning import Tuning
+from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import diagonal_scale
 from numpyro_sfs.proposals.warp import Warp
 from numpyro_sfs.results.evidence import _effective_size
+from numpyro_sfs.run.record import Run
+from numpyro_sfs.separation.chains import joined_by_lines
 
 LOG_SCALES = np.linspace(-7, 2, 901)[:, None]
 
@@ -50,6 +65,12 @@ def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     assert mean_matches(log_scale, of_scale @ LOG_SCALES[:, 0])
     assert mean_matches(log_scale < -2.005, of_scale @ (LOG_SCALES[:, 0] < -2.005))
     assert mean_matches(draws(mcmc, "mean"), special.softmax(logs).sum(axis=0) @ grid)
+    # Jumps are made in only some of the draws, and still record the evidence.
+    period = int(mcmc.last_state.adapt_state["period"])
+    jumped = 1000 + np.flatnonzero(mcmc.get_extra_fields()["accept_prob"])
+    assert period > 1 and len(jumped) and not (jumped % period).any()
+    recorded = log_evidence(to_inference_data(mcmc).copy())
+    assert abs(recorded.value - special.logsumexp(logs)) < LIMIT * recorded.se
     assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
 
 
@@ -173,6 +194,66 @@ def test_a_warp_finds_a_shared_scale_beside_those_of_single_effects(seed):
     assert (
         np.median([np.corrcoef(noncentred[:, 7 + i], normals[:, i])[0, 1] for i in range(6)]) > 0.99
     )
+
+
+def test_a_coordinate_that_is_flat_up_to_a_wall_does_not_spoil_the_warp():
+    """Beside a funnel lies the log of a gamma variable of shape 0.02."""
+    rng, weights = seeds.generator(), np.full(1000, 1e-3)
+    normals = rng.normal(size=(1000, 29))
+    flat = np.log(rng.gamma(1.02, size=1000)) + np.log(rng.random(1000)) / 0.02
+    scale = np.exp(normals[:, :1] / 2)
+    x = np.c_[normals[:, :1], scale * normals[:, 1:], flat]
+    pull = (normals[:, 1:] ** 2 - 1).sum(axis=1) / 2 - normals[:, 0]
+    scores = np.c_[pull, -normals[:, 1:] / scale, 0.02 - np.exp(flat)]
+    noncentred, _ = learn_warp(x, scores, weights).noncentre(x)
+    assert all(np.corrcoef(noncentred[:, i], normals[:, i])[0, 1] > 0.99 for i in range(29))
+    assert np.corrcoef(noncentred[:, -1], flat)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(("lowest", "codes"), [(0.0, []), (0.1, ["heavy_tails"])])
+def test_draws_that_end_in_a_neck_before_its_mass_does(lowest, codes):
+    """Exact draws of a funnel with a half-normal scale, and those that are not too narrow."""
+
+    def log_density(x):
+        return x[0] - jnp.exp(2 * x[0]) / 2 + dist.Normal(0, jnp.exp(x[0])).log_prob(x[1:]).sum()
+
+    rng = seeds.generator()
+    scales = stats.truncnorm.ppf(rng.random((4000, 1)), lowest, np.inf)
+    x = np.c_[np.log(scales), scales * rng.normal(size=(4000, 29))].astype("f4")
+    reference = Reference.of([Gaussian(np.zeros(30), diagonal_scale(np.ones(30)))], [0.0], 2.0)
+    plan = Plan(reference, (Diffuse(3, 1, 1, 2, 0.5), Nuts(None)))
+    target, checks = target_of(flat_model(log_density, 30)), {"has_gradient": np.ones(1)}
+    found = necks.judge(
+        Run(target, False, {"position": x[None]}, [plan], checks), ["s"] + ["x"] * 29
+    )
+    assert [doubt.code for doubt in found] == codes
+    assert all("low end of `s`" in doubt.seen for doubt in found)
+
+
+@given(seed=st.integers(0, 2**31), gap=st.sampled_from([0.0, 5.0]))
+@example(seed=1753, gap=5.0)
+def test_slow_chains_are_joined_within_a_mode_but_not_across_a_hidden_valley(seed, gap):
+    """Between two draws the density rises by 25 nats, which is more than the valley takes."""
+    centres = np.random.default_rng(seed).normal(size=(12, 100))
+    centres[:, 0] += gap * (sides := np.arange(12) % 2 * 2 - 1)
+
+    def log_density(x):
+        return np.logaddexp(gap * x[:, 0], -gap * x[:, 0]) - (x**2).sum(axis=1) / 2
+
+    labels = joined_by_lines(log_density, centres)
+    assert len(set(labels)) <= 3 if gap == 0 else not {*labels[sides < 0]} & {*labels[sides > 0]}
+
+
+@given(seed=st.integers(0, 2**31))
+def test_a_draw_keeps_to_what_nuts_would_spend_unless_one_trajectory_takes_more(seed):
+    rng, ones = np.random.default_rng(seed), np.ones(3)
+    tuning = Tuning.first(np.zeros(1, int), 0 * ones, ones, 0.5, free=0.0)._replace(
+        costs=2 ** rng.uniform(1, 10, 3), distances=rng.uniform(0.1, 2, (3, 3)), trials=20 * ones
+    )
+    (chance, moves), best = tuning.work(), tuning.best()
+    steps = tuning.num_steps(best, np.linspace(0, 1, 101)).mean()
+    assert 0 < chance <= 1 <= moves
+    assert moves == 1 or chance * tuning.costs[2] + moves * steps < 1.25 * (tuning.costs[2] + 3)
 
 
 def test_the_error_of_a_bridge_counts_a_slow_chain_for_what_it_is_worth():

@@ -14,6 +14,7 @@ from tiers import in_long_tier
 
 from numpyro_sfs.core import no_u_turn
 from numpyro_sfs.core.density import Density
+from numpyro_sfs.core.leapfrog import End
 from numpyro_sfs.core.point import Point
 from numpyro_sfs.fit.numerics.moves import LocalSteps, Tempered, Walkers
 from numpyro_sfs.fit.problem import Problem
@@ -158,23 +159,24 @@ def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
     assert not follows_target(drawn(2, 3, 3, 4, WARPED))
 
 
-def by_nuts(kinds, step):
+def by_nuts(kinds, step, are_plain=(False,)):
     """Three transitions in a frame of each kind, with one compiled program."""
     tuning = Tuning.first(np.array([1, 1]), np.zeros(2), np.array([0.7, 1.5]), step, 0.0)
     tuning = tuning._replace(log_steps=np.full(3, np.log(step)), max_evaluations=16)
+    tuning = tuning._replace(costs=np.full(3, 5.0))
     reference, tuning = jax.tree.map(jnp.asarray, (WARPED, tuning))
 
     scene = Scene(DENSITY, reference, Phase(0, 0))
 
-    def one_draw(kind, stream, position):
+    def one_draw(kind, is_plain, stream, position):
         def move(_, last):
-            return nuts.transition(last, scene, tuning, kind, 0.2)[0]
+            return nuts.transition(last, scene, tuning, kind, is_plain, 0.2)[0]
 
         return jax.lax.fori_loop(0, 3, move, started(stream, position, reference)).point.position
 
     starts = streams(), exact_draws()
-    run = jax.jit(lambda kind: jax.lax.map(lambda x: one_draw(kind, *x), starts))
-    return [run(kind) for kind in kinds]
+    run = jax.jit(lambda *how: jax.lax.map(lambda x: one_draw(*how, *x), starts))
+    return [run(kind, plain) for kind in kinds for plain in are_plain]
 
 
 @pytest.fixture
@@ -185,8 +187,8 @@ def many_retries(monkeypatch):
 
 # The longer step is unstable on the steep side of each mode, and so is often tried again.
 @pytest.mark.parametrize("step", [in_long_tier(0.3), 2.0])
-def test_nuts_keeps_the_law_in_every_kind_of_frame(step, many_retries, optimised):
-    assert all(map(follows_target, by_nuts(range(3), step)))
+def test_nuts_and_plain_trajectories_keep_the_law_in_every_frame(step, many_retries, optimised):
+    assert all(map(follows_target, by_nuts(range(3), step, (False, True))))
 
 
 def never_checking_the_way_back(*arguments, with_retries=no_u_turn._with_retries):
@@ -209,6 +211,17 @@ def test_nuts_does_not_if_it_forgets(
 ):
     monkeypatch.setattr(module, name, broken)
     assert not follows_target(by_nuts([kind], step)[0])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("owner", "name", "broken"),
+    [(no_u_turn, "_with_retries", never_checking_the_way_back), (End, "gain_over", lambda *_: 0.0)],
+    ids=["the way back", "the energy"],
+)
+def test_plain_trajectories_do_not_if_they_forget(owner, name, broken, monkeypatch, optimised):
+    monkeypatch.setattr(owner, name, broken)
+    assert not follows_target(by_nuts([2], 2.0, [True])[0])
 
 
 def by_carrying(num_steps, is_stepped=None):

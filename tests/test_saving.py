@@ -134,8 +134,9 @@ def test_a_stored_state_with_bounds_goes_on():
 
 
 @pytest.mark.long
-def test_a_stored_state_with_tuned_nuts_goes_on():
-    mcmc = gone_on_from("tuning", 4, SFS(skewed), num_samples=1000)
+@pytest.mark.parametrize("version", [4, 10], ids=["with jumps in every draw", "in some"])
+def test_a_stored_state_with_tuned_nuts_goes_on(version):
+    mcmc = gone_on_from("tuning", version, SFS(skewed), num_samples=1000)
     assert "tuning" in mcmc.last_state.adapt_state
     assert mean_matches(draws(mcmc, "x"), np.euler_gamma)
 

@@ -50,6 +50,7 @@ class Transition(NamedTuple):
     acceptance: Array  # the mean over its states; one that needed a retry counts as zero
     diverged: Array
     evaluations: Array
+    num_steps: Array  # between its states, with those that were tried again counted once
 
 
 class _Tries(NamedTuple):
@@ -264,4 +265,5 @@ def transition(
         done.acceptance / jnp.maximum(done.steps, 1),
         done.diverged,
         1 + (done.evaluations - 1) * spacing,
+        done.steps,
     )

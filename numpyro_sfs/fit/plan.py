@@ -50,7 +50,7 @@ _FRESH_RATE, _FRESH_STICKY_SHARE = 0.6, 0.02
 MIN_JUMP_RATE = 0.05
 # A draw may always take this long, which is a few seconds in a usual run; and a leapfrog step takes
 # this long beside the model.
-_FREE_WORK, _STEP_COST = 1000 * CHEAP, 2 * CHEAP
+_FREE_WORK, _STEP_COST = 1000 * CHEAP, 4 * CHEAP
 # Under a cap, trajectories may still have this many states: fewer draws beat a random walk.
 _FEWEST_STATES = 16
 # Within one region, NUTS alone would do. Jumps are kept if a pick makes one this often.

@@ -24,7 +24,7 @@ from numpyro_sfs.jaxprs.program import Program
 from numpyro_sfs.model.target import Target
 
 # Draws from the prior, within a number of coordinates: more than the search uses.
-_MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**20
+_MAX_PRIOR_DRAWS, _MAX_PRIOR_COORDINATES = 2048, 2**19
 
 
 def _on_a_chunk(density: Density, points: Array, count: Array) -> tuple[Array, Array]:

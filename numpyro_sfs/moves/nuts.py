@@ -28,7 +28,7 @@ from numpyro_sfs.proposals.scales import Scale
 # Steps vary by up to this factor either way, so that no period of the target resonates with them.
 _JITTER = 1.25
 # This share of the draws' transitions take steps this much shorter, to leave a stiff tail sooner.
-_CAUTIOUS_SHARE, _CAUTION = 1 / 8, 3.0
+_CAUTIOUS_SHARE, _CAUTION = 1 / 16, 3.0
 
 
 class _Metric(NamedTuple):

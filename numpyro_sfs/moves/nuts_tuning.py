@@ -26,6 +26,8 @@ _MIN_FIRST_STEP, _FIRST_DIAGONAL_STEP = 0.1, 0.2
 # A frame fits if its trajectories are at most this many times the fourth root of the dimension:
 # twice a Gaussian's.
 _FITTING_STEPS = 8.0
+# A draw may spend this many times what one of NUTS's does, since warm-up spends far less.
+_SPENDING = 1.25
 # The floor has this share of a draw's gradients; and the second where the best frame does not fit.
 _FLOOR_SHARE, _HARD_FLOOR_SHARE = 0.2, 0.4
 # A plain trajectory has this share of NUTS's steps, which is about how far NUTS's draws go. That
@@ -36,7 +38,10 @@ _INERTIA = 10
 # The first share x of the draws has x to this power of the weight, so a poor start is forgotten.
 _FORGETTING = 4
 # What a transition costs beside its gradients, in gradients.
-_OVERHEAD = 4.0
+_OVERHEAD = 3.0
+# A few trials can hardly show one slow coordinate among hundreds, which the fit's frames often
+# mend. So the diagonal is taken only if it seems this many times better.
+_DIAGONAL_HANDICAP = 1.75
 # A draw has trajectories until the slow coordinates have this autocorrelation time. One leaves
 # squares correlated however far it goes, so it has at least two if it can afford them.
 _GOOD_TIME, _MIN_MOVES, _MAX_MOVES = 0.6, 2, 16
@@ -56,7 +61,7 @@ class Tuning(NamedTuple):
     sds: Any
     log_steps: Any
     tries: Any
-    costs: Any  # the mean evaluations of a transition
+    costs: Any  # the mean evaluations of a transition of NUTS, apart from retries
     distances: Any  # the root mean square move of each coordinate
     trials: Any  # the transitions behind those two means
     free_evaluations: Any  # in a draw: so many take less time than compiling does
@@ -96,7 +101,8 @@ class Tuning(NamedTuple):
 
     def best(self) -> Array:
         """The kind that gives the most effective draws for its gradients."""
-        return jnp.argmin(jnp.maximum(self.times(), 1) * (self.costs + _OVERHEAD))
+        handicaps = np.where(np.arange(3) == DIAGONAL, _DIAGONAL_HANDICAP, 1)
+        return jnp.argmin(jnp.maximum(self.times(), 1) * (self.costs + _OVERHEAD) * handicaps)
 
     def num_steps(self, kind: Array, uniform: Array) -> Array:
         """Those of a plain trajectory."""
@@ -107,12 +113,13 @@ class Tuning(NamedTuple):
     def work(self) -> tuple[Array, Array]:
         """A draw's chance of the floor, and the mean number of plain trajectories beside it.
 
-        Its budget is one diagonal transition, which is what NUTS spends, or else what the model's
-        price makes negligible.
+        Its budget follows from a diagonal transition, which is what NUTS spends, or else from what
+        the model's price makes negligible.
         """
         best, by_nuts = self.best(), self.costs[DIAGONAL] + _OVERHEAD
         each = _LENGTH * self.costs[best] + _OVERHEAD
-        budget = jnp.minimum(jnp.maximum(by_nuts, self.free_evaluations), self.max_evaluations)
+        budget = jnp.maximum(_SPENDING * by_nuts, self.free_evaluations)
+        budget = jnp.minimum(budget, self.max_evaluations)
         share = jnp.where(is_hard := self._is_hard(), _HARD_FLOOR_SHARE, _FLOOR_SHARE)
         wanted = jnp.clip(self.times()[best] / _GOOD_TIME, _MIN_MOVES, _MAX_MOVES)
         spare = jnp.where(is_hard, 1, _SPARE_SHARE) * (1 - share) * self.free_evaluations / each
@@ -161,7 +168,7 @@ class Tuning(NamedTuple):
             sds=jnp.sqrt(1 - rate) * jnp.hypot(self.sds, jnp.sqrt(rate) * offsets),
             log_steps=self.log_steps + is_own * gain * (done.acceptance - _ACCEPTANCE),
             tries=self.tries + is_own,
-            costs=self.costs + share * (done.evaluations - self.costs),
+            costs=self.costs + share * (done.num_steps + 1 - self.costs),
             distances=jnp.hypot(
                 jnp.sqrt(1 - share)[:, None] * self.distances,
                 jnp.sqrt(share)[:, None] * travel,

@@ -58,7 +58,12 @@ def group_chains(paths: np.ndarray, dimension: int) -> list[list[int]]:
 
 
 def _sag(heights: np.ndarray) -> np.ndarray:
-    """For each row of evenly spaced values, the most by which one lies below a chord."""
+    """For each row of evenly spaced values, the most by which one lies below a chord.
+
+    The arch that both ends show is taken off first. It comes from all the other coordinates.
+    """
+    arch = np.diff(heights, 2)[:, [0, -1]].max(axis=1, keepdims=True).clip(max=0)
+    heights = heights - arch * np.arange(heights.shape[1]) ** 2 / 2
     gaps = (
         (heights[:, : -2 * k] + heights[:, 2 * k :]) / 2 - heights[:, k:-k]
         for k in range(1, (heights.shape[1] + 1) // 2)

@@ -91,15 +91,16 @@ class LargeRefiner(Refiner):
     def _still_pays(self, rule: StoppingRule) -> bool:
         is_one, outliers = self.result().is_one_region(), self._check.outlier_share
         is_dense = self._problem.dimension <= MAX_DENSE_DIMENSION
-        if is_one and not is_dense and self.result().local_gain > _GOOD_LOCAL_GAIN:
-            return False
+        if is_one and not is_dense:
+            # It can only gain a warp, which the walkers of the first generation are enough for.
+            return rule.num_generations < 2 and self.result().local_gain < _GOOD_LOCAL_GAIN
         # A light region's outliers cost the draws nothing, and splitting the others gains little.
         if rule.num_generations > 1 and self._check.serves and not is_one:
             return False
         if rule.num_generations < self.rough_generations and rule.has_tails:
             return True
         if is_one:
-            return is_dense and _NECK_OUTLIERS[0] < outliers < _NECK_OUTLIERS[1]
+            return _NECK_OUTLIERS[0] < outliers < _NECK_OUTLIERS[1]
         # Tails are left to the corrector, and so are modes that no mixture will give fresh jumps.
         is_hopeless = outliers > _HOPELESS_SHARE or not is_dense
         return not (rule.num_idle or (is_hopeless and self.may_carry))

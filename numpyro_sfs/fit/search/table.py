@@ -72,6 +72,7 @@ class ModeTable:
         self.late: list[Candidate] = []  # mass that later scouts found, and that the fit lacks
         self.walkers: list[Points] = []  # rough draws from the target, once it is `pooled`
         self.num_places = 0  # separate ones, that the most reliable kind of scout has reached
+        self.chains_agree = False  # most of them settled in one place
         self.is_unfinished = False  # scouts fell short of the mass, or could not weigh a mode
         self._entries: list[_Entry] = []
         self._max_hits: list[int] = []  # that each scout counts as
@@ -190,6 +191,7 @@ class ModeTable:
             list(self.peaks.sound()), chains, clusters, owners, self.scans.duals
         )
         self.walkers, self.num_places = self.walkers + walkers, len(clusters)
+        self.chains_agree = any(2 * len(members) > len(owners) for members in clusters)
         return _from(entries[0], found)
 
     def _pooled_with_populations(self, entries: list[_Entry]) -> list[Candidate]:
