@@ -13,7 +13,7 @@ COMPONENT, REGION, DIAGONAL = range(3)
 # The chain starts at a draw of the fit, with its scales, so it can tune in a fifth of NUTS's time.
 # If its slow coordinates have a longer autocorrelation time than this, it takes half of that time.
 _TUNED_DRAWS, _HARD_DRAWS, _HARD_TIME = 200, 500, 3.0
-# Shares of warm-up: the kinds are compared between the first two, and the metric is fixed at the
+# Shares of warm-up: all the kinds are tried between the first two, and the metric is fixed at the
 # last, which leaves time to fit the step size to it.
 _TRIALS_START, TRIALS_END, _METRIC_END = 0.15, 0.65, 0.85
 # NumPyro aims at 0.8, and by averaging its steps ends with about this.
@@ -42,6 +42,9 @@ _OVERHEAD = 3.0
 # A few trials can hardly show one slow coordinate among hundreds, which the fit's frames often
 # mend. So the diagonal is taken only if it seems this many times better.
 _DIAGONAL_HANDICAP = 1.75
+# Trajectories that need more than `_HARD_TIME` only diffuse, and are slower still in a tail that
+# the trials have not seen.
+_DIFFUSING_HANDICAP = 4.0
 # A draw has trajectories until the slow coordinates have this autocorrelation time. One leaves
 # squares correlated however far it goes, so it has at least two if it can afford them.
 _GOOD_TIME, _MIN_MOVES, _MAX_MOVES = 0.6, 2, 16
@@ -101,8 +104,9 @@ class Tuning(NamedTuple):
 
     def best(self) -> Array:
         """The kind that gives the most effective draws for its gradients."""
-        handicaps = np.where(np.arange(3) == DIAGONAL, _DIAGONAL_HANDICAP, 1)
-        return jnp.argmin(jnp.maximum(self.times(), 1) * (self.costs + _OVERHEAD) * handicaps)
+        times, handicaps = self.times(), np.where(np.arange(3) == DIAGONAL, _DIAGONAL_HANDICAP, 1)
+        times = jnp.where(times > _HARD_TIME, _DIFFUSING_HANDICAP * times, jnp.maximum(times, 1))
+        return jnp.argmin(times * (self.costs + _OVERHEAD) * handicaps)
 
     def num_steps(self, kind: Array, uniform: Array) -> Array:
         """Those of a plain trajectory."""
@@ -159,10 +163,10 @@ class Tuning(NamedTuple):
         is_own, gain = np.arange(3) == kind, _GAIN * (self.tries + 2) ** -_DECAY
         rate = (progress < _METRIC_END) / (self.tries.sum() / _FORGETTING + _INERTIA)
         offsets = position - self.means
-        counts = is_own & (progress >= _TRIALS_START) & (progress < TRIALS_END)
+        counts = is_own & (progress >= _TRIALS_START)
         trials = self.trials + counts
         # Until the trials begin, the means are only of the latest transition.
-        share = jnp.where(trials > 0, counts / jnp.maximum(trials, 1), is_own)
+        share = is_own / (1 + jnp.maximum(trials - 1, 0) / _FORGETTING)
         return self._replace(
             means=self.means + rate * offsets,
             sds=jnp.sqrt(1 - rate) * jnp.hypot(self.sds, jnp.sqrt(rate) * offsets),

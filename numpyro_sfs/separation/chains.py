@@ -19,6 +19,8 @@ _SHARE_OF_A_CELL = 0.5
 _FREE_CROSSING, _MIN_CROSSINGS = 0.2, 3
 # Lines are drawn from a group's centre to this many nearest others, and probed at so many points.
 _NEIGHBOURS, _PROBES = 3, 17
+# Within one mode, a line keeps this share of the curvature of its flatter end all along.
+_ARCH_SHARE = 0.5
 
 
 def apartness(first: np.ndarray, second: np.ndarray, dimension: int) -> np.ndarray:
@@ -60,10 +62,10 @@ def group_chains(paths: np.ndarray, dimension: int) -> list[list[int]]:
 def _sag(heights: np.ndarray) -> np.ndarray:
     """For each row of evenly spaced values, the most by which one lies below a chord.
 
-    The arch that both ends show is taken off first. It comes from all the other coordinates.
+    Part of the arch that both ends show is taken off first. It comes from the other coordinates.
     """
     arch = np.diff(heights, 2)[:, [0, -1]].max(axis=1, keepdims=True).clip(max=0)
-    heights = heights - arch * np.arange(heights.shape[1]) ** 2 / 2
+    heights = heights - _ARCH_SHARE * arch * np.arange(heights.shape[1]) ** 2 / 2
     gaps = (
         (heights[:, : -2 * k] + heights[:, 2 * k :]) / 2 - heights[:, k:-k]
         for k in range(1, (heights.shape[1] + 1) // 2)
