@@ -12,8 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
 
-from numpyro_sfs.moves.carry import Carry
-
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import densities as d
@@ -27,6 +25,7 @@ from numpyro_sfs.fit.own_scout import start_chain
 from numpyro_sfs.fit.problem import CHEAP, Problem
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.warmup import fit
+from numpyro_sfs.moves.carry import Carry
 from numpyro_sfs.structure.shapes import SiteShape
 
 _NUM_WARMUP, _NUM_CHAINS, _MIN_OVERLAP = 1000, 4, 0.05

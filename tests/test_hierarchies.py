@@ -23,6 +23,7 @@ from scipy import special, stats
 
 from numpyro_sfs import SFSWarning, diagnose, log_evidence, modes, to_inference_data
 from numpyro_sfs.checks import necks
+from numpyro_sfs.core.no_u_turn import Transition
 from numpyro_sfs.fit import evidence
 from numpyro_sfs.fit.numerics.bridge import bennett
 from numpyro_sfs.fit.problem import Problem
@@ -254,6 +255,25 @@ def test_a_draw_keeps_to_what_nuts_would_spend_unless_one_trajectory_takes_more(
     steps = tuning.num_steps(best, np.linspace(0, 1, 101)).mean()
     assert 0 < chance <= 1 <= moves
     assert moves == 1 or chance * tuning.costs[2] + moves * steps < 1.25 * (tuning.costs[2] + 3)
+
+
+@pytest.mark.parametrize(("times", "best"), [((2, 1), 0), ((5, 2), 2), ((10, 8), 0)])
+def test_a_cheap_frame_that_only_diffuses_gives_way_to_a_diagonal_that_mixes(times, best):
+    ones, distances = np.ones(3), 2 / np.sqrt(np.array([[times[0]], [99], [times[1]]]) + 1)
+    tuning = Tuning.first(np.zeros(1, int), 0 * ones, ones, 0.5, free=0.0)._replace(
+        costs=np.array([100, 100, 300]), distances=distances * ones, trials=20 * ones
+    )
+    assert tuning.best() == best
+
+
+def test_the_learned_length_forgets_the_time_when_the_metric_was_poor():
+    ones = np.ones(3)
+    tuning, after = Tuning.first(np.zeros(1, int), 0 * ones, ones, 0.5, 0.0), jax.jit(Tuning.after)
+    for progress in np.linspace(0, 1, 200, endpoint=False):
+        steps = 1023 if progress < 0.5 else 63
+        done = Transition(ones, 0.0, 0.9, False, steps + 1, steps)
+        tuning = after(tuning, 2, done, ones, ones, progress)
+    assert 64 < tuning.costs[2] < 128
 
 
 def test_the_error_of_a_bridge_counts_a_slow_chain_for_what_it_is_worth():

@@ -105,6 +105,20 @@ def test_a_thousand_unequal_signs_and_angles_on_their_seam():
 
 
 @pytest.mark.long
+def test_signs_change_in_every_draw_where_trajectories_do_all_else():
+    def log_density(x):
+        signs, skewed = x[:6], x[6:]
+        return (0.2 * signs - 4 * (signs**2 - 2) ** 2).sum() + (skewed - jnp.exp(skewed)).sum()
+
+    mcmc, grid = run(flat_model(log_density, 40)), np.linspace(-3, 3, 6000)
+    share = special.softmax(0.2 * grid - 4 * (grid**2 - 2) ** 2) @ (grid > 0)
+    finished, positive = reading_of(mcmc).run, draws(mcmc, "x")[..., :6] > 0
+    assert finished.plans[0].symmetry and finished.has(Nuts) and mean_matches(positive, share)
+    # Independent draws would change a sign twice as often.
+    assert np.diff(positive, axis=1).mean() > share * (1 - share)
+
+
+@pytest.mark.long
 def test_an_angle_that_its_interval_cuts_in_two_is_one_mode():
     mcmc = run(flat_model(lambda x: 20 * jnp.cos(x - 0.1).sum(), 2, dist.Uniform(0, 2 * np.pi)))
     assert (draws(mcmc, "x") > np.pi).mean() > 0.2 and modes(mcmc).weights.tolist() == [1]

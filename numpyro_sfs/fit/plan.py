@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_sfs.core.no_u_turn import MAX_DEPTH
 from numpyro_sfs.fit.carrying import plan_carrying
+from numpyro_sfs.fit.folding import FoldedProblem
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.defensive import defended
 from numpyro_sfs.fit.numerics.moves import GAP_RANGE
@@ -57,6 +58,8 @@ _FEWEST_STATES = 16
 _USEFUL_RATE = 0.2
 # They are then made in the share of the draws that they earn, and in at least one of so many.
 _MAX_PERIOD = 16
+# A particle needs no gradient and shares a batch, so a leapfrog step takes as long as this many.
+_PARTICLES_PER_STEP = 3
 # However often jumps move a chain, this share of its draws use NUTS, for the sake of the tails.
 _MIN_NUTS_SHARE = 1 / 3
 # Without gradients, a sweep picks at this many times t: more gain less than they cost.
@@ -157,7 +160,7 @@ def _nuts_share(chances: np.ndarray) -> float:
 
 
 def _period(by_jumps: float, by_trajectories: float) -> int:
-    """From how much of its past the slowest coordinate forgets, for one evaluation of each."""
+    """From how much of its past the slowest coordinate forgets, in the time of one step."""
     return int(np.clip(by_trajectories / (by_jumps + 1e-300), 1, _MAX_PERIOD))
 
 
@@ -272,7 +275,9 @@ def plan(
         if not relies_on_jumps:
             is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
             size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
-            each = (num_steps or 2) * (size + 1)
+        # One region of a folded posterior is many modes, and only the jumps change its copy.
+        if not (relies_on_jumps or isinstance(problem, FoldedProblem)):
+            each = (num_steps or 2) * (size + 1) / _PARTICLES_PER_STEP
             period = _period(picks.chances(size, 1).mean() / each, refined.local_gain)
         # The fit's walkers had no NUTS, so they foretell nothing of it.
         share, lag = _nuts_share(picks.chances(size, count) / period), 0.0

@@ -132,7 +132,7 @@ class Recipe:
         """Whether a look for independent choices could pay."""
         is_sized = _MAX_PLAIN_DIMENSION < table.problem.dimension <= _MAX_PRODUCT_DIMENSION
         # The peaks along a line or two can be many, and a large product is dear to try.
-        # Nor are they choices if they only hold a few chains that are late in leaving a neck.
+        # If most chains agree, the other places only hold those that are late in leaving a neck.
         axes = len(table.scans.axes)
         is_explained = self.is_large and axes < MIN_BLOCKS and (axes > 0 or table.chains_agree)
         return is_sized and table.num_places >= _MANY_PLACES and not is_explained

@@ -50,7 +50,7 @@ _DIFFUSING_HANDICAP = 4.0
 _GOOD_TIME, _MIN_MOVES, _MAX_MOVES = 0.6, 2, 16
 # A slow tail seldom shows in warm-up, so a draw spends this share of its free evaluations in any
 # case, and all of them if the best frame does not fit.
-_SPARE_SHARE = 0.4
+_SPARE_SHARE = 0.6
 # The power of the mean over coordinates: high enough for one slow one to count among hundreds, and
 # low enough for the noise of the others not to.
 _EMPHASIS = 4
@@ -64,7 +64,7 @@ class Tuning(NamedTuple):
     sds: Any
     log_steps: Any
     tries: Any
-    costs: Any  # the mean evaluations of a transition of NUTS, apart from retries
+    costs: Any  # the recent mean evaluations of a transition of NUTS, apart from retries
     distances: Any  # the root mean square move of each coordinate
     trials: Any  # the transitions behind those two means
     free_evaluations: Any  # in a draw: so many take less time than compiling does
@@ -166,13 +166,15 @@ class Tuning(NamedTuple):
         counts = is_own & (progress >= _TRIALS_START)
         trials = self.trials + counts
         # Until the trials begin, the means are only of the latest transition.
-        share = is_own / (1 + jnp.maximum(trials - 1, 0) / _FORGETTING)
+        share = is_own / jnp.maximum(trials, 1)
+        # Trajectories shorten as the metric settles. But a stay in a neck must not decide the kind.
+        recent_share = is_own / (1 + jnp.maximum(trials - 1, 0) / _FORGETTING)
         return self._replace(
             means=self.means + rate * offsets,
             sds=jnp.sqrt(1 - rate) * jnp.hypot(self.sds, jnp.sqrt(rate) * offsets),
             log_steps=self.log_steps + is_own * gain * (done.acceptance - _ACCEPTANCE),
             tries=self.tries + is_own,
-            costs=self.costs + share * (done.num_steps + 1 - self.costs),
+            costs=self.costs + recent_share * (done.num_steps + 1 - self.costs),
             distances=jnp.hypot(
                 jnp.sqrt(1 - share)[:, None] * self.distances,
                 jnp.sqrt(share)[:, None] * travel,

@@ -52,10 +52,8 @@ class BlockPeaks:
         # Of those in one cell of the scanned axes, the highest will do.
         cells = np.round(ends / (_CELL * base.sd))[:, np.isin(block, self._axes)]
         highest = ends[np.sort(np.unique(cells, axis=0, return_index=True)[1])[:_NUM_ASCENTS]]
-        optima, peaks = (
-            ascend(alone, highest, base.sd, is_over, _TOLERANCE),
-            Peaks(base, is_large=False),
-        )
+        optima = ascend(alone, highest, base.sd, is_over, _TOLERANCE)
+        peaks = Peaks(base, is_large=False)
         # An ascent that starts at its end learns nothing of the width there.
         optima = optima._replace(sds=np.minimum(optima.sds, _CELL * base.sd))
         optima = optima.take(optima.values > optima.values.max() - negligible_log_mass(0))

@@ -77,9 +77,8 @@ class LargeRefiner(Refiner):
 
     def _survivors(self, generation: int) -> tuple[np.ndarray, int]:
         kept, room = super()._survivors(generation)
-        return kept, min(
-            room, _NECK_COMPONENTS if self.result().is_one_region() else _MAX_COMPONENTS
-        )
+        most = _NECK_COMPONENTS if self.result().is_one_region() else _MAX_COMPONENTS
+        return kept, min(room, most)
 
     def _tries_warps(self, generation: int) -> bool:
         # Jumps between regions need a close fit in each, and a light one gets its warp late.
