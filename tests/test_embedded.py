@@ -108,7 +108,7 @@ def test_blocks_beside_a_symmetry_are_too():
 @pytest.mark.long
 def test_the_work_of_carried_jumps_weighs_modes_that_fresh_points_cannot():
     rng = seeds.generator()
-    density = densities.opposite(rng, 60, densities.banana(0.3), sd=0.08, weight=0.25)
+    density = densities.opposite(rng, 60, densities.banana(0.6), sd=0.08, weight=0.25)
     found, _, codes = warmed_up(problem_of(density.at, 60, rng), rng)
     reference = found.plan.reference
     is_second = reference.centres() @ density.centres[1] > 0

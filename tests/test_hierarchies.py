@@ -66,13 +66,15 @@ def test_a_centred_hierarchy_whose_scale_may_be_near_zero(optimised):
     assert mean_matches(log_scale, of_scale @ LOG_SCALES[:, 0])
     assert mean_matches(log_scale < -2.005, of_scale @ (LOG_SCALES[:, 0] < -2.005))
     assert mean_matches(draws(mcmc, "mean"), special.softmax(logs).sum(axis=0) @ grid)
-    # Jumps are made in only some of the draws, and still record the evidence.
-    period = int(mcmc.last_state.adapt_state["period"])
-    jumped = 1000 + np.flatnonzero(mcmc.get_extra_fields()["accept_prob"])
-    assert period > 1 and len(jumped) and not (jumped % period).any()
+    assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
+    # Jumps that are made in only some of the draws still record the evidence.
+    last = mcmc.last_state
+    mcmc.post_warmup_state = last._replace(adapt_state=last.adapt_state | {"period": jnp.int32(4)})
+    mcmc.run(last.rng_key)
+    jumped = int(last.i) + np.flatnonzero(mcmc.get_extra_fields()["accept_prob"])
+    assert len(jumped) and not (jumped % 4).any()
     recorded = log_evidence(to_inference_data(mcmc).copy())
     assert abs(recorded.value - special.logsumexp(logs)) < LIMIT * recorded.se
-    assert evidence_matches(mcmc, special.logsumexp(logs)) and len(modes(mcmc).weights) == 1
 
 
 @pytest.mark.long

@@ -98,7 +98,8 @@ def by_nuts(walker):
     scene = Scene(dataclasses.replace(DENSITY, is_held=SPACE.is_whole), reference, Phase(0, 0))
     position = SPACE.join(*walker.place[:2])
     point = Point(position, walker.place.log_target, reference.log_terms(position[None])[:, 0])
-    draw = nuts.transition(Draw.starting(walker.stream, point), scene, tuning, COMPONENT, 0.0)[0]
+    first = Draw.starting(walker.stream, point)
+    draw = nuts.transition(first, scene, tuning, COMPONENT, False, 0.0)[0]
     return draw.stream, local.Place(*SPACE.split(draw.point.position), draw.point.log_target)
 
 

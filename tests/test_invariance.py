@@ -183,6 +183,7 @@ def by_nuts(kinds, step, are_plain=(False,)):
 def many_retries(monkeypatch):
     """The move is exact at any threshold, and a low one lets a fault in the retries show."""
     monkeypatch.setattr(no_u_turn, "_RETRY_ENERGY", 1.0)
+    monkeypatch.setattr(no_u_turn, "_PLAIN_RETRY_ENERGY", 0.3)
 
 
 # The longer step is unstable on the steep side of each mode, and so is often tried again.
@@ -219,7 +220,9 @@ def test_nuts_does_not_if_it_forgets(
     [(no_u_turn, "_with_retries", never_checking_the_way_back), (End, "gain_over", lambda *_: 0.0)],
     ids=["the way back", "the energy"],
 )
-def test_plain_trajectories_do_not_if_they_forget(owner, name, broken, monkeypatch, optimised):
+def test_plain_trajectories_do_not_if_they_forget(
+    owner, name, broken, monkeypatch, many_retries, optimised
+):
     monkeypatch.setattr(owner, name, broken)
     assert not follows_target(by_nuts([2], 2.0, [True])[0])
 

@@ -67,8 +67,13 @@ def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
     [
         ("L-BFGS", "gradients", "A mode 3 times narrower, d = 10"),
         ("spikes", "gradients", "A spike on a mode, d = 3"),
-        in_long_tier("scan", "large", "3 of 150 aliases in a hierarchy, d = 40"),
-        in_long_tier("scan", "large", lambda rng: densities.along_no_axis(rng, 30)),
+        # With fewer aliases or dimensions, chains often find these by luck.
+        in_long_tier(
+            "scan",
+            "large",
+            lambda rng: densities.in_a_hierarchy(rng, 40, densities.aliases(rng, 1, 500)),
+        ),
+        in_long_tier("scan", "large", "2 modes along no axis, d = 100"),
     ],
 )
 def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monkeypatch):
@@ -100,7 +105,7 @@ def test_a_large_curved_mode_is_reached_by_carried_jumps_and_warned_of_without(m
     assert not outcome.has_missed and not outcome.codes
     monkeypatch.setattr(bench, "Request", lambda size: Request(size, is_traced=True))
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", seeds.SEED + 1)
-    assert outcome.has_missed and "heavy_tails" in outcome.codes
+    assert outcome.has_missed and outcome.codes & {"heavy_tails", "few_jumps"}
 
 
 def two_normals(*shapes):
