@@ -49,7 +49,7 @@ _DIFFUSING_HANDICAP = 4.0
 # squares correlated however far it goes, so it has at least two if it can afford them.
 _GOOD_TIME, _MIN_MOVES, _MAX_MOVES = 0.6, 2, 16
 # A slow tail seldom shows in warm-up, so a draw spends this share of its free evaluations in any
-# case, and all of them if the best frame does not fit.
+# case, and all of them if the best frame does not fit or even one coordinate is slow in it.
 _SPARE_SHARE = 0.6
 # The power of the mean over coordinates: high enough for one slow one to count among hundreds, and
 # low enough for the noise of the others not to.
@@ -94,13 +94,14 @@ class Tuning(NamedTuple):
         is_long = self.costs[best] > _FITTING_STEPS * len(self.sds) ** 0.25
         return is_long | (self.times()[best] > _HARD_TIME)
 
+    def _spans(self) -> Array:
+        """One more than each coordinate's autocorrelation time, if correlations fall steadily."""
+        return 4 * jnp.fmin(self.sds / self.distances, 1e3) ** 2
+
     def times(self) -> Array:
         """For each kind, roughly the autocorrelation time of the slow coordinates."""
-        # One more than that time, for a chain whose correlations fall geometrically.
-        each = 4 * jnp.fmin(self.sds / self.distances, 1e3) ** 2
-        return (
-            jnp.where(self.trials > 0, (each**_EMPHASIS).mean(axis=1) ** (1 / _EMPHASIS), 1e9) - 1
-        )
+        slow = (self._spans() ** _EMPHASIS).mean(axis=1) ** (1 / _EMPHASIS)
+        return jnp.where(self.trials > 0, slow, 1e9) - 1
 
     def best(self) -> Array:
         """The kind that gives the most effective draws for its gradients."""
@@ -126,7 +127,8 @@ class Tuning(NamedTuple):
         budget = jnp.minimum(budget, self.max_evaluations)
         share = jnp.where(is_hard := self._is_hard(), _HARD_FLOOR_SHARE, _FLOOR_SHARE)
         wanted = jnp.clip(self.times()[best] / _GOOD_TIME, _MIN_MOVES, _MAX_MOVES)
-        spare = jnp.where(is_hard, 1, _SPARE_SHARE) * (1 - share) * self.free_evaluations / each
+        lags = is_hard | (self._spans()[best].max() - 1 > _HARD_TIME)
+        spare = jnp.where(lags, 1, _SPARE_SHARE) * (1 - share) * self.free_evaluations / each
         moves = jnp.clip((1 - share) * budget / each, 1, jnp.clip(spare, wanted, _MAX_MOVES))
         chance = jnp.minimum(share / (1 - share) * moves * each / by_nuts, 1)
         # With no trials, as after a very short warm-up, there is no length to go by.
