@@ -214,7 +214,8 @@ def test_a_coordinate_that_is_flat_up_to_a_wall_does_not_spoil_the_warp():
 
 
 @pytest.mark.parametrize(("lowest", "codes"), [(0.0, []), (0.1, ["heavy_tails"])])
-def test_draws_that_end_in_a_neck_before_its_mass_does(lowest, codes):
+@pytest.mark.parametrize("trials", [(1, 0, 0), (0, 0, 1)], ids=["a component", "the diagonal"])
+def test_draws_that_end_in_a_neck_before_its_mass_does(lowest, codes, trials):
     """Exact draws of a funnel with a half-normal scale, and those that are not too narrow."""
 
     def log_density(x):
@@ -224,7 +225,9 @@ def test_draws_that_end_in_a_neck_before_its_mass_does(lowest, codes):
     scales = stats.truncnorm.ppf(rng.random((4000, 1)), lowest, np.inf)
     x = np.c_[np.log(scales), scales * rng.normal(size=(4000, 29))].astype("f4")
     reference = Reference.of([Gaussian(np.zeros(30), diagonal_scale(np.ones(30)))], [0.0], 2.0)
-    plan = Plan(reference, (Diffuse(3, 1, 1, 2, 0.5), Nuts(None)))
+    tuning = Tuning.first(np.zeros(1, int), x.mean(axis=0), x.std(axis=0), 0.5, 0.0)
+    tuning = tuning._replace(trials=np.array(trials), distances=np.ones((3, 30)))
+    plan = Plan(reference, (Diffuse(3, 1, 1, 2, 0.5), Nuts(tuning)))
     target, checks = target_of(flat_model(log_density, 30)), {"has_gradient": np.ones(1)}
     found = necks.judge(
         Run(target, False, {"position": x[None]}, [plan], checks), ["s"] + ["x"] * 29

@@ -12,6 +12,7 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.moves.diffuse import Diffuse
 from numpyro_sfs.moves.nuts import Nuts
+from numpyro_sfs.moves.nuts_tuning import DIAGONAL
 from numpyro_sfs.run.record import Run
 
 # The draws are thinned to so many coordinates, but not below so many draws.
@@ -32,11 +33,15 @@ _OTHER_FORM = Remedy(
 
 
 def _steepness(run: Run, draws: np.ndarray) -> np.ndarray:
-    """In the coordinates of each draw's own component, relative to the usual."""
+    """Relative to the usual, in each draw's component, or in the diagonal if chains prefer that."""
     reference, (positions, _, scores) = run.references[0], run.problem().at(draws)
-    frames = mixtures.Frames(reference, mixtures.log_terms(reference, positions).argmax(axis=0))
-    pulls = np.nan_to_num(np.abs(frames.whiten_score(positions, scores)))
-    steepness = np.quantile(pulls, _MOST, axis=1)
+    tunings = [nuts.tuning for plan in run.plans if (nuts := plan.find(Nuts))]
+    if np.mean([tuning.best() == DIAGONAL for tuning in tunings]) > 1 / 2:
+        pulls = scores * tunings[0].sds
+    else:
+        owners = mixtures.log_terms(reference, positions).argmax(axis=0)
+        pulls = mixtures.Frames(reference, owners).whiten_score(positions, scores)
+    steepness = np.quantile(np.nan_to_num(np.abs(pulls)), _MOST, axis=1)
     return steepness / np.median(steepness)
 
 
