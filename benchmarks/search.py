@@ -94,6 +94,7 @@ class Outcome(NamedTuple):
     evaluations: int
     prior_starts: int  # which the statement of reach rests on
     overlap: float  # of the reference with the target: about how often a single jump is accepted
+    jump_rate: float  # as the fit foretells it
 
 
 def _problem(density, prior_draws, has_gradient, **facts):
@@ -148,7 +149,8 @@ def warm_up(kind, family, seed):
         poor = [x for x in poor if not _has_a_component(found.plan, x, 1 / len(by_mode))]
     has_missed = len(overlaps) > 1 and len(poor) > 0
     starts = int(outcome.checks["prior_starts"])
-    return Outcome(bool(has_missed), codes, evaluations, starts, float(overlaps.mean()))
+    rates = float(overlaps.mean()), found.forecast.jump_rate
+    return Outcome(bool(has_missed), codes, evaluations, starts, *rates)
 
 
 def _row(label, outcomes):

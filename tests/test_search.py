@@ -8,11 +8,12 @@ import pytest
 import search as bench
 import seeds
 from numpy_problems import bowl, chain_of, normal, problem_of, warmed_up
-from scipy import stats
+from scipy import special, stats
 from tiers import in_long_tier
 
 from numpyro_sfs.fit import warmup
 from numpyro_sfs.fit.numerics import mixtures
+from numpyro_sfs.fit.plan import MIN_JUMP_RATE
 from numpyro_sfs.fit.problem import CHEAP, Budget, Points
 from numpyro_sfs.fit.recipe import choose_recipe
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
@@ -85,7 +86,12 @@ def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monk
 
 @pytest.mark.parametrize(
     ("kind", "family"),
-    [in_long_tier("gradient-free", "40 modes, d = 2"), ("large", "4 modes, d = 40")],
+    [
+        in_long_tier("gradient-free", "40 modes, d = 2"),
+        ("large", "4 modes, d = 40"),
+        in_long_tier("large", "3 of 150 aliases in a hierarchy, d = 40"),
+        in_long_tier("large", lambda rng: densities.along_no_axis(rng, 30)),
+    ],
 )
 def test_every_mode_is_found_with_no_warning(kind, family):
     outcome = bench.warm_up(kind, family, seeds.SEED)
@@ -105,7 +111,30 @@ def test_a_large_curved_mode_is_reached_by_carried_jumps_and_warned_of_without(m
     assert not outcome.has_missed and not outcome.codes
     monkeypatch.setattr(bench, "Request", lambda size: Request(size, is_traced=True))
     outcome = bench.warm_up("large", "A banana and a Gaussian, d = 60", seeds.SEED + 1)
-    assert outcome.has_missed and outcome.codes & {"heavy_tails", "few_jumps"}
+    # Both warn of the same sticky mass. The rate of jumps, which is 1 to 20 %, chooses the code.
+    code = "few_jumps" if outcome.jump_rate < MIN_JUMP_RATE else "heavy_tails"
+    assert outcome.has_missed and outcome.codes == {code}
+
+
+@pytest.mark.parametrize(("num_modes", "agree"), [(1, True), (5, False)])
+def test_chains_agree_only_if_most_of_them_settle_in_one_mode(num_modes, agree):
+    """Each mode has the same share of the prior."""
+    rng = seeds.generator()
+
+    def density(x):
+        offsets = x[:, None] - 3 * np.eye(num_modes, 30)
+        terms = -(offsets**2).sum(axis=2) / 2 / 0.1**2
+        shares = special.softmax(terms, axis=1)[..., None]
+        return special.logsumexp(terms, axis=1), -(shares * offsets).sum(axis=1) / 0.1**2
+
+    assert warmed_up(problem_of(density, 30, rng), rng, 200)[0].table.chains_agree == agree
+
+
+def test_jumps_that_seldom_succeed_in_one_mode_are_made_in_few_of_the_draws():
+    rng = seeds.generator()
+    skewed = problem_of(lambda x: ((x - np.exp(x)).sum(axis=1), 1 - np.exp(x)), 100, rng)
+    assert warmed_up(skewed, rng, 200)[0].plan.jump.period > 4
+    assert warmed_up(problem_of(bowl, 100, rng), rng, 200)[0].plan.jump.period is None
 
 
 def two_normals(*shapes):

@@ -96,7 +96,7 @@ class _Trajectory(NamedTuple):
     has_ended: Array
     diverged: Array
     acceptance: Array
-    steps: Array
+    num_steps: Array
     evaluations: Array
 
 
@@ -242,7 +242,7 @@ def transition(
             half.is_void | has_turned | (2 * (last.num_states + size) > max_states),
             half.diverged,
             last.acceptance + ~is_first * half.acceptance,
-            last.steps + ~is_first * half.num_states,
+            last.num_steps + ~is_first * half.num_states,
             last.evaluations + half.evaluations,
         )
 
@@ -262,8 +262,8 @@ def transition(
     return stream, Transition(
         jnp.where(stays, position, frame.recentre(done.choice.noncentred)),
         done.choice.log_target,
-        done.acceptance / jnp.maximum(done.steps, 1),
+        done.acceptance / jnp.maximum(done.num_steps, 1),
         done.diverged,
         1 + (done.evaluations - 1) * spacing,
-        done.steps,
+        done.num_steps,
     )

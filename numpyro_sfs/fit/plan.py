@@ -273,14 +273,15 @@ def plan(
         tuning = first_tuning(rng, reference, refined.pool.regions(), steps.step_size, problem.cost)
         relies_on_jumps, period = not refined.is_one_region(), 1
         if not relies_on_jumps:
-            is_useful = picks.chances(size, 1).mean() > _USEFUL_RATE
-            size, count = size if is_useful else num_particles or _PARTICLE_CHOICES[0], 1
+            if picks.chances(size, 1).mean() <= _USEFUL_RATE:
+                size = num_particles or _PARTICLE_CHOICES[0]
+            count, chances = 1, picks.chances(size, 1)
         # One region of a folded posterior is many modes, and only the jumps change its copy.
         if not (relies_on_jumps or isinstance(problem, FoldedProblem)):
             each = (num_steps or 2) * (size + 1) / _PARTICLES_PER_STEP
-            period = _period(picks.chances(size, 1).mean() / each, refined.local_gain)
+            period = _period(chances.mean() / each, refined.local_gain)
         # The fit's walkers had no NUTS, so they foretell nothing of it.
-        share, lag = _nuts_share(picks.chances(size, count) / period), 0.0
+        share, lag = _nuts_share(chances / period), 0.0
         # In many dimensions the walkers have seen too little of the tails to promise jumps there.
         moves.append(Nuts(tuning if recipe.is_large else tuning._replace(share=share)))
     elif corrects:
@@ -298,7 +299,7 @@ def plan(
         # A pick at this gap moves about half of the time, if log(μ / q) is smooth.
         gap = float(np.clip(1 / (np.log(picks.kept).var() + 1e-300), *GAP_RANGE))
         jump = Diffuse(size, 1, count, num_steps or 2, gap, period=period)
-    forecast = _forecast(problem, refined, rows, picks.chances(size, count), lag)
+    forecast = _forecast(problem, refined, rows, chances, lag)
     if problem.is_stepped is not None:
         reference = reference.aligned()  # so that a held coordinate has a whitened one of its own
     planned = Planned(
