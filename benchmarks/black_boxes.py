@@ -17,7 +17,7 @@ class Box(NamedTuple):
     log_densities: Callable  # of each mode, along a new last axis
 
     def log_likelihood(self, x):
-        return special.logsumexp(self.log_densities(x) + np.log(self.weights), axis=-1)
+        return np.logaddexp.reduce(self.log_densities(x) + np.log(self.weights), axis=-1)
 
     def weight_error(self, points, weights=None):
         labels = (self.log_densities(points) + np.log(self.weights)).argmax(axis=-1)
@@ -63,6 +63,18 @@ def waves(dimension):
         return _normal(offsets, np.r_[0.05, 0.01, [0.04] * (dimension - 2)])
 
     return Box(dimension, _shares(2), log_densities)
+
+
+def students(dimension, number, df=4, seed=0):
+    """Each coordinate has Student tails, of which a few millionths lie outside the cube."""
+    centres = stats.qmc.Halton(dimension, seed=seed).random(number) * 0.3 + 0.35
+    peak = stats.t.logpdf(0, df, scale=0.01)
+
+    def log_densities(x):
+        squares = ((x[..., None, :] - centres) / 0.01) ** 2
+        return (peak - (df + 1) / 2 * np.log1p(squares / df)).sum(axis=-1)
+
+    return Box(dimension, _shares(number), log_densities)
 
 
 def needle(dimension, basin, seed):

@@ -1,13 +1,21 @@
-"""Calls of a NumPy likelihood for one answer: SFS beside dynesty and nautilus."""
+"""Calls of a NumPy likelihood for one answer: SFS beside dynesty, nautilus and pocoMC."""
 
 import argparse
 
 import numpy as np
-from black_boxes import blobs, model_of, waves
+from black_boxes import blobs, model_of, students, waves
+from scipy import stats
 
 import numpyro_sfs
 
-BOXES = {"blobs_2d": blobs(2, 12, 0.004), "waves_4d": waves(4), "blobs_8d": blobs(8, 4, 0.03)}
+BOXES = {
+    "blobs_2d": blobs(2, 12, 0.004),
+    "waves_4d": waves(4),
+    "blobs_8d": blobs(8, 4, 0.03),
+    "students_12d": students(12, 3),
+    "waves_20d": waves(20),
+    "blobs_30d": blobs(30, 3, 0.03),
+}
 
 
 def sfs(dimension, log_likelihood, seed):
@@ -36,7 +44,17 @@ def nautilus(dimension, log_likelihood, seed):
     return points, np.exp(log_weights), sampler.log_z
 
 
-SAMPLERS = {f.__name__: f for f in (sfs, dynesty, nautilus)}
+def pocomc(dimension, log_likelihood, seed):
+    """With all its defaults. It needs PyTorch, so install it yourself."""
+    from pocomc import Prior, Sampler
+
+    prior = Prior([stats.uniform()] * dimension)
+    sampler = Sampler(prior, log_likelihood, vectorize=True, random_state=seed)
+    sampler.run(progress=False)
+    return *sampler.posterior()[:2], sampler.evidence()[0]
+
+
+SAMPLERS = {f.__name__: f for f in (sfs, dynesty, nautilus, pocomc)}
 
 
 def measure(box, sampler, seed):
@@ -53,7 +71,7 @@ def measure(box, sampler, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--posteriors", nargs="+", choices=BOXES, default=list(BOXES))
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS)[:3])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     print("| posterior | sampler | calls | weight error | log Z error |\n" + "| --- " * 5 + "|")

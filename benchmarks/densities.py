@@ -96,6 +96,10 @@ _EDGES = np.arange(-8.0, 9.0)
 STAIRS = _in_the_first_coordinate(_stairs, lambda u: np.interp(u, special.ndtr(_EDGES), _EDGES))
 # As a mode against a bound, in unconstrained coordinates: a wall, and a long tail.
 WALL = _in_the_first_coordinate(lambda x: (x - np.exp(x), 1 - np.exp(x)), stats.gumbel_l.ppf)
+# As a constraint that the likelihood enforces: the density is highest against minus infinity.
+CUT = _in_the_first_coordinate(
+    lambda x: (stats.halfnorm.logpdf(x), -x), lambda u: stats.halfnorm.ppf(u)
+)
 STUDENT = Shape(
     lambda z: (
         (np.log(3 / 8) - 2.5 * np.log1p(z**2 / 4)).sum(axis=-1),
@@ -234,6 +238,47 @@ class Corner(NamedTuple):
 
     def draws_by_mode(self, rng, size):
         return self.near.draws_by_mode(rng, size) + self.far.draws_by_mode(rng, size)
+
+
+class Spoilt(NamedTuple):
+    """A density whose values are flawed, as a real likelihood's are, but not so as to move mass."""
+
+    density: Modes | Beside
+    change: Callable  # points and values in, values out
+
+    @property
+    def dimension(self):
+        return self.density.dimension
+
+    def at(self, x):
+        values, scores = self.density.at(x)
+        return self.change(x, values), scores
+
+    def draws_by_mode(self, rng, size):
+        return self.density.draws_by_mode(rng, size)
+
+
+def noisy(density, sd):
+    """As from an adaptive solver: one value at a point, and an unrelated one at the next float."""
+    phases = 1e9 * np.sqrt(np.arange(2, density.dimension + 2))
+    return Spoilt(density, lambda x, values: values + sd * 2**0.5 * np.sin(x @ phases))
+
+
+def rounded(density, size):
+    """As a float32 sum of this size would leave it."""
+    return Spoilt(density, lambda _, values: (values - size).astype("f4").astype(float) + size)
+
+
+def floored(rng, density, share):
+    """This share of the prior is flat, as where a failure is answered with a low number."""
+    floor = np.quantile(density.at(rng.standard_normal((1000, density.dimension)))[0], share)
+    return Spoilt(density, lambda _, values: np.maximum(values, floor))
+
+
+def turned(rng, modes):
+    """With the modes' own axes along none of the coordinates."""
+    way = rng.standard_normal(modes.dimension)
+    return Beside((modes,), way / np.linalg.norm(way))
 
 
 def _shares(count):

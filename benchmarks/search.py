@@ -76,7 +76,28 @@ LARGE = {
     "3 of 40 aliases in a hierarchy, d = 305": lambda rng: d.in_a_hierarchy(
         rng, 305, d.aliases(rng, 5, 40)
     ),
+    "40 modes, d = 50": lambda rng: d.scattered(rng, 50, 40),
+    "10 modes with heavy tails, d = 50": lambda rng: d.scattered(rng, 50, 10, d.STUDENT),
     "2 modes along no axis, d = 100": lambda rng: d.along_no_axis(rng, 100),
+}
+# Without gradients, past the dimension up to which tempering alone is trusted.
+SMOOTH = {
+    "3 modes with heavy tails, d = 12": lambda rng: d.scattered(rng, 12, 3, d.STUDENT),
+    "6 modes against a bound, d = 14": lambda rng: d.scattered(rng, 14, 6, d.WALL),
+    "2 bananas along no axis, d = 18": lambda rng: d.turned(
+        rng, d.opposite(rng, 18, d.banana(0.3), sd=0.08, weight=0.3)
+    ),
+    "A mode 2 times narrower, d = 20": lambda rng: d.opposite(rng, 20, narrower=2),
+    "A mode of 1 %, d = 24": lambda rng: d.opposite(rng, 24, weight=0.01),
+    "8 modes, d = 30": lambda rng: d.scattered(rng, 30, 8),
+}
+ROUGH = {
+    "3 modes with steps, d = 12": lambda rng: d.scattered(rng, 12, 3, d.STAIRS),
+    "2 modes against minus infinity, d = 12": lambda rng: d.opposite(rng, 12, d.CUT),
+    "2 modes in a flat half, d = 12": lambda rng: d.floored(rng, d.opposite(rng, 12), 0.5),
+    "2 funnels, d = 12": lambda rng: d.opposite(rng, 12, d.funnel(0.5), sd=0.05),
+    "4 modes with noise of 0.02, d = 20": lambda rng: d.noisy(d.scattered(rng, 20, 4), 0.02),
+    "3 modes in a float32 sum of 10⁵, d = 30": lambda rng: d.rounded(d.scattered(rng, 30, 3), 1e5),
 }
 # For each kind of model, what the fit is told of it, and its densities.
 KINDS = {
@@ -85,6 +106,7 @@ KINDS = {
     "large": ({"has_gradient": True}, LARGE),
     "gradient-free": ({"has_gradient": False}, SMALL),
     "costly": ({"has_gradient": False, "is_costly": True}, SMALL),
+    "wide": ({"has_gradient": False, "is_costly": True}, SMOOTH | ROUGH),
 }
 
 
@@ -106,7 +128,9 @@ def _problem(density, prior_draws, has_gradient, **facts):
     size = density.dimension
     sites = (SiteShape("x", np.arange(size)),)
     guess = np.full(size, np.nan)
-    return Problem(evaluate, prior_draws, guess, 2.0, has_gradient, sites=sites, **facts)
+    return Problem(
+        evaluate, prior_draws, guess, 2.0, has_gradient, sites=sites, max_memory_mb=256, **facts
+    )
 
 
 def _log_ratios(problem, rng, plan, draws):

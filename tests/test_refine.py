@@ -32,7 +32,7 @@ def planned(problem, rng, candidates):
 @pytest.mark.parametrize("widens", [True, False])
 def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch):
     if not widens:
-        monkeypatch.setattr(plan, "defended", lambda mixture, _: mixture)
+        monkeypatch.setattr(plan, "defended", lambda mixture, *_: mixture)
         monkeypatch.setattr(gradient_free, "widened", lambda mixture: mixture)
     rng, centres = seeds.generator(1), np.c_[np.full(8, -4.0), np.linspace(-2, 2, 8)]
     modes = densities.Modes(densities.WALL, centres, np.array([1, 0.01]), np.full(8, 1 / 8))

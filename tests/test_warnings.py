@@ -128,7 +128,10 @@ def test_advice_names_only_what_the_caller_has():
     assert '`sfs_options={"tempering": 10}`' in advice(is_sample=True)
     assert "tempering" not in advice(is_capped=True)
     assert "chain_method" in advice(warmup.judge(checks | {"left_out": LeftOut.SHARED_FIT}))
-    assert [(x.setting, x.value) for x in crowded[0].remedies] == [("tempering", 10)]
+    assert [(x.setting, x.value) for x in crowded[0].remedies] == [
+        ("max_memory_mb", 1024),
+        ("tempering", 10),
+    ]
 
 
 @pytest.mark.parametrize(("wait", "codes"), [(50, []), (200, ["heavy_tails"])])

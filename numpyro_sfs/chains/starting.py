@@ -75,8 +75,9 @@ class _Facts(NamedTuple):
             "cost": target.cost,
             "is_costly": target.density.is_costly,
             "has_open_loop": target.program.has_open_loop,
-            # A traced state's shape cannot wait for the structure that a look at them would find.
+            # A traced state's shape cannot wait for the structure or the modes that it would find.
             "sites": () if is_traced else target.site_shapes,
+            "max_memory_mb": 0.0 if is_traced else target.max_memory_mb,
         }
         return cls(
             settings, integers.facts_of(target, is_traced) if target.sites.integers else None

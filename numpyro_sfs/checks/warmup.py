@@ -8,12 +8,13 @@ from numpyro_sfs.checks.doubts import (
     Doubt,
     Remedy,
 )
+from numpyro_sfs.fit.recipe import MAX_TEMPERED_DIMENSION
 from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.search.candidates import FEW_HITS
 from numpyro_sfs.fit.search.starts import MAX_TRIES
 
-# The largest dimension in which the reach without gradients is measured: see `docs/limits.md`.
-_MAX_GRADIENT_FREE_DIMENSION = 10
+# The largest dimension in which ascents on finite differences are measured: see `docs/limits.md`.
+_MAX_ASCENDED_DIMENSION = 30
 # By Good and Turing's argument, about as much mass is missed as was found only by luck.
 _MAX_RARE_MASS = 0.025
 # A lighter mode than this, missing from some chains, moves no weight by more than its error.
@@ -98,6 +99,9 @@ _UNFINISHED = Doubt(
 _SEQUENTIAL = Remedy(
     'Symmetries take no room, but are looked for only under `chain_method="sequential"`.', "MCMC"
 )
+_MORE_MEMORY = Remedy(
+    "For some hundreds of modes, pass {}, which gives room.", "max_memory_mb", 1024
+)
 _LADDER = Remedy(
     "Pass {}, which needs no room, and says how many more sweeps it wants.", "tempering", 10
 )
@@ -109,6 +113,17 @@ _OF_BLINDNESS = Remedy(
     "Make the model differentiable, or raise `num_warmup` and check that runs with other keys "
     "agree."
 )
+
+
+def _judge_blindness(dimension: int, has_a_reach: bool) -> list[Doubt]:
+    if dimension <= (limit := _MAX_ASCENDED_DIMENSION if has_a_reach else MAX_TEMPERED_DIMENSION):
+        return []
+    message = (
+        f"The search had no gradients in {dimension} dimensions"
+        + ", and could not rely on finite differences" * (not has_a_reach)
+        + f". Past {limit} it can then lose modes."
+    )
+    return [Doubt("blind_search", message, (_OF_BLINDNESS,))]
 
 
 def _judge_search(checks: dict[str, np.ndarray]) -> list[Doubt]:
@@ -126,9 +141,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Doubt]:
             "missing, with any share of the mass."
         )
         is_traced = int(checks["left_out"]) & LeftOut.SHARED_FIT
-        found.append(
-            Doubt("too_many_modes", message, (_SEQUENTIAL, _LADDER) if is_traced else (_LADDER,))
-        )
+        remedies = _SEQUENTIAL if is_traced else _MORE_MEMORY, _LADDER
+        found.append(Doubt("too_many_modes", message, remedies))
     elif checks["rare_mass"] > _MAX_RARE_MASS:
         message = (
             f"Modes that hold {checks['rare_mass']:.0%} of the mass were each reached by one scout "
@@ -152,12 +166,8 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Doubt]:
         found.append(_IMPROPER)
     elif checks["unfinished"]:
         found.append(_UNFINISHED)
-    elif not checks["has_gradient"] and checks["dimension"] > _MAX_GRADIENT_FREE_DIMENSION:
-        message = (
-            f"The search had no gradients in {checks['dimension']:.0f} dimensions, and past "
-            f"{_MAX_GRADIENT_FREE_DIMENSION} it can lose modes."
-        )
-        found.append(Doubt("blind_search", message, (_OF_BLINDNESS,)))
+    elif not checks["has_gradient"]:
+        found += _judge_blindness(int(checks["dimension"]), bool(checks["prior_starts"]))
     return found
 
 

@@ -80,8 +80,10 @@ class _Paths:
 
         def force(points: Points, whitened: np.ndarray, _: int) -> np.ndarray:
             """Roughly the gradient of log(μ / q). Any function of position keeps the move exact."""
+            if not has_gradient:
+                return 0 * whitened
             pull = self._frames.whiten_score(points.positions, points.scores) + whitened
-            return inverse_temperature * has_gradient * np.where(np.isfinite(pull), pull, 0)
+            return inverse_temperature * np.where(np.isfinite(pull), pull, 0)
 
         angles = step_size * self._rng.uniform(0.3, 1, (self._here.size, 1))
         start = Phase(self._here, self._whitened, self._rng.standard_normal(self._whitened.shape))

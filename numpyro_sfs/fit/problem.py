@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_sfs.proposals.reference import max_components
 from numpyro_sfs.structure.shapes import SiteShape
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -127,6 +128,8 @@ class Problem:
     # gradients say nothing and count as zero, and trajectories hold them still.
     is_stepped: np.ndarray | None = None
     offered: np.ndarray | None = None  # an earlier run's draws, as rows
+    max_memory_mb: float = 0.0  # for more components than the usual, if the modes need them
+    extra_room: int = 0  # so many of those
     history: History = dataclasses.field(default_factory=History)
     num_modes: int = 0  # found so far, for the display of progress
 
@@ -139,6 +142,16 @@ class Problem:
     def evaluations(self) -> int:
         """How many there have been."""
         return self.budget.evaluations
+
+    @property
+    def room(self) -> int:
+        """The components that its reference may have."""
+        return max_components(self.dimension) + self.extra_room
+
+    @property
+    def has_differences(self) -> bool:
+        """Whether its gradient is made of those, and so takes an evaluation for each coordinate."""
+        return False
 
     @property
     def is_smooth(self) -> np.ndarray | bool:

@@ -76,6 +76,15 @@ _ARC_EFFICIENCY = 0.5
 # three dimensions. In fewer it takes fewer, and past four only a spike that is hardly one is hit.
 _SPIKE_DRAWS, _MAX_SPIKE_DIMENSION = 128, 4
 
+# Ascents on finite differences: in all, and the fewest of one scout. On a curved mode, each takes
+# about so many gradients.
+_DEAR_ASCENTS, _FEWEST_DEAR_ASCENTS, _ITERATIONS_OF_AN_ASCENT = 96, 4, 100
+# Without gradients a spike is only seen from on top. In two dimensions, one of a hundredth of a
+# mode's width is hit by so many draws six times in seven.
+_DEAR_SPIKE_DRAWS = 5000
+# Up to this dimension tempering was measured to find modes, and takes a quick model only seconds.
+MAX_TEMPERED_DIMENSION = 10
+
 # Up to this dimension, a mixture fits all the copies of a mode sooner than folding would compile.
 _MAX_PLAIN_DIMENSION = 4
 # So it does with a few copies in more, if the search's own Gaussians have this inefficiency.
@@ -99,6 +108,7 @@ class Recipe:
 
     regime: Regime
     first: tuple[Party, ...] = ()  # the scouts that every run gets, in order
+    fallback: tuple[Party, ...] = ()  # those that follow if its ascents prove of no use
     after_refining: tuple[Party, ...] = ()  # those that need a fit to work from
     # These are sent, up to `times` each, to confirm what their namesakes found.
     further: tuple[Party, ...] = ()
@@ -205,7 +215,7 @@ _OWN_ASCENTS = Party("L-BFGS", lbfgs.from_plain_starts, _MIN_ASCENTS, uses_fit=T
 _OWN_CHAINS = Party("HMC", hmc_chains.from_plain_starts, _MIN_CHAINS // 2, uses_fit=True)
 _OWN_SMC = _smc(smc.BRIEF, _MIN_WALKERS, 1, uses_fit=True)
 _OWN_GUESS = Party("guess", around_the_guess, _MIN_WALKERS, uses_fit=True)
-_DIFFERENCES = Party("differences", differences.from_these, 0, abreast=2, uses_fit=True)
+_OWN_DIFFERENCES = _OWN_ASCENTS._replace(scout=differences.from_plain_starts)
 
 
 def _for_spikes(problem: Problem, sizes: _Sizes) -> tuple[Party, ...]:
@@ -259,9 +269,9 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
     others = sizes.fewer(_LBFGS_SCOUTS, _FEWEST_LBFGS_SCOUTS) - 1
     # Ascents that end on no usable peak take hundreds of steps each, and tell little.
     useful = Party(
-        "L-BFGS", lbfgs.from_varied_starts, sizes.ascents, when=_peaks_reach(GOOD_EFFICIENCY)
+        "L-BFGS", lbfgs.from_varied_starts, sizes.ascents, when=lambda x: x.peaks.are_useful
     )
-    brief = useful._replace(size=few, when=_peaks_miss(GOOD_EFFICIENCY))
+    brief = useful._replace(size=few, when=lambda x: not x.peaks.are_useful)
     chains = Party("HMC", hmc_chains.from_high_starts, max(sizes.ascents // 8, _MIN_CHAINS))
     return Recipe(
         Regime.LARGE,
@@ -288,45 +298,74 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
     )
 
 
-def _gradient_free(problem: Problem, sizes: _Sizes) -> Recipe:
-    tempering = _smc(smc.THOROUGH, 2 * sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))
-    # In few dimensions the local proposals of AMIS reach narrow modes, which SMC loses.
-    local = (_amis(sizes.walkers / _USUAL_WARMUP, 2),) * (problem.dimension <= MAX_FLANK_DIMENSION)
+def _without_gradients(
+    problem: Problem, request: Request, effort: float, *tempering: Party
+) -> Recipe:
+    """Ascents, and the `tempering` that is otherwise held back. `effort` is 1 in a usual search."""
+    d, is_costly, is_small = (
+        problem.dimension,
+        problem.is_costly,
+        problem.dimension <= MAX_FLANK_DIMENSION,
+    )
+    affordable = _SHARE_OF_A_CAP * problem.budget.cap / _ITERATIONS_OF_AN_ASCENT / (d + 1)
+    wanted = _DEAR_ASCENTS * effort
+    size = max(int(min(wanted, affordable) / _FEWEST_LBFGS_SCOUTS), _FEWEST_DEAR_ASCENTS)
+    # In few dimensions, the local proposals of AMIS do what ascents would, for fewer calls.
+    ascents = (
+        Party("differences", differences.from_varied_starts, size, _FEWEST_LBFGS_SCOUTS),
+    ) * (not (is_costly and is_small))
+    always_tempers = is_small if is_costly else d <= MAX_TEMPERED_DIMENSION
+    draws = int(min(_DEAR_SPIKE_DRAWS * effort, problem.budget.cap / 8))
+    spikes = (Party("spikes", differences.from_the_reference, draws + 1, uses_fit=True),) * (d <= 2)
     return Recipe(
-        Regime.GRADIENT_FREE,
-        first=(tempering, *local),
-        after_refining=(_DIFFERENCES,),
+        Regime.COSTLY if is_costly else Regime.GRADIENT_FREE,
+        first=ascents + tempering * always_tempers,
+        fallback=tempering * (not always_tempers),
+        after_refining=spikes,
         further=(
-            tempering,
-            *(x._replace(times=_SAMPLING_SCOUTS) for x in local),
-            *_twice(_DIFFERENCES),
+            *(x._replace(times=2 * x.times) for x in ascents),
+            *(
+                x._replace(times=_SAMPLING_SCOUTS, when=Party._field_defaults["when"])
+                for x in tempering
+            ),
+            *_twice(*spikes),
         ),
-        refiner=GradientFreeRefiner,
-        own=lambda has_guess, is_peak: [_OWN_SMC] + [_OWN_GUESS] * has_guess,
-        may_fold=_small_may_fold,
-        left_out=LeftOut.SPIKES,
+        refiner=(CostlyRefiner if is_costly else GradientFreeRefiner),
+        left_out=LeftOut(0) if spikes else LeftOut.SPIKES,
+        is_cut=bool(ascents) and affordable < wanted,
     )
 
 
-def _costly(problem: Problem, sizes: _Sizes, num_warmup: int) -> Recipe:
-    wanted = num_warmup / _USUAL_WARMUP
+def _gradient_free(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
+    tempering = _smc(smc.THOROUGH, 2 * sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))
+    # In few dimensions the local proposals of AMIS reach narrow modes, which SMC loses.
+    local = (_amis(sizes.walkers / _USUAL_WARMUP, 2),) * (problem.dimension <= MAX_FLANK_DIMENSION)
+    effort = request.num_warmup * max(sizes.share, _SMALLEST_SHARE) / _USUAL_WARMUP
+    recipe = _without_gradients(problem, request, effort, tempering, *local)
+
+    def own(has_guess: bool, is_peak: bool) -> list[Party]:
+        ascends = is_peak and recipe.fallback
+        return [_OWN_DIFFERENCES if ascends else _OWN_SMC] + [_OWN_GUESS] * has_guess
+
+    return dataclasses.replace(recipe, own=own, may_fold=_small_may_fold)
+
+
+def _costly(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
+    wanted = request.num_warmup / _USUAL_WARMUP
     usual = _AMIS_SCOUTS * amis.usual_evaluations(problem.dimension)
     effort = min(wanted, problem.budget.cap / usual)
     walkers = max(int(2 * sizes.walkers * effort / max(wanted, 1 / _USUAL_WARMUP)), _MIN_WALKERS)
     adaptive = (_amis(effort, _AMIS_SCOUTS),) * (problem.dimension <= amis.MAX_DIMENSION)
-    tempering = _smc(smc.THOROUGH, walkers, _AMIS_SCOUTS)
-    # In few dimensions, the local proposals of AMIS have done what ascents would.
-    ascents = (_DIFFERENCES,) * (problem.dimension > MAX_FLANK_DIMENSION)
-    is_cut = effort < wanted
-    return Recipe(
-        Regime.COSTLY,
-        # SMC takes the place of each scout that AMIS could not finish.
-        first=(*adaptive, tempering._replace(when=lambda table: table.num_scouts < _AMIS_SCOUTS)),
-        after_refining=ascents,
-        further=() if is_cut else (*adaptive, tempering, *_twice(*ascents)),
-        refiner=CostlyRefiner,
+    # SMC takes the place of each scout that AMIS could not finish.
+    tempering = _smc(
+        smc.THOROUGH, walkers, _AMIS_SCOUTS, when=lambda x: x.num_populations < _AMIS_SCOUTS
+    )
+    recipe = _without_gradients(problem, request, wanted, *adaptive, tempering)
+    is_cut = recipe.is_cut or (effort < wanted and not recipe.fallback)
+    return dataclasses.replace(
+        recipe.without(LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS),
+        further=() if is_cut else recipe.further,
         own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
-        left_out=LeftOut.SPIKES | LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS,
         is_cut=is_cut,
         prefetches=True,
     )
@@ -354,9 +393,9 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
     elif problem.has_gradient:
         recipe = _standard(problem, sizes)
     elif problem.is_costly:
-        recipe = _costly(problem, sizes, request.num_warmup)
+        recipe = _costly(problem, sizes, request)
     else:
-        recipe = _gradient_free(problem, sizes)
+        recipe = _gradient_free(problem, sizes, request)
     left_out, is_slow = recipe.left_out | unshared, sizes.share < 1
     if not (problem.sites and request.looks_for_structure):
         left_out |= LeftOut.STRUCTURE

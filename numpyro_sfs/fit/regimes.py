@@ -29,8 +29,8 @@ class LeftOut(enum.IntFlag):
 _REGIMES = {
     Regime.STANDARD: "standard (multistart L-BFGS and tempered SMC)",
     Regime.LARGE: "large (multistart L-BFGS and HMC chains)",
-    Regime.GRADIENT_FREE: "gradient-free (tempered SMC and finite differences)",
-    Regime.COSTLY: "costly (adaptive importance sampling)",
+    Regime.GRADIENT_FREE: "gradient-free (L-BFGS on finite differences, or tempered SMC)",
+    Regime.COSTLY: "costly (L-BFGS on finite differences, or adaptive importance sampling)",
     Regime.WHOLE_NUMBERS: "whole numbers (walkers from the prior)",
 }
 _LEFT_OUT = {

@@ -18,7 +18,7 @@ from numpyro_sfs.fit.search.starts import Base, Starts
 from numpyro_sfs.fit.stages import Restart, optional
 
 # A point's neighbours lie on a line, this many floats apart: far enough to be rounded anew.
-_NEIGHBOURS, _SPACING = 16, 32
+NEIGHBOURS, _SPACING = 16, 32
 # An edge or a spike among them spoils up to this many third differences.
 _SPOILT = 4
 # In nats of noise: a point that is not to be believed, and one that is, whose weight is a few per
@@ -53,26 +53,31 @@ def _around(problem: Problem, positions: np.ndarray, along: np.ndarray) -> np.nd
     """The log density so many spacings from each position, of shape (neighbour, position)."""
     rounded = positions.astype(problem.prior_draws.dtype)
     steps = _SPACING * np.spacing(rounded).astype(float)
-    neighbours = (rounded + (along[:, None] - _NEIGHBOURS // 2) * steps).reshape(
+    neighbours = (rounded + (along[:, None] - NEIGHBOURS // 2) * steps).reshape(
         -1, problem.dimension
     )
-    return _bare(problem).at(neighbours).values.reshape(_NEIGHBOURS, -1)
+    return _bare(problem).at(neighbours).values.reshape(NEIGHBOURS, -1)
 
 
-def roughness_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
-    """Roughly the sd of the log density's scatter, in nats, around each position."""
-    values = _around(problem, positions, np.arange(_NEIGHBOURS)[:, None])
-    # A point far down has a large value, whose own last places promote nothing.
-    harmless = (
-        _HARMLESS_UNITS * problem.epsilon * np.abs(np.nan_to_num(values, neginf=0)).max(axis=0)
-    )
+def scatter_in(values: np.ndarray) -> np.ndarray:
+    """Roughly the sd of the noise in each column, whose values lie evenly along a short line."""
     # Noise can make any of them impossible, so the others close up.
     values = np.take_along_axis(values, np.argsort(~np.isfinite(values), 0, stable=True), axis=0)
     # Third differences remove a narrow mode's own curve. Of independent noise, the one that is
     # taken is about as large as the sd of them all, which is √20 times its own.
     differences = np.abs(np.diff(values, 3, axis=0))
     differences = np.sort(np.where(np.isfinite(differences), differences, 0), axis=0)
-    return np.maximum(differences[-_SPOILT - 1] / 20**0.5 - harmless, 0)
+    return differences[-_SPOILT - 1] / 20**0.5
+
+
+def roughness_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """Roughly the sd of the log density's scatter, in nats, around each position."""
+    values = _around(problem, positions, np.arange(NEIGHBOURS)[:, None])
+    # A point far down has a large value, whose own last places promote nothing.
+    harmless = (
+        _HARMLESS_UNITS * problem.epsilon * np.abs(np.nan_to_num(values, neginf=0)).max(axis=0)
+    )
+    return np.maximum(scatter_in(values) - harmless, 0)
 
 
 def noise_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
@@ -154,7 +159,7 @@ def bounds_against(problem: Problem, rough: np.ndarray, base: Base) -> np.ndarra
 def put_under_a_ceiling(problem: Problem, ceiling: float = -math.inf) -> None:
     """From now on a higher point counts only as far as it proves smooth, and then raises it."""
     history = problem.history
-    scattered = np.random.default_rng(0).uniform(0, _NEIGHBOURS, (_NEIGHBOURS, problem.dimension))
+    scattered = np.random.default_rng(0).uniform(0, NEIGHBOURS, (NEIGHBOURS, problem.dimension))
 
     def appeal(positions: np.ndarray, values: np.ndarray) -> None:
         # If the highest is smooth, the others need no test.

@@ -21,6 +21,7 @@ from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.regimes import LeftOut
 from numpyro_sfs.fit.request import ASSUMED_CHAINS, Request
 from numpyro_sfs.fit.result import NUM_STARTS, Coverage, Fit, seems_improper
+from numpyro_sfs.fit.room import restart_with_more_room
 from numpyro_sfs.fit.rounding import ROUGH, are_smooth, roughness_at
 from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
@@ -82,7 +83,7 @@ def _finished(search: Search, rng: np.random.Generator, refiner: Refiner, reques
     with optional(search.table.problem, "searching on"):
         known = refiner.result().known()
         search.go_on(known, refiner.result().regions())
-        lost = search.table.lost_peaks(known) if search.table.peaks.has_room else []
+        lost = search.table.lost_peaks(rng, known) if search.table.peaks.has_room else []
         if missing := list(dict.fromkeys(search.table.late + lost)):
             refiner.add(missing)
             refiner.refine(request.num_draws)
@@ -132,9 +133,8 @@ def _fit_one_copy(
     return found._replace(plan=found.plan.folded_by(folded.symmetry)), search
 
 
-def _fit_searched(search: Search, rng: np.random.Generator, request: Request) -> Fit:
+def _fit_pooled(search: Search, rng: np.random.Generator, request: Request) -> Fit:
     problem, recipe = search.table.problem, search.recipe
-    search.first_round()
     refiner = _first_mixture(search, rng, search.table.pooled())
     first = refiner.result()
     search.check_rounding(
@@ -168,6 +168,21 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
     if product is not None and refiner.result().check.inefficiency > _POOR_INEFFICIENCY:
         return product
     return _finished(search, rng, refiner, request)
+
+
+def _fit_searched(search: Search, rng: np.random.Generator, request: Request) -> Fit:
+    problem = search.table.problem
+    search.first_round()
+    found = _fit_pooled(search, rng, request)
+    if found.coverage.crowded and found.plan.product is None:
+        restart_with_more_room(problem)
+    # Peaks that refine into no good fit may lie far from their mass, as in a funnel.
+    if search.may_fall_back and found.forecast.falls_short:
+        search.table.has_fallen_back = True
+        if problem.budget.grants(problem.evaluations):
+            (search := search.read_in(problem)).fall_back()
+            return _fit_pooled(search, rng, request)
+    return found
 
 
 def _fit_unsearched(search: Search, rng: np.random.Generator, request: Request) -> Fit:

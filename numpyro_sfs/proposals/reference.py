@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_sfs.proposals.scales import MAX_DENSE_DIMENSION, DenseScale, LowRankScale, Scale
+from numpyro_sfs.proposals.straightening import Straightening
 from numpyro_sfs.proposals.warp import Warp
 
 # Each component is used at covariances Σ, βΣ and β⁴Σ. The wide copies bound the ratio of target
@@ -25,7 +26,7 @@ TINY = 1e-290
 
 
 def max_components(dimension: int) -> int:
-    """The most that a reference holds: fewer as each grows dearer to store and to evaluate."""
+    """What a reference usually has room for: fewer as each grows dearer to store and evaluate."""
     for limit, count in ((8, 128), (32, 64), (MAX_DENSE_DIMENSION, 32)):
         if dimension <= limit:
             return count
@@ -51,7 +52,7 @@ class Gaussian(NamedTuple):
 
     mean: Any
     scale: Scale
-    warp: Warp | None = None
+    warp: Any = None  # a `Warp` or a `Straightening`
 
     def noncentre(self, points: Any) -> tuple[Any, Any]:
         """See `Warp`."""
@@ -91,14 +92,15 @@ class Reference(NamedTuple):
     means: Any
     scales: Scale
     beta: Any
-    warps: Warp | None = None
+    warps: Any = None  # all of one kind
 
     @classmethod
     def of(cls, components: Sequence[Gaussian], log_masses: Any, beta: float) -> "Reference":
         """A NumPy reference with weights in proportion to the masses."""
         means, scales, given = zip(*components, strict=True)
-        warps = [Warp.none(len(means[0])) if warp is None else warp for warp in given]
-        drivers = max(len(warp.slopes) for warp in warps)
+        kind = next((type(warp) for warp in given if warp is not None), Warp)
+        warps = [kind.none(len(means[0])) if warp is None else warp for warp in given]
+        drivers = max(warp.num_drivers for warp in warps)
         stack = _stacked([warp.padded(drivers) for warp in warps]) if drivers else None
         whole = cls(None, np.stack(means), _stacked(scales), beta, stack)
         return whole.with_weights(np.asarray(log_masses, float))
@@ -107,7 +109,8 @@ class Reference(NamedTuple):
     def from_dict(cls, stored: dict[str, Any]) -> "Reference":
         """The inverse of `to_dict`."""
         scales = (DenseScale if "factor" in stored["scales"] else LowRankScale)(**stored["scales"])
-        warps = Warp(**stored["warps"]) if "warps" in stored else None
+        if (warps := stored.get("warps")) is not None:
+            warps = (Straightening if "bends" in warps else Warp)(**warps)
         return cls(stored["log_weights"], stored["means"], scales, stored["beta"], warps)
 
     def to_dict(self) -> dict[str, Any]:
@@ -122,7 +125,7 @@ class Reference(NamedTuple):
 
     def component(self, index: Any) -> Gaussian:
         """One component, or a stack of them for an array of indices."""
-        warp = None if self.warps is None else Warp(*(x[index] for x in self.warps))
+        warp = None if self.warps is None else self.warps._make(x[index] for x in self.warps)
         return Gaussian(
             self.means[index], type(self.scales)(*(x[index] for x in self.scales)), warp
         )
@@ -179,7 +182,7 @@ class Reference(NamedTuple):
         xp = points.__array_namespace__()
         columns, peaks = points.T, (self.log_weights - self.scales.log_det)[:, None]
         if self.warps is not None:
-            warps = self.warps._replace(centre=self.warps.centre[:, None])
+            warps = self.warps._make(x[:, None] if x.ndim == 2 else x for x in self.warps)
             noncentred, log_volumes = warps.noncentre(points)
             columns, peaks = noncentred.mT, peaks - xp.nan_to_num(log_volumes)
         # With the long axis last, the arithmetic vectorises even when d is small.

@@ -13,8 +13,8 @@ from numpyro_sfs.proposals.scales import times
 
 # Enough for the means and scales of several groups. Learning a warp costs the square of this.
 MAX_DRIVERS = 16
-# Beyond this many sds a driver changes no scale, so that a distant point overflows nothing.
-_REACH = 6.0
+# Beyond this many sds a driver changes nothing more, so that a distant point overflows nothing.
+REACH = 6.0
 
 
 class Warp(NamedTuple):
@@ -30,6 +30,11 @@ class Warp(NamedTuple):
         """The identity."""
         return cls(np.zeros(dimension), np.zeros((dimension, 0)), *np.zeros((2, 0, dimension)))
 
+    @property
+    def num_drivers(self) -> int:
+        """Those that it has room for."""
+        return self.slopes.shape[-2]
+
     def padded(self, num_drivers: int) -> "Warp":
         """The same map, or stack of maps, with room for this many drivers."""
 
@@ -43,7 +48,7 @@ class Warp(NamedTuple):
     def _parts(self, offsets: Any) -> tuple[Any, Any, Any]:
         """The drivers, and each coordinate's shift and log scale."""
         drivers = offsets @ self.select
-        return drivers, drivers @ self.shifts, drivers.clip(-_REACH, _REACH) @ self.slopes
+        return drivers, drivers @ self.shifts, drivers.clip(-REACH, REACH) @ self.slopes
 
     def noncentre(self, points: Any) -> tuple[Any, Any]:
         """The non-centred points, and the log Jacobian of `recentre` there."""
@@ -60,7 +65,7 @@ class Warp(NamedTuple):
         """The part of a driver's gradient that comes through the others, and through the volume."""
         drivers, shift, _ = self._parts(points - self.centre)
         through_scale = times(self.slopes, scores * (points - self.centre - shift) + 1)
-        total = times(self.shifts, scores) + through_scale * (abs(drivers) < _REACH)
+        total = times(self.shifts, scores) + through_scale * (abs(drivers) < REACH)
         return times(self.select, total)
 
     def noncentre_score(self, points: Any, scores: Any) -> Any:

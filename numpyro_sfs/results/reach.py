@@ -30,9 +30,7 @@ def describe_reach(run: Run) -> str:
     if run.is_euler:
         return ""  # its draws owe nothing to the search
     checks, sentences = run.warmup_checks, []
-    if checks["regime"][0] in (Regime.GRADIENT_FREE, Regime.COSTLY):
-        sentences.append("Without gradients, no size of basin is sure to be found.")
-    elif starts := float(checks["prior_starts"].min()):
+    if starts := float(checks["prior_starts"].min()):
         has_prior = run.target.draw_prior is not None and not run.target.sites.improper
         whole = "the prior" if has_prior else "the search's starts"
         words = (
@@ -43,6 +41,8 @@ def describe_reach(run: Run) -> str:
             # A stretch of two cells always holds a point.
             words += f", and one of {_one_in(2 / points)} along a line that was scanned"
         sentences.append(words + ".")
+    elif checks["regime"][0] in (Regime.GRADIENT_FREE, Regime.COSTLY):
+        sentences.append("Without gradients, no size of basin is sure to be found.")
     if int(checks["left_out"][0]) & LeftOut.FULL_SIZE:
         sentences.insert(0, _WAS_CUT)
     if (count := run.num_lineages) is not None:

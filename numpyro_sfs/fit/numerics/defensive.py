@@ -7,7 +7,7 @@ its own draws shrinks, and the more so the smaller its components are.
 import numpy as np
 
 from numpyro_sfs.fit.numerics.importance import Weighted
-from numpyro_sfs.proposals.reference import Gaussian, Reference, max_components
+from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import DenseScale
 
 # The share of a region's weight that goes to one wide Gaussian over all of it.
@@ -42,6 +42,10 @@ def leaving_room(components: np.ndarray, pool: Weighted, room: int) -> tuple[np.
 
 def _spanning(region: Reference) -> Gaussian:
     """The Gaussian with a region's moments, were its components equally heavy."""
+    if region.warps is not None:
+        # Only those that were split from the first one have its coordinates.
+        centres = region.warps.centre
+        region = region.subset(np.flatnonzero((centres == centres[0]).all(axis=1)))
     assert isinstance(region.scales, DenseScale)
     first, mean = region.scales.inverse[0], region.means.mean(axis=0)
     # In the first one's coordinates, so that very unequal sds cost no precision.
@@ -50,12 +54,13 @@ def _spanning(region: Reference) -> Gaussian:
         (factors @ factors.mT).mean(axis=0) + offsets.T @ offsets / region.size
     )
     inner = DenseScale(root, np.linalg.inv(root), np.log(np.diag(root)).sum())
-    return Gaussian(mean, DenseScale(*(x[0] for x in region.scales)).then(inner))
+    scale = DenseScale(*(x[0] for x in region.scales)).then(inner)
+    return Gaussian(mean, scale, region.component(0).warp)
 
 
-def defended(mixture: Reference, pool: Weighted) -> Reference:
+def defended(mixture: Reference, pool: Weighted, room: int) -> Reference:
     """The mixture, and after it a defensive component for each region, as far as there is room."""
-    groups, room = pool.regions(), max_components(mixture.means.shape[1]) - 1 - mixture.size
+    groups, room = pool.regions(), room - 1 - mixture.size
     if room < 1 or not isinstance(mixture.scales, DenseScale):
         return mixture
     masses = np.bincount(groups, np.exp(mixture.log_weights))

@@ -53,7 +53,7 @@ class BlockPeaks:
         cells = np.round(ends / (_CELL * base.sd))[:, np.isin(block, self._axes)]
         highest = ends[np.sort(np.unique(cells, axis=0, return_index=True)[1])[:_NUM_ASCENTS]]
         optima = ascend(alone, highest, base.sd, is_over, _TOLERANCE)
-        peaks = Peaks(base, is_large=False)
+        peaks = Peaks(base, is_large=False, room=alone.room)
         # An ascent that starts at its end learns nothing of the width there.
         optima = optima._replace(sds=np.minimum(optima.sds, _CELL * base.sd))
         optima = optima.take(optima.values > optima.values.max() - negligible_log_mass(0))

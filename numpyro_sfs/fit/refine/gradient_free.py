@@ -5,10 +5,13 @@ import numpy as np
 from numpyro_sfs.fit.numerics.defensive import leaving_room, widened
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
+from numpyro_sfs.fit.refine.warps import warped_if_better
 from numpyro_sfs.proposals.reference import Reference
 
 # Walkers take several times a generation's evaluations, so a costly model has them only past this.
 _POOR_INEFFICIENCY = 6.0
+# A straightening is learned from fresh points: so many for each entry of its axes, within a limit.
+_FRESH_PER_ENTRY, _MAX_FRESH = 4, 8192
 
 
 class GradientFreeRefiner(Refiner):
@@ -18,9 +21,31 @@ class GradientFreeRefiner(Refiner):
     dismisses_walkers = False
     # A fit that lacks a tail, or blurs a light mode, looks good until its points have crept there.
     min_generations = 3
+    _straightens = True
 
     def _proposal(self, mixture: Reference) -> Reference:
         return super()._proposal(widened(mixture))
+
+    def _num_fresh(self, proposal: Reference) -> int:
+        each = _FRESH_PER_ENTRY * self._problem.dimension**2
+        wanted = min(each * proposal.size, _MAX_FRESH) * self._straightens
+        return max(super()._num_fresh(proposal), wanted)
+
+    def _reshaped(self, mixture: Reference) -> Reference | None:
+        """Straighten each component that has a mode to itself, for as long as any gains by it."""
+        if not self._straightens:
+            return None
+        pool, parts = self._pool.shared_among(mixture), mixture.components()
+        regions, weights, self._straightens = pool.regions(), pool.truncated().weights, False
+        for k in np.flatnonzero(np.bincount(regions)[regions] == 1):
+            rows = np.flatnonzero((pool.shares[k] > 1 / 2) & (weights > 0))
+            # A point's value tells as much where its weight is low, so those are evened out.
+            own, old = weights[rows] ** 0.5, parts[k]
+            parts[k] = warped_if_better(
+                self._problem, self._rng, old, pool.points.take(rows), own / own.sum()
+            )
+            self._straightens |= parts[k] is not old
+        return Reference.of(parts, mixture.log_weights, mixture.beta) if self._straightens else None
 
     def _goes_on(self, rule: StoppingRule) -> bool:
         return rule.num_generations < self.min_generations or super()._goes_on(rule)

@@ -24,7 +24,7 @@ from numpyro_sfs.fit.refine.stopping import StoppingRule
 from numpyro_sfs.fit.search.candidates import Candidate, as_mixture, negligible_log_mass
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.stages import optional
-from numpyro_sfs.proposals.reference import Reference, max_components
+from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.proposals.scales import DenseScale
 
 # Half of the points are shared evenly, so that light components are fitted as well as heavy ones.
@@ -67,7 +67,7 @@ class Refiner:
         """The scouts' walkers serve as the first generation's. At `valid` the density is finite."""
         self._problem, self._rng = problem, rng
         # One component is left for what a chain's own scout may find.
-        self._room = max_components(problem.dimension) - 1
+        self._room = problem.room - 1
         self._sample: ImportanceSample | None = None
         self._num_judged, self._steps, self._local_lag = 0, LocalSteps(), 1.0
         self._has_tails, self._lost_share = False, 0.0
@@ -125,11 +125,14 @@ class Refiner:
     def _still_pays(self, rule: StoppingRule) -> bool:
         return rule.still_pays(self._check)
 
+    def _num_fresh(self, proposal: Reference) -> int:
+        size = int(np.clip(_FRESH_PER_COORDINATE * proposal.means.size, *_FRESH_RANGE))
+        return min(size, _MAX_FRESH_COORDINATES // self._problem.dimension)
+
     def _draw(self, proposal: Reference) -> Points:
         problem = self._problem
-        size = int(np.clip(_FRESH_PER_COORDINATE * proposal.means.size, *_FRESH_RANGE))
         left = problem.budget.cap - problem.evaluations
-        size = int(max(min(size, _MAX_FRESH_COORDINATES // problem.dimension, left), _FEWEST_FRESH))
+        size = int(max(min(self._num_fresh(proposal), left), _FEWEST_FRESH))
         return problem.at(mixtures.draw(self._rng, proposal, size, with_tails=True))
 
     def _advance(self, mixture: Reference, origins: list[Candidate], walks: bool) -> None:
@@ -178,6 +181,10 @@ class Refiner:
     def _tries_warps(self, generation: int) -> bool:
         return False
 
+    def _reshaped(self, mixture: Reference) -> Reference | None:
+        """A better mixture, if it can be had without moments."""
+        return None
+
     def _improved(self, generation: int) -> tuple[Reference, list[Candidate]]:
         """The next mixture, with the origins of its components."""
         problem, (kept, room) = self._problem, self._survivors(generation)
@@ -185,6 +192,8 @@ class Refiner:
             self.result().mixture.subset(kept),
             [self._check.origins[k] for k in kept],
         )
+        if (reshaped := self._reshaped(mixture)) is not None:
+            return reshaped, origins
         pool = self._pool.thinned(self._rng, kept).shared_among(mixture)
         limit = min(room, int(effective_size(pool.weights) / self._points_per_component()))
         can_split = generation >= self.rough_generations and isinstance(mixture.scales, DenseScale)

@@ -10,6 +10,7 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import fit_anew
 from numpyro_sfs.fit.numerics.weights import effective_size
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refine.straighten import straightened
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.warp import MAX_DRIVERS, Warp
 
@@ -196,11 +197,14 @@ def warped_if_better(
 
     if effective_size(weights) < _MIN_POINTS or (before := misfit(current)) < _MIN_MISFIT:
         return current
-    if (warp := learn_warp(points.positions, points.scores, weights)) is None:
+    if not problem.has_gradient:
+        warped = straightened(current, points, weights)
+    elif (warp := learn_warp(points.positions, points.scores, weights)) is not None:
+        # A coordinate that trajectories hold must not move with the drivers.
+        moved = {x: getattr(warp, x) * problem.is_smooth for x in ("shifts", "slopes")}
+        warped = fit_anew(points.positions, points.scores, weights, warp._replace(**moved))
+    else:
         return current
-    # A coordinate that trajectories hold must not move with the drivers.
-    warp = warp._replace(**{x: getattr(warp, x) * problem.is_smooth for x in ("shifts", "slopes")})
-    warped = fit_anew(points.positions, points.scores, weights, warp)
     # With few points for their many numbers, either can fit them and still draw nonsense.
     left, gain = misfit(warped) / before, at_own_draws(warped) - at_own_draws(current)
     is_better = (left < _MISFIT_LEFT and gain > -1) or (left < 1 / _MISFIT_LEFT and gain > 1 / 2)

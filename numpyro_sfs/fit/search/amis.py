@@ -143,7 +143,7 @@ def amis(mission: Mission, effort: float, base: Base | None = None) -> Populatio
             sample.keep(useful | (points.values > np.median(points.values[useful])))
         shares = mixtures.responsibilities(clusters, points.positions[useful])
         seen = Weighted(points.take(useful), weights[useful], shares, 0.0)
-        broad = defended(widened(clusters).evened(_EVENNESS), seen)
+        broad = defended(widened(clusters).evened(_EVENNESS), seen, problem.room)
         in_clusters = np.exp(broad.log_weights) * size * (not is_settled)
         counts = np.append(in_clusters, [points_per_proposal(d)] * len(local))
         proposal = Reference.of(broad.components() + local, np.log(counts), problem.beta)

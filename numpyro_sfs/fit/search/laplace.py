@@ -27,6 +27,9 @@ _DRIFT = 0.3
 _MIN_DRAWS, _LOW_RANK_DRAWS = 96, 256
 # Below this share of effective draws, a Gaussian has found a stretch of ridge and not a mode.
 _RIDGE_EFFICIENCY = 0.1
+# A coordinate with Student tails adds up to this to the variance of the log ratios. From so many
+# on, that alone can take the efficiency below a ridge's.
+_FAIR_MISFIT, _MANY_COORDINATES = 0.3, 25
 # Where floats are this coarse, as deep in a funnel's neck, rounding invents mass.
 _MAX_GRAININESS = 0.25
 
@@ -37,11 +40,14 @@ class Peak(Candidate):
 
     height: float
     efficiency: float  # the share of effective points when its Gaussian is used as a proposal
+    # The Gaussian stayed on its optimum, and fits each coordinate fairly. In many dimensions, heavy
+    # tails leave it little efficiency all the same.
+    is_centred: bool = False
 
     @property
     def is_sound(self) -> bool:
         """Whether it is a mode of its own, and not a stretch of a ridge or of a funnel's neck."""
-        return self.efficiency > _RIDGE_EFFICIENCY
+        return self.efficiency > _RIDGE_EFFICIENCY or self.is_centred
 
 
 def _change(old: Gaussian, new: Gaussian, normals: np.ndarray) -> float:
@@ -75,8 +81,10 @@ def laplace_fit(
             scores = np.where(problem.is_stepped, old.score(positions), scores)
         # The old Gaussian counts for just enough to keep a flat direction finite.
         gaussian = refit(old, positions, scores, 1.0 * usable, 1e-5, use_moments=False)
-        is_lost = not may_drift and (gaussian.whiten(position) ** 2).mean() > _DRIFT**2
-        if is_lost or not _change(old, gaussian, normals[:8]) > _SETTLED * refits:
+        has_drifted = (gaussian.whiten(position) ** 2).mean() > _DRIFT**2
+        if (has_drifted and not may_drift) or not _change(
+            old, gaussian, normals[:8]
+        ) > _SETTLED * refits:
             break
     log_proposal = -((normals**2).sum(axis=1) + d * math.log(2 * math.pi)) / 2 - old.scale.log_det
     log_ratios = values - log_proposal
@@ -85,4 +93,5 @@ def laplace_fit(
     efficiency = effective_size(normalized(log_ratios)) / size
     is_resolved = mixtures.graininess(gaussian, problem.epsilon) < _MAX_GRAININESS
     log_mass = log_mean(log_ratios) if is_resolved else -np.inf
-    return Peak(gaussian, log_mass, height=height, efficiency=efficiency)
+    is_centred = d >= _MANY_COORDINATES and not has_drifted and log_ratios.var() < _FAIR_MISFIT * d
+    return Peak(gaussian, log_mass, height=height, efficiency=efficiency, is_centred=is_centred)

@@ -7,6 +7,7 @@ shorter step next time, and one that has finished leaves.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,8 @@ from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.scout import Mission
 from numpyro_sfs.fit.search.starts import SCREENED_PER_ASCENT, steepest
 
-_MEMORY = 8  # pairs of steps and gradient changes, as is usual for L-BFGS
 # The Laplace fit of each peak takes Newton steps of its own, so not every ascent need finish.
-_MAX_ITERATIONS, _STRAGGLERS = 150, 0.03
-# An ascent ends when its next step promises less than this many nats.
-_TOLERANCE = 1e-5
+_STRAGGLERS = 0.03
 # Steps start at this many of the prior's sds, so that an ascent stays in the basin where it began.
 _FIRST_REACH = 0.01
 # A step that is short only because it has not grown yet is no sign of a peak, so it counts more.
@@ -32,6 +30,21 @@ _SUFFICIENT_RISE = 1e-4  # Armijo's usual constant
 _SPECIAL_STARTS = 3 / 16
 # Ascents from the steepest draws of the reference: enough for several to reach each spike.
 _SPIKE_ASCENTS = 64
+
+
+class _Care(NamedTuple):
+    """How an ascent is made."""
+
+    memory: int  # pairs of steps and gradient changes
+    max_iterations: int
+    tolerance: float  # it ends when its next step promises less than this many nats
+
+
+# The memory that is usual for L-BFGS.
+_USUAL = _Care(8, 150, 1e-5)
+# A gradient by differences is dearer than any algebra, and no other scout may follow an ascent that
+# is cut off. One along a curved valley in 30 dimensions takes about 200 steps.
+_ON_DIFFERENCES = _Care(40, 500, 1e-3)
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -45,15 +58,15 @@ def _norm(vectors: np.ndarray) -> np.ndarray:
 class _Ascents:
     """The ascents that are still going. Steps and gradients are in units of `unit`."""
 
-    def __init__(self, first: Points, unit: np.ndarray) -> None:
+    def __init__(self, first: Points, unit: np.ndarray, memory: int) -> None:
         n, d = first.positions.shape
         self.unit, self.here = unit, first._replace(scores=first.scores * unit)
         self.inverse_curvature = np.ones((n, 1))
         self.reach = np.full((n, 1), _FIRST_REACH * d**0.5)
         self.ungrown = np.ones((n, 1), bool)
         # A ring of pairs, in which older ones follow the newest.
-        self.newest, (self.steps, self.changes) = 0, np.zeros((2, _MEMORY, n, d))
-        self.inverse_products = np.zeros((_MEMORY, n, 1))  # zero for a pair that is not in use
+        self.newest, (self.steps, self.changes) = 0, np.zeros((2, memory, n, d))
+        self.inverse_products = np.zeros((memory, n, 1))  # zero for a pair that is not in use
 
     def keep(self, rows: np.ndarray) -> None:
         self.here = self.here.take(rows)
@@ -66,7 +79,7 @@ class _Ascents:
 
     def _remember(self, is_new: np.ndarray, *newest: np.ndarray) -> None:
         """Turn the ring. Only the few ascents that have no new pair need theirs moved."""
-        self.newest, others = (self.newest - 1) % _MEMORY, ~is_new[:, 0]
+        self.newest, others = (self.newest - 1) % len(self.steps), ~is_new[:, 0]
         memories = self.steps, self.changes, self.inverse_products
         for memory, new in zip(memories, newest, strict=True):
             memory[:, others] = np.roll(memory[:, others], -1, axis=0)
@@ -76,7 +89,7 @@ class _Ascents:
         """The two-loop recursion, and the rise in nats that each step promises."""
         direction, amounts = self.here.scores.copy(), {}
         ages = range(int(self.inverse_products.any(axis=1).sum()))
-        for slot in [(self.newest + age) % _MEMORY for age in ages]:
+        for slot in [(self.newest + age) % len(self.steps) for age in ages]:
             amounts[slot] = self.inverse_products[slot] * _dot(self.steps[slot], direction)
             direction -= amounts[slot] * self.changes[slot]
         direction *= self.inverse_curvature
@@ -113,21 +126,23 @@ def ascend(
     starts: np.ndarray,
     unit: np.ndarray,
     may_end: Callable[[Points], np.ndarray],
-    tolerance: float = _TOLERANCE,
+    tolerance: float | None = None,
 ) -> Optima:
     """Ascend from each start, until it converges or `may_end` says that its end is known."""
-    ascents, going = _Ascents(problem.at(starts), unit), np.arange(len(starts))
+    care = _ON_DIFFERENCES if problem.has_differences else _USUAL
+    ascents, going = _Ascents(problem.at(starts), unit, care.memory), np.arange(len(starts))
+    tolerance = tolerance or care.tolerance
     n, d = starts.shape
     ends = Optima(
         np.empty((n, d)), np.empty(n), np.empty((n, d)), np.empty(n, bool), np.full(n, -1)
     )
-    for iteration in range(_MAX_ITERATIONS + 1):
+    for iteration in range(care.max_iterations + 1):
         ends.positions[going], ends.values[going], _ = ascents.here
         ends.sds[going] = np.sqrt(np.minimum(ascents.inverse_curvature, 1)) * unit
         steps, promise = ascents.next_steps()
         ends.has_converged[going] = promise <= tolerance
         goes_on = (promise > tolerance) & np.isfinite(ascents.here.values) & ~may_end(ascents.here)
-        is_late = iteration == _MAX_ITERATIONS or problem.budget.is_spent
+        is_late = iteration == care.max_iterations or problem.budget.is_spent
         if goes_on.sum() <= _STRAGGLERS * len(starts) or is_late:
             break
         if not goes_on.all():
@@ -149,16 +164,22 @@ def from_plain_starts(mission: Mission) -> Optima:
     return from_these(mission, mission.starts.draw(mission.rng, mission.size))
 
 
-def from_varied_starts(mission: Mission) -> Optima:
-    """Mostly from plain starts; some from steep ones, and some from where populations have been."""
-    problem, rng, starts, size, table, _ = mission
-    few = int(_SPECIAL_STARTS * size)
+def _steep_starts(mission: Mission, count: int) -> np.ndarray:
+    problem, rng, starts, size, _, _ = mission
     # The steepest points are the wildest.
     each = 1 if starts.avoids_wild_points else SCREENED_PER_ASCENT
-    screened = steepest(problem, starts.draw_many(rng, each * size), starts.base.sd, few)
+    return steepest(problem, starts.draw_many(rng, each * size), starts.base.sd, count)
+
+
+def from_varied_starts(
+    mission: Mission, screen: Callable[[Mission, int], np.ndarray] = _steep_starts
+) -> Optima:
+    """Mostly from plain starts; some that `screen` picks, and some where populations have been."""
+    _, rng, starts, size, table, _ = mission
+    screened = screen(mission, few := int(_SPECIAL_STARTS * size))
     visited, visitors = table.visited()
     rows = rng.choice(len(visited), few if len(visited) else 0)
-    plain = starts.draw(rng, size - few - len(rows))
+    plain = starts.draw(rng, size - len(screened) - len(rows))
     if not table.num_scouts:
         plain[1] = starts.valid.positions[0]
     ends = from_these(mission, np.concatenate([visited[rows], screened, plain]))

@@ -5,12 +5,13 @@ import numpy as np
 from numpyro_sfs.fit.folding import from_the_whole
 from numpyro_sfs.fit.search import differences, hmc_chains, lbfgs
 from numpyro_sfs.fit.search.known import MARGIN
-from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY
 from numpyro_sfs.fit.search.reports import Report
 from numpyro_sfs.fit.search.scout import Mission, Party
 
 # A cluster of more than three chains is believed.
-_CHAINS_EACH, _MAX_STARTS_OF_CHAINS = 4, 16
+_CHAINS_EACH = 4
+# Of chains, and of ascents on finite differences.
+_MAX_DEAR_STARTS = 16
 
 
 def _from_the_offered(mission: Mission, is_large: bool) -> Report | None:
@@ -22,9 +23,11 @@ def _from_the_offered(mission: Mission, is_large: bool) -> Report | None:
     if not problem.has_gradient:
         # An ascent is dear here, and of no use from a point that the fit explains.
         is_news = known.excess(*from_the_whole(table.problem, rng, offered)[:2]) > MARGIN
-        return differences.from_these(mission, offered.take(is_news)) if is_news.any() else None
-    if is_large and table.peaks.efficiency <= GOOD_EFFICIENCY:
-        rows = np.repeat(np.arange(min(offered.size, _MAX_STARTS_OF_CHAINS)), _CHAINS_EACH)
+        rows = np.argsort(np.where(is_news, -offered.values, np.inf))[: is_news.sum()]
+        starts = offered.positions[rows[:_MAX_DEAR_STARTS]]
+        return differences.from_these(mission, starts) if len(starts) else None
+    if is_large and not table.peaks.are_useful:
+        rows = np.repeat(np.arange(min(offered.size, _MAX_DEAR_STARTS)), _CHAINS_EACH)
         return hmc_chains.from_these(mission, offered.take(rows))
     return lbfgs.from_these(mission, offered.positions)
 

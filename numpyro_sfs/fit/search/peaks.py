@@ -15,10 +15,11 @@ import numpy as np
 from numpyro_sfs.fit.numerics.weights import normalized
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.candidates import Candidate, negligible_log_mass
+from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.search.laplace import Peak, laplace_fit
 from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.proposals.reference import Reference, max_components
+from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.separation.overlap import are_one_peak
 
 # For each scout, this many Laplace fits in a row may prove to be duplicates or to hold no mass.
@@ -36,9 +37,9 @@ _SAME_PLACE = 4.0
 _SLOPE_RADIUS, _SLOPE_MISMATCH = 6.0, 0.1
 
 
-def max_peaks(dimension: int) -> float:
+def max_peaks(room: int) -> float:
     """Far more than a reference can take."""
-    return 1.5 * max_components(dimension)
+    return 1.5 * room
 
 
 def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
@@ -56,8 +57,8 @@ def _explained_by(peak: Peak, optima: Optima) -> tuple[np.ndarray, np.ndarray]:
 class Peaks:
     """What the ascents of all scouts have found."""
 
-    def __init__(self, base: Base, is_large: bool) -> None:
-        self._base, self._dimension = base, len(base.sd)
+    def __init__(self, base: Base, is_large: bool, room: int) -> None:
+        self._base, self._dimension, self._room = base, len(base.sd), room
         self._necks_left = _MAX_NECKS if is_large else math.inf
         # Those without mass are kept too, so that none is fitted twice.
         self._fitted: list[Peak] = []
@@ -85,7 +86,7 @@ class Peaks:
     @property
     def has_room(self) -> bool:
         """Whether there are not yet far more peaks than a reference can take."""
-        return len(self.heavy()) < max_peaks(self._dimension)
+        return len(self.heavy()) < max_peaks(self._room)
 
     @property
     def efficiency(self) -> float:
@@ -94,6 +95,11 @@ class Peaks:
             return 0.0
         shares = normalized(np.array([peak.log_mass for peak in peaks]))
         return float(shares @ [peak.efficiency for peak in peaks])
+
+    @property
+    def are_useful(self) -> bool:
+        """Whether they describe the mass around them, or else show that there are several modes."""
+        return self.efficiency > GOOD_EFFICIENCY or sum(x.is_centred for x in self.heavy()) > 1
 
     def withdraw(self, scouts: range, but_from: list[Candidate]) -> None:
         """Take back what some scouts were credited with."""
@@ -106,6 +112,14 @@ class Peaks:
         return np.any(
             [optima.values > np.inf, *(_explained_by(x, optima)[0] for x in good)], axis=0
         )
+
+    def were_reached(self, optima: Optima) -> np.ndarray:
+        """Whether each ascent ended near a peak whose mass is known, or else is notable."""
+        notable = self._cutoff() + negligible_log_mass(self._dimension) + math.log(NOTABLE_SHARE)
+        weighed = [peak for peak in self._fitted if peak.is_sound or peak.log_mass > notable]
+        tests = (_explained_by(peak, optima) for peak in weighed)
+        near = [is_under & (radii < _SLOPE_RADIUS**2) for is_under, radii in tests]
+        return np.any([optima.values > np.inf, *near], axis=0) & np.isfinite(optima.values)
 
     def is_on_a_known_slope(self, points: Points) -> np.ndarray:
         """Whether each point is near a sound peak, and as high as that predicts."""

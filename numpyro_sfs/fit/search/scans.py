@@ -7,7 +7,6 @@ import numpy as np
 from numpyro_sfs.fit.search.known import NOTABLE_SHARE
 from numpyro_sfs.fit.search.peaks import Peaks
 from numpyro_sfs.fit.search.reports import Optima, Scanned
-from numpyro_sfs.proposals.reference import max_components
 
 # With this share of the mass past a mixture's room, more scouts would only confirm the crowd.
 _CROWDED_SHARE = 0.1
@@ -19,6 +18,7 @@ class Scans(NamedTuple):
     """Their reports, in which each scout is named as the lender of its ends."""
 
     reports: list[Optima]
+    room: int  # see `Problem.room`
 
     @property
     def _seen(self) -> list[Scanned]:
@@ -48,7 +48,7 @@ class Scans(NamedTuple):
     @property
     def have_room(self) -> bool:
         """Whether a mixture could hold most of what they have found. Each end is listed twice."""
-        rests = (x.shares[2 * max_components(x.duals.shape[1]) :: 2] for x in self._seen)
+        rests = (x.shares[2 * self.room :: 2] for x in self._seen)
         return all(rest.sum() < _CROWDED_SHARE for rest in rests)
 
     def unsettled(self, peaks: Peaks) -> Optima | None:

@@ -75,14 +75,29 @@ class Search:
             if is_too_late or not (self._may_send(party) and self._send(party, known)):
                 return
 
-    def first_round(self) -> None:
-        """Send the scouts that every run gets."""
-        for party in self.recipe.first:
+    def _send_each(self, parties: tuple[Party, ...]) -> None:
+        for party in parties:
             budget = self.table.problem.budget
             before = budget.evaluations
             self._send_in_full(party)
             budget.exempt += party.is_extra * (budget.evaluations - before)
             self.check_rounding()
+
+    def first_round(self) -> None:
+        """Send the scouts that every run gets."""
+        self._send_each(self.recipe.first)
+        if self.may_fall_back and not self.table.ascents_have_arrived():
+            self.fall_back()
+
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether some scouts have been held back, in case the ascents are enough."""
+        return bool(self.recipe.fallback) and not self.table.has_fallen_back
+
+    def fall_back(self) -> None:
+        """Send those."""
+        self.table.has_fallen_back = True
+        self._send_each(self.recipe.fallback)
 
     def is_too_short(self, known: Known) -> bool:
         """Whether it has been smaller than usual so far, and keeps finding new local optima."""
@@ -102,7 +117,7 @@ class Search:
         if self.table.problem.budget.is_overdrawn or not self.table.peaks.has_room:
             return None
         # More finds would get no place either.
-        if known.mixture.size + len(self.table.late) > max_peaks(self.table.problem.dimension):
+        if known.mixture.size + len(self.table.late) > max_peaks(self.table.problem.room):
             return None
         wanted = self.table.sources_in_doubt(regions, known)
         wanted += [self.recipe.first[0].name] if self.is_too_short(known) else []

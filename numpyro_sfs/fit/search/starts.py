@@ -1,5 +1,6 @@
 """Where scouts begin: draws from the prior, varied, and the base density through them."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -82,6 +83,12 @@ class Starts:
         self.base = Base(middle, np.where(high > low, (high - low) / 2, 1.0))
         # Points at which the density is finite.
         self.valid = self._first_valid(problem, rng) if valid is None else valid
+
+    def without_wild_points(self) -> "Starts":
+        """The same, with none moved far out, whence an ascent is long and often ends nowhere."""
+        other = copy.copy(self)
+        other.avoids_wild_points = True
+        return other
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """Those of each coordinate's prior, as rows."""

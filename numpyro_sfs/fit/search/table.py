@@ -31,8 +31,11 @@ _HITS_OF_A_POPULATION = 2
 # If more than this share of the ascents each end on a low optimum of their own, in heights this
 # many nats apart, then more such optima are still unseen.
 _LONE_SHARE, _SAME_HEIGHT = 0.1, 0.05
-# Gradients at this many draws show a peak's stiffest directions.
-_LEADER_DRAWS = 128
+# Ascents on finite differences can be trusted if this share of them reached a peak, and if this
+# share could start at all. The others may have stuck on steps, noise or a wall, short of any mode.
+_ARRIVING_SHARE, _STARTING_SHARE = 0.9, 0.25
+# So many draws of a peak show its stiffest directions, and whether a fit covers it.
+_PEAK_DRAWS = 128
 
 _Found = TypeVar("_Found", bound=Candidate)
 
@@ -68,12 +71,13 @@ class ModeTable:
 
     def __init__(self, problem: Problem, base: Base, is_large: bool) -> None:
         self.problem, self.base, self._is_large = problem, base, is_large
-        self.peaks = Peaks(base, is_large)
+        self.peaks = Peaks(base, is_large, problem.room)
         self.late: list[Candidate] = []  # mass that later scouts found, and that the fit lacks
         self.walkers: list[Points] = []  # rough draws from the target, once it is `pooled`
         self.num_places = 0  # separate ones, that the most reliable kind of scout has reached
         self.chains_agree = False  # most of them settled in one place
         self.is_unfinished = False  # scouts fell short of the mass, or could not weigh a mode
+        self.has_fallen_back = False  # on tempering, as ascents without gradients were of no use
         self._entries: list[_Entry] = []
         self._max_hits: list[int] = []  # that each scout counts as
 
@@ -89,12 +93,31 @@ class ModeTable:
     def scans(self) -> Scans:
         """What those have shown."""
         entries = (entry for entry in self._reports(Optima) if entry.report.scanned)
-        return Scans([entry.report._replace(lenders=entry.owners) for entry in entries])
+        return Scans(
+            [entry.report._replace(lenders=entry.owners) for entry in entries], self.problem.room
+        )
+
+    @property
+    def num_populations(self) -> int:
+        """How many of the scouts were those."""
+        return len(self._reports(Population))
+
+    def ascents_have_arrived(self) -> bool:
+        """Whether the density proved smooth enough for those that started from the prior."""
+        ends = [x.report for x in self._reports(Optima) if not x.party.uses_fit]
+        started = sum(np.isfinite(x.values).sum() for x in ends)
+        if self.has_fallen_back or started <= _STARTING_SHARE * sum(len(x.values) for x in ends):
+            return False
+        own = (self._in_this_problem(x) for x in self._reports(Optima) if not x.party.uses_fit)
+        arrived = sum(self.peaks.were_reached(entry.report).sum() for entry in own)
+        return bool(arrived >= _ARRIVING_SHARE * started)
 
     def reach(self) -> tuple[int, int]:
         """How many tries started from the prior, and the points of the coarsest scan."""
+        if not (self.problem.has_gradient or self.ascents_have_arrived()):
+            return 0, 0
         # Where peaks are necks, only a chain that starts in a mode's basin finds it.
-        kinds = Chains if self._is_large and self.peaks.efficiency <= GOOD_EFFICIENCY else Optima
+        kinds = Chains if self._is_large and not self.peaks.are_useful else Optima
         starts = sum(x.report.num_from_prior for x in self._reports(kinds) if not x.party.uses_fit)
         return starts, self.scans.num_points
 
@@ -218,7 +241,7 @@ class ModeTable:
             return settled[0].gaussian, settled[1]
         if not peaks:
             return None
-        normals = rng.standard_normal((_LEADER_DRAWS, whole.dimension))
+        normals = rng.standard_normal((_PEAK_DRAWS, whole.dimension))
         return peaks[0].gaussian, whole.at(peaks[0].gaussian.color(normals))
 
     def has_lucky_scan(self) -> bool:
@@ -236,6 +259,7 @@ class ModeTable:
         """A new table of the same reports, in a folded or the whole problem."""
         other = ModeTable(problem, self.base, self._is_large)
         other._entries, other._max_hits = self._entries, self._max_hits
+        other.has_fallen_back = self.has_fallen_back
         for entry in self._reports(Optima):
             other._fit_peaks(other._in_this_problem(entry))
         return other
@@ -294,11 +318,19 @@ class ModeTable:
         parts = [x.report.settled(np.arange(len(x.owners))) for x in self._reports(Chains)]
         return Points.joined(parts) if parts else None
 
-    def lost_peaks(self, known: Known) -> list[Candidate]:
+    def lost_peaks(self, rng: np.random.Generator, known: Known) -> list[Candidate]:
         """Those with notable mass that a fit no longer covers."""
+
+        def is_lost(peak: Peak) -> bool:
+            if known.excess(peak.gaussian.mean[None], peak.height) <= 3 * MARGIN:
+                return False
+            # The very top of a mode with heavy tails is above any Gaussian that spans them.
+            normals = rng.standard_normal((_PEAK_DRAWS, self.problem.dimension))
+            draws = self.problem.at(peak.gaussian.color(normals))
+            return bool(np.median(known.excess(*draws[:2])) > 2 * MARGIN)
+
         cutoff = known.log_z + np.log(NOTABLE_SHARE)
-        notable = [peak for peak in self.peaks.sound() if peak.log_mass > cutoff]
-        return [p for p in notable if known.excess(p.gaussian.mean[None], p.height) > 3 * MARGIN]
+        return [peak for peak in self.peaks.sound() if peak.log_mass > cutoff and is_lost(peak)]
 
     def sightings(self) -> tuple[np.ndarray, np.ndarray]:
         """Where ascents, walkers and chains ended, and whose each was."""
