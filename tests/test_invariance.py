@@ -31,6 +31,7 @@ from numpyro_sfs.moves.short_trajectories import ShortTrajectories
 from numpyro_sfs.proposals.product import Block, Product
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import diagonal_scale
+from numpyro_sfs.proposals.straightening import Straightening
 from numpyro_sfs.proposals.warp import Warp
 from numpyro_sfs.structure.flips import Flips
 from numpyro_sfs.structure.relabelling import Relabelling
@@ -66,6 +67,14 @@ WARP = Warp(
     np.array([1.0, 0.0]), np.array([[0.5], [0]]), np.array([[0, 0.4]]), np.array([[0, 0.3]])
 )
 WARPED = Reference.of([part._replace(warp=WARP) for part in POOR.components()], [1.0, 0.0], 2.0)
+
+# And with one of them bent, skewed and heavy-tailed along oblique axes, also wrongly.
+AXES = np.array([[0.6, -0.3], [0.2, 0.7]])
+SHAPES = np.array([[0, 0.3]]), np.array([0.3, -0.2]), np.array([0.6, 0.8])
+STRAIGHTENING = Straightening(np.array([-1.0, 0.0]), AXES, np.linalg.inv(AXES), *SHAPES)
+STRAIGHTENED = Reference.of(
+    [POOR.component(0)._replace(warp=STRAIGHTENING), POOR.component(1)], [1.0, 0.0], 2.0
+)
 
 
 def exact_draws():
@@ -131,6 +140,18 @@ def drawn(num_picks, num_steps, num_particles, num_moves, reference=POOR, step=0
 )
 def test_draws_keep_the_law(settings):
     assert follows_target(drawn(*settings))
+
+
+@pytest.mark.parametrize("has_volume", [True, in_long_tier(False)])
+def test_draws_from_a_straightened_component_keep_the_law_only_with_its_volume(
+    has_volume, monkeypatch
+):
+    if not has_volume:
+        noncentre = Straightening.noncentre
+        monkeypatch.setattr(
+            Straightening, "noncentre", lambda *x: (noncentre(*x)[0], 0 * noncentre(*x)[1])
+        )
+    assert follows_target(drawn(2, 3, 3, 0, STRAIGHTENED)) == has_volume
 
 
 @pytest.mark.parametrize("eager", [False, True])

@@ -142,6 +142,13 @@ def test_a_stored_state_with_tuned_nuts_goes_on(version):
 
 
 @pytest.mark.long
+def test_a_stored_state_with_a_straightened_component_goes_on():
+    mcmc = gone_on_from("straightened", 11, SFS(skewed, use_gradient=False), num_samples=1000)
+    assert "bends" in mcmc.last_state.adapt_state["reference"]["warps"]
+    assert mean_matches(draws(mcmc, "x"), np.euler_gamma)
+
+
+@pytest.mark.long
 def test_a_stored_state_with_a_ladder_goes_on(optimised):
     mcmc = gone_on_from("ladder", 6, SFS(folded, tempering=2), Y, num_samples=1000)
     assert evidence_matches(mcmc, folded_truth(Y)[-1]) and "round trips" in modes(mcmc).reach

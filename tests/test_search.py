@@ -9,6 +9,7 @@ import search as bench
 import seeds
 from numpy_problems import bowl, chain_of, normal, problem_of, warmed_up
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 from tiers import in_long_tier
 
 from numpyro_sfs.fit import warmup
@@ -50,10 +51,13 @@ def one_site(dimension):
     return (SiteShape("x", np.arange(dimension)),)
 
 
-@pytest.mark.parametrize("family", [*bench.SMALL, *bench.WITH_GRADIENTS, *bench.LARGE])
+FAMILIES = bench.SMALL | bench.WITH_GRADIENTS | bench.LARGE | bench.SMOOTH
+
+
+@pytest.mark.parametrize("family", FAMILIES)
 def test_a_density_of_the_bench_agrees_with_its_gradient_and_its_draws(family):
     rng = seeds.generator()
-    density = (bench.SMALL | bench.WITH_GRADIENTS | bench.LARGE)[family](rng)
+    density = FAMILIES[family](rng)
     x = density.draws_by_mode(rng, 2000)[0 if "spike" in family else -1]
     step = 1e-9 * rng.standard_normal(x.shape)
     (above, scores), (below, _) = density.at(x + step), density.at(x - step)
@@ -89,6 +93,7 @@ def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monk
     [
         in_long_tier("gradient-free", "40 modes, d = 2"),
         ("large", "4 modes, d = 40"),
+        in_long_tier("large", "40 modes, d = 50"),
         in_long_tier("large", "3 of 150 aliases in a hierarchy, d = 40"),
         in_long_tier("large", lambda rng: densities.along_no_axis(rng, 30)),
     ],
@@ -360,11 +365,6 @@ def test_modes_that_few_ascents_reach():
     assert "rare_modes" in warmed_up(problem_of(density, 2, rng, prior_sd=6.0), rng, 100)[2]
 
 
-def test_a_search_without_gradients_warns_in_many_dimensions():
-    rng = seeds.generator()
-    assert warmed_up(problem_of(bowl, 11, rng, has_gradient=False), rng, 200)[2] == {"blind_search"}
-
-
 @pytest.mark.parametrize(
     ("dimension", "facts", "regime", "left_out"),
     [
@@ -397,3 +397,22 @@ def test_choices_that_make_too_many_modes_for_a_mixture_get_a_product():
     problem = problem_of(densities.Blocks(9, 0.7).at, 9, rng, sites=one_site(9))
     found, outcome, codes = warmed_up(problem, rng, 400)
     assert outcome.plan.product and not codes and abs(found.plan.log_z) < LOG_Z_LIMIT
+
+
+def test_modes_whose_heavy_tails_leave_a_gaussian_no_efficiency_are_all_kept():
+    rng = seeds.generator()
+    modes = densities.scattered(rng, 60, 5, densities.STUDENT)
+    found = warmed_up(problem_of(modes.at, 60, rng), rng, 400)[0]
+    assert found.table.peaks.efficiency < 0.3 and found.table.peaks.are_useful
+    nearest = cdist(modes.centres, found.plan.reference.centres()).argmin(axis=0)
+    np.testing.assert_allclose(np.bincount(nearest, found.masses, 5), modes.weights, atol=0.15)
+
+
+@pytest.mark.parametrize(("memory", "has_room"), [(1, False), (256, True)])
+def test_room_for_modes_follows_the_memory(memory, has_room, monkeypatch):
+    monkeypatch.setattr("numpyro_sfs.fit.problem.max_components", lambda dimension: 6)
+    rng = seeds.generator()
+    modes = densities.scattered(rng, 4, 12)
+    found, _, raised = warmed_up(problem_of(modes.at, 4, rng, max_memory_mb=memory), rng, 400)
+    assert (not raised) if has_room else "too_many_modes" in raised
+    assert (abs(found.plan.log_z) < LOG_Z_LIMIT) == has_room

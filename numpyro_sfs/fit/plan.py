@@ -80,6 +80,8 @@ _SIMULATED = 512
 # get up to this many sweeps, whose batches keep eight workers busy.
 _OFFER_CHOICES, _COSTLY_TIME = (2, 3, 4, 6, 8, 12, 16, 24, 32), 2.0
 _MAX_COSTLY_SWEEPS, _COSTLY_PARTICLES = 8, 7
+# A mixture that still lacks a tail gets a sweep for each so much of its inefficiency.
+_INEFFICIENCY_PER_SWEEP = 3.0
 # A batch then has a hundred points or more, and a run of a round length leaves none unused.
 _PREFETCHED_DRAWS = 50
 # A pick has many particles, so it can renew this many times the blocks that one proposal could.
@@ -226,7 +228,7 @@ def _forecast(
     )
 
 
-def _prefetch(picks: Picks, gap: float, dimension: int, request: Request) -> Prefetch:
+def _prefetch(picks: Picks, refined: Refined, request: Request) -> Prefetch:
     """For a costly model: the offers in a draw, and sweeps if any are needed."""
     max_per_draw = request.max_calls_in_draws / max(request.num_draws, 1)
     choices = [n for n in _OFFER_CHOICES if n <= max_per_draw] or [_OFFER_CHOICES[0]]
@@ -236,9 +238,11 @@ def _prefetch(picks: Picks, gap: float, dimension: int, request: Request) -> Pre
         request.num_steps or _GRADIENT_FREE_STEPS,
     )
     affordable = (max_per_draw - offers) / (steps * (size + 1))
-    sweeps = min(
-        picks.time(1, offers, _MAX_WAIT) / _COSTLY_TIME / 2, _MAX_COSTLY_SWEEPS, affordable
-    )
+    # The fit's points cannot show how long a chain sticks in a tail that they have not reached.
+    for_tails = refined.has_tails * refined.check.inefficiency / _INEFFICIENCY_PER_SWEEP
+    wanted = max(picks.time(1, offers, _MAX_WAIT) / _COSTLY_TIME / 2, for_tails)
+    sweeps = min(wanted, _MAX_COSTLY_SWEEPS, affordable)
+    gap, dimension = refined.steps.gap, refined.mixture.means.shape[1]
     blank = np.zeros((_PREFETCHED_DRAWS, offers, dimension))
     stock = Stock(blank, blank[..., 0], _PREFETCHED_DRAWS, np.zeros(2, np.uint32))
     if sweeps < 1:
@@ -265,7 +269,7 @@ def plan(
     lag, move_cost = float(np.clip(refined.local_lag, 0.01, 0.99)), steps.num_leapfrog + 1
     log_z = check.weighted.log_z
     if recipe.prefetches:
-        ahead = _prefetch(picks, steps.gap, problem.dimension, request)
+        ahead = _prefetch(picks, refined, request)
         chances, lag = picks.chances(1, ahead.num_jumps), lag**ahead.num_sweeps
         return Planned(
             Plan(reference, (ahead,), log_z), _forecast(problem, refined, rows, chances, lag)

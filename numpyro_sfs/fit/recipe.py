@@ -76,12 +76,14 @@ _ARC_EFFICIENCY = 0.5
 # three dimensions. In fewer it takes fewer, and past four only a spike that is hardly one is hit.
 _SPIKE_DRAWS, _MAX_SPIKE_DIMENSION = 128, 4
 
-# Ascents on finite differences: in all, and the fewest of one scout. On a curved mode, each takes
-# about so many gradients.
-_DEAR_ASCENTS, _FEWEST_DEAR_ASCENTS, _ITERATIONS_OF_AN_ASCENT = 96, 4, 100
+# A scout has this many ascents on finite differences, and at least the second number. On a curved
+# mode, each takes about so many steps for each coordinate.
+_DEAR_ASCENTS, _FEWEST_DEAR_ASCENTS, _STEPS_PER_COORDINATE = 24, 8, 6
+# A cap that pays for fewer such gradients leaves no room for a Laplace fit and refining.
+_FEWEST_DEAR_GRADIENTS = 1500
 # Without gradients a spike is only seen from on top. In two dimensions, one of a hundredth of a
-# mode's width is hit by so many draws six times in seven.
-_DEAR_SPIKE_DRAWS = 5000
+# mode's width is hit by so many draws six times in seven, and in more hardly ever.
+_DEAR_SPIKE_DRAWS, _MAX_DEAR_SPIKE_DIMENSION = 5000, 2
 # Up to this dimension tempering was measured to find modes, and takes a quick model only seconds.
 MAX_TEMPERED_DIMENSION = 10
 
@@ -109,10 +111,11 @@ class Recipe:
     regime: Regime
     first: tuple[Party, ...] = ()  # the scouts that every run gets, in order
     fallback: tuple[Party, ...] = ()  # those that follow if its ascents prove of no use
+    fallback_evaluations: float = 0.0  # under a cap that has no room for these, they fall short
     after_refining: tuple[Party, ...] = ()  # those that need a fit to work from
     # These are sent, up to `times` each, to confirm what their namesakes found.
     further: tuple[Party, ...] = ()
-    refiner: type[Refiner] = Refiner
+    refiner: Callable[..., Refiner] = Refiner
     # A chain's own scouts, by whether it has a guess and whether the heaviest mode is a peak.
     own: Callable[[bool, bool], list[Party]] = lambda has_guess, is_peak: []
     # Whether a look for symmetries could pay, by the table and the first mixture's inefficiency.
@@ -298,41 +301,45 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
     )
 
 
-def _without_gradients(
-    problem: Problem, request: Request, effort: float, *tempering: Party
-) -> Recipe:
-    """Ascents, and the `tempering` that is otherwise held back. `effort` is 1 in a usual search."""
-    d, is_costly, is_small = (
-        problem.dimension,
-        problem.is_costly,
-        problem.dimension <= MAX_FLANK_DIMENSION,
+def _affords_more_ascents(table: ModeTable) -> bool:
+    """Another scout as dear as those so far must leave as much again for refining."""
+    budget = table.problem.budget
+    return not table.num_scouts or budget.grants(2 * budget.evaluations / table.num_scouts)
+
+
+def _dear_ascents(problem: Problem, effort: float) -> tuple[Party, bool]:
+    """On finite differences; and whether a cap has made them fewer. A usual `effort` is 1."""
+    d, times = problem.dimension, _FEWEST_LBFGS_SCOUTS
+    wanted = _DEAR_ASCENTS * effort * min(amis.MAX_DIMENSION / d, 1)
+    affordable = problem.budget.cap / times / (_STEPS_PER_COORDINATE * d * (d + 1))
+    size = max(int(min(wanted, affordable)), _FEWEST_DEAR_ASCENTS)
+    scout = differences.from_varied_starts
+    return Party("differences", scout, size, times, when=_affords_more_ascents), affordable < wanted
+
+
+def _with_dear_ascents(problem: Problem, effort: float, recipe: Recipe, tempers: bool) -> Recipe:
+    """A recipe of tempering, with ascents before it. Unless it `tempers` anyway, they may do."""
+    if problem.budget.cap < _FEWEST_DEAR_GRADIENTS * (problem.dimension + 1):
+        return dataclasses.replace(recipe, is_cut=True)
+    ascents, is_cut = _dear_ascents(problem, effort)
+    return dataclasses.replace(
+        recipe,
+        first=(ascents, *recipe.first) if tempers else (ascents,),
+        fallback=() if tempers else recipe.first,
+        further=(ascents._replace(times=2 * ascents.times), *recipe.further),
+        is_cut=is_cut,
     )
-    affordable = _SHARE_OF_A_CAP * problem.budget.cap / _ITERATIONS_OF_AN_ASCENT / (d + 1)
-    wanted = _DEAR_ASCENTS * effort
-    size = max(int(min(wanted, affordable) / _FEWEST_LBFGS_SCOUTS), _FEWEST_DEAR_ASCENTS)
-    # In few dimensions, the local proposals of AMIS do what ascents would, for fewer calls.
-    ascents = (
-        Party("differences", differences.from_varied_starts, size, _FEWEST_LBFGS_SCOUTS),
-    ) * (not (is_costly and is_small))
-    always_tempers = is_small if is_costly else d <= MAX_TEMPERED_DIMENSION
-    draws = int(min(_DEAR_SPIKE_DRAWS * effort, problem.budget.cap / 8))
-    spikes = (Party("spikes", differences.from_the_reference, draws + 1, uses_fit=True),) * (d <= 2)
-    return Recipe(
-        Regime.COSTLY if is_costly else Regime.GRADIENT_FREE,
-        first=ascents + tempering * always_tempers,
-        fallback=tempering * (not always_tempers),
-        after_refining=spikes,
-        further=(
-            *(x._replace(times=2 * x.times) for x in ascents),
-            *(
-                x._replace(times=_SAMPLING_SCOUTS, when=Party._field_defaults["when"])
-                for x in tempering
-            ),
-            *_twice(*spikes),
-        ),
-        refiner=(CostlyRefiner if is_costly else GradientFreeRefiner),
-        left_out=LeftOut(0) if spikes else LeftOut.SPIKES,
-        is_cut=bool(ascents) and affordable < wanted,
+
+
+def _with_dear_spikes(problem: Problem, effort: float, recipe: Recipe) -> Recipe:
+    if problem.dimension > _MAX_DEAR_SPIKE_DIMENSION or recipe.is_cut:
+        return recipe.without(LeftOut.SPIKES)
+    draws = max(int(_DEAR_SPIKE_DRAWS * effort), _MIN_WALKERS)
+    spikes = Party(
+        "spikes", differences.from_the_reference, draws, when=_can_take_more, uses_fit=True
+    )
+    return dataclasses.replace(
+        recipe, after_refining=(spikes,), further=(*recipe.further, *_twice(spikes))
     )
 
 
@@ -340,14 +347,23 @@ def _gradient_free(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
     tempering = _smc(smc.THOROUGH, 2 * sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))
     # In few dimensions the local proposals of AMIS reach narrow modes, which SMC loses.
     local = (_amis(sizes.walkers / _USUAL_WARMUP, 2),) * (problem.dimension <= MAX_FLANK_DIMENSION)
+    tempers = problem.dimension <= MAX_TEMPERED_DIMENSION
     effort = request.num_warmup * max(sizes.share, _SMALLEST_SHARE) / _USUAL_WARMUP
-    recipe = _without_gradients(problem, request, effort, tempering, *local)
 
     def own(has_guess: bool, is_peak: bool) -> list[Party]:
-        ascends = is_peak and recipe.fallback
-        return [_OWN_DIFFERENCES if ascends else _OWN_SMC] + [_OWN_GUESS] * has_guess
+        return [_OWN_DIFFERENCES if is_peak and not tempers else _OWN_SMC] + [
+            _OWN_GUESS
+        ] * has_guess
 
-    return dataclasses.replace(recipe, own=own, may_fold=_small_may_fold)
+    recipe = Recipe(
+        Regime.GRADIENT_FREE,
+        first=(tempering, *local),
+        further=(tempering, *(x._replace(times=_SAMPLING_SCOUTS) for x in local)),
+        refiner=functools.partial(GradientFreeRefiner, may_straighten=request.may_straighten),
+        own=own,
+        may_fold=_small_may_fold,
+    )
+    return _with_dear_spikes(problem, effort, _with_dear_ascents(problem, effort, recipe, tempers))
 
 
 def _costly(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
@@ -356,19 +372,23 @@ def _costly(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
     effort = min(wanted, problem.budget.cap / usual)
     walkers = max(int(2 * sizes.walkers * effort / max(wanted, 1 / _USUAL_WARMUP)), _MIN_WALKERS)
     adaptive = (_amis(effort, _AMIS_SCOUTS),) * (problem.dimension <= amis.MAX_DIMENSION)
-    # SMC takes the place of each scout that AMIS could not finish.
-    tempering = _smc(
-        smc.THOROUGH, walkers, _AMIS_SCOUTS, when=lambda x: x.num_populations < _AMIS_SCOUTS
-    )
-    recipe = _without_gradients(problem, request, wanted, *adaptive, tempering)
-    is_cut = recipe.is_cut or (effort < wanted and not recipe.fallback)
-    return dataclasses.replace(
-        recipe.without(LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS),
-        further=() if is_cut else recipe.further,
+    tempering = _smc(smc.THOROUGH, walkers, _AMIS_SCOUTS)
+    recipe = Recipe(
+        Regime.COSTLY,
+        # SMC takes the place of each scout that AMIS could not finish.
+        first=(*adaptive, tempering._replace(when=lambda x: x.num_populations < _AMIS_SCOUTS)),
+        further=() if effort < wanted else (*adaptive, tempering),
+        refiner=functools.partial(CostlyRefiner, may_straighten=request.may_straighten),
         own=lambda has_guess, is_peak: [_OWN_GUESS] * has_guess,
-        is_cut=is_cut,
+        left_out=LeftOut.STRUCTURE | LeftOut.OWN_SCOUTS,
+        is_cut=effort < wanted,
+        fallback_evaluations=wanted * usual,
         prefetches=True,
     )
+    # In few dimensions, the local proposals of AMIS do what ascents would.
+    if problem.dimension > MAX_FLANK_DIMENSION:
+        recipe = _with_dear_ascents(problem, wanted, recipe, tempers=False)
+    return _with_dear_spikes(problem, wanted, recipe)
 
 
 def _whole_numbers(problem: Problem, num_warmup: int) -> Recipe:

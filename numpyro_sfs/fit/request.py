@@ -25,6 +25,11 @@ class Request(NamedTuple):
         return not self.is_traced
 
     @property
+    def may_straighten(self) -> bool:
+        """Whether the components may have a `Straightening`."""
+        return not self.is_traced
+
+    @property
     def may_prefetch(self) -> bool:
         """Points that are evaluated ahead go stale at every sweep of a ladder."""
         return not (self.is_traced or self.tempering)

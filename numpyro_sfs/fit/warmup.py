@@ -179,7 +179,7 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
     # Peaks that refine into no good fit may lie far from their mass, as in a funnel.
     if search.may_fall_back and found.forecast.falls_short:
         search.table.has_fallen_back = True
-        if problem.budget.grants(problem.evaluations):
+        if problem.budget.grants(search.recipe.fallback_evaluations):
             (search := search.read_in(problem)).fall_back()
             return _fit_pooled(search, rng, request)
     return found

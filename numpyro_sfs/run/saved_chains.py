@@ -49,7 +49,7 @@ def _numbered(sites: Any) -> dict[str, Any]:
 
 
 def _have_one_fit(*states: State) -> bool:
-    first, second = (plan_on_the_host(x.adapt_state).reference.means[0] for x in states)
+    first, second = (plan_on_the_host(x.adapt_state).reference.centres()[0] for x in states)
     shapes = [jax.tree.map(np.shape, x.adapt_state) for x in states]
     return np.array_equal(first, second) and shapes[0] == shapes[1]
 

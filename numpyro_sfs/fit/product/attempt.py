@@ -58,7 +58,7 @@ def fit_product(
     planned = plan_choices(problem, rng, found, refined, request)
     notable = found.log_z + np.log(NOTABLE_SHARE)
     means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
-    means += list(mixture.means[_notable_components(refined, notable)])
+    means += list(mixture.centres()[_notable_components(refined, notable)])
     centres, heights, _ = problem.at(np.reshape(means, (-1, problem.dimension)))
     lacks_a_mode = (heights - found.log_z - found.product.log_density(centres) > 2 * MARGIN).any()
     if lacks_a_mode or planned.forecast.jump_rate < _MIN_JUMP_RATE:

@@ -1,17 +1,30 @@
 """What refining does otherwise if there are no gradients to carry walkers into the tails."""
 
+from typing import Any
+
 import numpy as np
 
 from numpyro_sfs.fit.numerics.defensive import leaving_room, widened
+from numpyro_sfs.fit.numerics.weights import effective_size, next_temperature
+from numpyro_sfs.fit.problem import Problem
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
 from numpyro_sfs.fit.refine.warps import warped_if_better
+from numpyro_sfs.fit.search.candidates import Candidate
+from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.proposals.reference import Reference
 
 # Walkers take several times a generation's evaluations, so a costly model has them only past this.
 _POOR_INEFFICIENCY = 6.0
 # A straightening is learned from fresh points: so many for each entry of its axes, within a limit.
-_FRESH_PER_ENTRY, _MAX_FRESH = 4, 8192
+# A peak whose Gaussian has the third number as its efficiency needs none.
+_FRESH_PER_ENTRY, _MAX_FRESH, _NEARLY_GAUSSIAN = 6, 2**15, 0.8
+
+
+def _evened(weights: np.ndarray, size: float) -> np.ndarray:
+    """A value tells much even where its weight is low, so that many points are made to count."""
+    power = next_temperature(lambda x: effective_size(weights**x), 1 / 2, 1.0, size)
+    return weights**power / (weights**power).sum()
 
 
 class GradientFreeRefiner(Refiner):
@@ -21,15 +34,26 @@ class GradientFreeRefiner(Refiner):
     dismisses_walkers = False
     # A fit that lacks a tail, or blurs a light mode, looks good until its points have crept there.
     min_generations = 3
-    _straightens = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        candidates: list[Candidate],
+        *rest: Any,
+        may_straighten: bool = True,
+    ) -> None:
+        self._fresh_each = each = _FRESH_PER_ENTRY * problem.dimension**2
+        self._straightens = may_straighten and each <= _MAX_FRESH
+        count = sum(isinstance(x, Peak) and x.efficiency < _NEARLY_GAUSSIAN for x in candidates)
+        self._fresh_to_straighten = min(each * count, _MAX_FRESH)
+        super().__init__(problem, rng, candidates, *rest)
 
     def _proposal(self, mixture: Reference) -> Reference:
         return super()._proposal(widened(mixture))
 
     def _num_fresh(self, proposal: Reference) -> int:
-        each = _FRESH_PER_ENTRY * self._problem.dimension**2
-        wanted = min(each * proposal.size, _MAX_FRESH) * self._straightens
-        return max(super()._num_fresh(proposal), wanted)
+        return max(super()._num_fresh(proposal), self._straightens * self._fresh_to_straighten)
 
     def _reshaped(self, mixture: Reference) -> Reference | None:
         """Straighten each component that has a mode to itself, for as long as any gains by it."""
@@ -39,11 +63,8 @@ class GradientFreeRefiner(Refiner):
         regions, weights, self._straightens = pool.regions(), pool.truncated().weights, False
         for k in np.flatnonzero(np.bincount(regions)[regions] == 1):
             rows = np.flatnonzero((pool.shares[k] > 1 / 2) & (weights > 0))
-            # A point's value tells as much where its weight is low, so those are evened out.
-            own, old = weights[rows] ** 0.5, parts[k]
-            parts[k] = warped_if_better(
-                self._problem, self._rng, old, pool.points.take(rows), own / own.sum()
-            )
+            own, old = _evened(weights[rows], self._fresh_each / 2), parts[k]
+            parts[k] = warped_if_better(self._problem, self._rng, old, pool.points.take(rows), own)
             self._straightens |= parts[k] is not old
         return Reference.of(parts, mixture.log_weights, mixture.beta) if self._straightens else None
 

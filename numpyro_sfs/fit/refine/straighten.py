@@ -78,29 +78,41 @@ def _misfit(
 def _first_map(current: Gaussian) -> Straightening:
     """Its own, or else the identity on the axes that whiten it."""
     assert isinstance(current.scale, DenseScale)
-    if isinstance(current.warp, Straightening) and current.warp.bends.any():
+    if isinstance(current.warp, Straightening) and current.warp.centre.any():
         return current.warp
     d, (factor, inverse, _) = len(current.mean), current.scale
-    blank = Straightening.none(d).padded(min(d // 2, MAX_DRIVERS))
+    blank = Straightening.none(d).padded(min(max(d // 2, 1), MAX_DRIVERS))
     return blank._replace(centre=current.mean, axes=inverse.T, inverse=factor.T)
 
 
-def straightened(current: Gaussian, points: Points, weights: np.ndarray) -> Gaussian:
-    """The component whose log density is nearest to these values, where the weights are."""
+def straightened(
+    rng: np.random.Generator,
+    current: Gaussian,
+    points: Points,
+    weights: np.ndarray,
+    caution: float = 1,
+) -> Gaussian:
+    """The component whose log density is nearest to these values, where the weights are.
+
+    The last map counts as `caution` points for each of its numbers.
+    """
     old, d = _first_map(current), len(current.mean)
     assert isinstance(current.scale, DenseScale)
     count, variances = old.num_drivers, ((current.scale.factor.T @ old.axes) ** 2).sum(axis=0)
     shapes = old.bends[:, count:], old.skews, old.powers, -np.log(variances)
     first = _Numbers(np.zeros(d), np.eye(d), *shapes, np.zeros(()))
-    rows = np.argsort(-weights)[: max(_POINTS_PER_NUMBER * len(first.flat()), _FEWEST_POINTS)]
-    (positions, values, _), weights = points.take(rows), weights[rows] / weights[rows].sum()
-    size, origin = effective_size(weights), first.flat()
+    # The light points play roulette. Without them, nothing would show where the density falls off.
+    most = max(_POINTS_PER_NUMBER * len(first.flat()), _FEWEST_POINTS)
+    chances = np.minimum(most * weights / weights.sum(), 1)
+    rows = np.flatnonzero(rng.random(len(chances)) < chances)
+    (positions, values, _), weights = points.take(rows), weights[rows] / chances[rows]
+    weights /= weights.sum()
+    size, origin = effective_size(weights) / caution, first.flat()
     # Single precision is ample for a fit, and takes half of the time.
     seen = (positions - old.centre) @ old.axes, values - weights @ values - d / 2, weights
     seen = tuple(part.astype(np.float32) for part in seen)
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        """The last map counts as one point for each number, which holds those that nothing sets."""
         loss, slope = _misfit(first.filled_from(flat.astype(np.float32)), *seen)
         change = flat - origin
         return loss + change @ change / size / 2, slope.flat() + change / size

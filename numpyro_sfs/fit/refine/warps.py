@@ -4,6 +4,8 @@ A coordinate's gradient is about minus its offset over its variance, given all t
 size shows which coordinates set that variance, and its value gives a regression with little noise.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
@@ -41,6 +43,11 @@ _MIN_POINTS, _MIN_MISFIT = 100, 0.4
 # It must be clearly better at those points, by this factor, or at this many draws of its own; and
 # not clearly worse at the others.
 _MISFIT_LEFT, _TRIAL_DRAWS = 0.85, 64
+# Without gradients the first Gaussian is far too narrow, and none has a better median at its own
+# draws. So this quantile is compared.
+_UPPER_SHARE = 0.8
+# A straightening that goes astray beyond its points is learned again, nearer to the last one.
+_CAUTIONS = 1, 30, 300
 
 
 def _shrunk(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -187,25 +194,30 @@ def warped_if_better(
     def log_ratios(gaussian: Gaussian, at: Points) -> np.ndarray:
         return at.values - mixtures.log_density(Reference.of([gaussian], [0.0], 1.0), at.positions)
 
+    def learned() -> Iterator[Gaussian]:
+        if not problem.has_gradient:
+            yield from (straightened(rng, current, points, weights, x) for x in _CAUTIONS)
+        elif (warp := learn_warp(points.positions, points.scores, weights)) is not None:
+            # A coordinate that trajectories hold must not move with the drivers.
+            moved = {x: getattr(warp, x) * problem.is_smooth for x in ("shifts", "slopes")}
+            yield fit_anew(points.positions, points.scores, weights, warp._replace(**moved))
+
     def misfit(gaussian: Gaussian) -> float:
         ratios = log_ratios(gaussian, points)
         return weights @ np.abs(ratios - weights @ ratios)
 
     def at_own_draws(gaussian: Gaussian) -> float:
         drawn = problem.at(gaussian.color(rng.standard_normal((_TRIAL_DRAWS, problem.dimension))))
-        return float(np.median(log_ratios(gaussian, drawn)))
+        share = 1 / 2 if problem.has_gradient else _UPPER_SHARE
+        return float(np.quantile(log_ratios(gaussian, drawn), share))
 
     if effective_size(weights) < _MIN_POINTS or (before := misfit(current)) < _MIN_MISFIT:
         return current
-    if not problem.has_gradient:
-        warped = straightened(current, points, weights)
-    elif (warp := learn_warp(points.positions, points.scores, weights)) is not None:
-        # A coordinate that trajectories hold must not move with the drivers.
-        moved = {x: getattr(warp, x) * problem.is_smooth for x in ("shifts", "slopes")}
-        warped = fit_anew(points.positions, points.scores, weights, warp._replace(**moved))
-    else:
-        return current
-    # With few points for their many numbers, either can fit them and still draw nonsense.
-    left, gain = misfit(warped) / before, at_own_draws(warped) - at_own_draws(current)
-    is_better = (left < _MISFIT_LEFT and gain > -1) or (left < 1 / _MISFIT_LEFT and gain > 1 / 2)
-    return warped if is_better else current
+    for warped in learned():
+        # With few points for their many numbers, either can fit them and still draw nonsense.
+        left, gain = misfit(warped) / before, at_own_draws(warped) - at_own_draws(current)
+        if (left < _MISFIT_LEFT and gain > -1) or (left < 1 / _MISFIT_LEFT and gain > 1 / 2):
+            return warped
+        if left > _MISFIT_LEFT:
+            break
+    return current

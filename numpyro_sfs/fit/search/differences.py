@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,8 +23,8 @@ from numpyro_sfs.fit.search.known import MARGIN
 from numpyro_sfs.fit.search.reports import Optima
 from numpyro_sfs.fit.search.scout import Mission
 
-# A difference spans at least this many sds of the highest mode, so that one ten times narrower is
-# still seen. Under noise it spans more, up to the second number.
+# A difference spans at least this many sds of the highest mode, which a float32 resolves. Under
+# noise it spans more, up to the second number.
 _STEP, _MAX_STEP = 0.001, 0.5
 # A longer one-sided difference would lose its way in a curved valley, so it takes both sides.
 _MAX_FORWARD_STEP = 0.01
@@ -34,6 +35,8 @@ _WELL_INSIDE = 1.3
 # Noise is measured at points this many sds apart: far enough for a coarsely rounded value to
 # change, and too near for a mode's own skew to pass for noise.
 _SPACING = 0.02
+# The first guess at a mode's sds, in those of the prior.
+_FIRST_WIDTH = 0.1
 # One measure of the curvature changes an sd by at most these factors, and it is taken so often.
 _CHANGES, _MAX_MEASURES = (1 / 30, 4.0), 4
 # A second difference is believed if it is this many units in the last place of the values.
@@ -53,13 +56,15 @@ class Differenced(Problem):
 
     plain: Problem
     sds: np.ndarray  # of each coordinate there, with the others held
+    widest: np.ndarray  # for a coordinate along which it is flat
     top: float = -math.inf  # the log density there
     step: float = _STEP  # in those sds
 
     @classmethod
-    def of(cls, plain: Problem, sds: np.ndarray) -> "Differenced":
-        """For a problem whose modes are no wider than this."""
-        return cls(**vars(plain) | {"has_gradient": True}, plain=plain, sds=sds)
+    def of(cls, plain: Problem, prior_sds: np.ndarray) -> "Differenced":
+        """Before it has seen any point."""
+        fields: dict[str, Any] = vars(plain) | {"has_gradient": True}
+        return cls(**fields, plain=plain, sds=_FIRST_WIDTH * prior_sds, widest=prior_sds)
 
     def _measure_at(self, position: np.ndarray, value: float) -> None:
         """Find the steps at which the curvature and the noise spoil a difference least."""
@@ -70,7 +75,7 @@ class Differenced(Problem):
             # Beside a wall, the other side has to do.
             drops = np.abs(2 * value - np.where(np.isfinite(ends), ends, ends[::-1]).sum(axis=0))
             changes = np.clip((wanted / drops) ** 0.5, *_CHANGES)
-            self.sds = self.sds * changes
+            self.sds = np.minimum(self.sds * changes, self.widest)
             if np.abs(np.log2(changes)).max() < 1:
                 break
         spacing = _SPACING * self.sds / self.dimension**0.5
@@ -99,11 +104,8 @@ class Differenced(Problem):
         return True
 
     def at(self, positions: np.ndarray) -> Points:
-        """Once the budget is spent, the density is zero and costs nothing."""
-        scores = np.full(positions.shape, np.nan)
-        if self.budget.is_spent:
-            return Points(positions, np.full(len(positions), -np.inf), scores)
         positions, values, _ = self.plain.at(positions)
+        scores = np.full(positions.shape, np.nan)
         if values.max(initial=-np.inf) > self.top + MARGIN:
             self._measure_at(positions[values.argmax()], values.max())
         finite = np.flatnonzero(np.isfinite(values))
@@ -134,10 +136,9 @@ def _by_differences(scout: Callable[..., Optima]) -> Callable[..., Optima]:
     """The same scout of L-BFGS, for a problem that has no gradient."""
 
     def sloped_scout(mission: Mission, *more: np.ndarray) -> Optima:
-        sloped = Differenced.of(mission.problem, 0.1 * mission.starts.base.sd)
+        sloped = Differenced.of(mission.problem, mission.starts.base.sd)
         mission = mission._replace(problem=sloped, starts=mission.starts.without_wild_points())
-        ends = scout(mission, *more)
-        ends = _freed(mission, ends, sloped.top - MARGIN)
+        ends = _freed(mission, scout(mission, *more), sloped.top - MARGIN)
         return ends._replace(differentiate=lambda plain: dataclasses.replace(sloped, plain=plain))
 
     return sloped_scout

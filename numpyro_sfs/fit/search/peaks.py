@@ -157,6 +157,9 @@ class Peaks:
             hopeful = unexplained & (optima.has_converged | (self._necks_left > 0))
             if not (hopeful := hopeful & (bounds > self._cutoff())).any():
                 break
+            # On finite differences, a fit would take much of what a cap leaves for the draws.
+            if sloped.has_differences and problem.budget.is_spent and self.heavy():
+                break
             # Favour distance, or unfinished ascents along one ridge would crowd out other modes.
             best = np.argmax(np.where(hopeful, optima.values + 2 * np.log1p(nearest), -np.inf))
             position, value, sds = (part[best] for part in optima[:3])

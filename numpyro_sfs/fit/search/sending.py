@@ -97,6 +97,8 @@ class Search:
     def fall_back(self) -> None:
         """Send those."""
         self.table.has_fallen_back = True
+        # They have shrunk to fit under a cap, of which a refusal here will warn.
+        self.table.problem.budget.grants(self.recipe.fallback_evaluations)
         self._send_each(self.recipe.fallback)
 
     def is_too_short(self, known: Known) -> bool:

@@ -184,8 +184,6 @@ class ModeTable:
         news = [p for p in weighed if known.excess(p.gaussian.mean[None], p.height) > MARGIN]
         for peak in news:
             peak.is_doubtful = not peak.is_sound
-        # Finite differences can run out of evaluations in the middle of a Laplace fit.
-        self.is_unfinished |= bool(news and report.differentiate and len(weighed) < len(found))
         return entry, news
 
     def pooled(self) -> list[Candidate]:
