@@ -23,6 +23,14 @@ FAMILIES = {
         "large",
         lambda rng, basin: d.corner(rng, 40, d.funnel(0.4), basin),
     ),
+    "A half-space without gradients, d = 12": (
+        "wide",
+        lambda rng, basin: d.corner(rng, 12, d.STUDENT, basin),
+    ),
+    "A half-space without gradients, d = 30": (
+        "wide",
+        lambda rng, basin: d.corner(rng, 30, d.NORMAL, basin),
+    ),
 }
 
 

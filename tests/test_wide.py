@@ -13,7 +13,7 @@ from scipy import stats
 from tiers import in_long_tier
 
 from numpyro_sfs import diagnose, modes, num_calls, sample
-from numpyro_sfs.fit import plan
+from numpyro_sfs.fit import warmup
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Budget, Points
 from numpyro_sfs.fit.refine import straighten, warps
@@ -63,7 +63,7 @@ def test_the_misfit_has_its_gradient(seed):
 
 @pytest.mark.parametrize(
     ("shape", "dimension"),
-    [(densities.banana(0.5), 6), (densities.STUDENT, 6), (densities.WALL, 1)],
+    [(densities.banana(0.5), 6), (densities.STUDENT, 6), (densities.WALL, 2)],
     ids=["curved", "heavy tails", "skewed"],
 )
 def test_values_alone_straighten_a_mode_along_no_axis(shape, dimension):
@@ -125,7 +125,8 @@ def test_where_ascents_are_of_no_use_it_tempers_and_says_that_it_was_blind():
 
 @pytest.mark.parametrize("falls_short", [False, True])
 def test_peaks_that_refine_into_no_good_fit_are_not_trusted(falls_short, monkeypatch):
-    monkeypatch.setattr(plan.Forecast, "falls_short", falls_short)
+    if falls_short:
+        monkeypatch.setattr(warmup, "_POOR_INEFFICIENCY", 1.0)
     pair = densities.opposite(rng := seeds.generator(), 6)
     found, reach, *_ = costly(pair, rng, 300)
     assert bool(found.table.num_populations) == (not reach) == falls_short

@@ -44,8 +44,8 @@ _MAX_LOCAL_EVALUATIONS, _GOOD_LAG = 80, 0.3
 # Jumps carry a chain, and leave only tails to short moves, if a draw makes one this often and no
 # mass was seen at sticky points. Any other chain gets NUTS.
 _CARRYING_RATE = 0.5
-# Fresh jumps fall short below this rate in some component, or if they leave this share of the mass
-# at sticky points. In many dimensions, jumps are then carried.
+# In many dimensions, jumps are carried if fresh ones fall below this rate in some component, or
+# leave this share of the mass at sticky points.
 _FRESH_RATE, _FRESH_STICKY_SHARE = 0.6, 0.02
 # With fewer jumps, 4,000 draws leave a mode's weight uncertain by more than 0.05.
 MIN_JUMP_RATE = 0.05
@@ -100,11 +100,6 @@ class Forecast(NamedTuple):
     sticky_share: float  # the share of the target's mass at sticky points
     grainy_share: float  # and in components that floats are too coarse to resolve
     relies_on_jumps: bool = True  # if not, they matter only for the evidence
-
-    @property
-    def falls_short(self) -> bool:
-        """Whether fresh jumps are too few, or miss some of the mass."""
-        return self.jump_rate < _FRESH_RATE or self.sticky_share > _FRESH_STICKY_SHARE
 
 
 class Planned(NamedTuple):
@@ -314,8 +309,8 @@ def plan(
     planned = Planned(
         Plan(reference, (jump, *moves), log_z), forecast._replace(relies_on_jumps=relies_on_jumps)
     )
-    falls_short = relies_on_jumps and forecast.falls_short
-    needs_more = recipe.is_large and (refined.has_unweighed or falls_short)
+    falls_short = forecast.jump_rate < _FRESH_RATE or forecast.sticky_share > _FRESH_STICKY_SHARE
+    needs_more = recipe.is_large and (refined.has_unweighed or (relies_on_jumps and falls_short))
     if has_nuts and request.may_carry and (needs_more or problem.is_stepped is not None):
         with optional(problem, "carried jumps", finds_modes=False):
             return _with_carried_jumps(problem, rng, refined, planned, request, needs_more)

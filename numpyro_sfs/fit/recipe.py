@@ -301,9 +301,12 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
     )
 
 
-def _affords_more_ascents(table: ModeTable) -> bool:
-    """Another scout as dear as those so far must leave as much again for refining."""
+def _affords_more_ascents(usual: float, table: ModeTable) -> bool:
+    """Ascents that arrive nowhere get no more than the `usual` evaluations. Under a cap, another
+    scout as dear as those so far must leave as much again for refining."""
     budget = table.problem.budget
+    if budget.evaluations > usual and table.num_scouts and not table.ascents_have_arrived():
+        return False
     return not table.num_scouts or budget.grants(2 * budget.evaluations / table.num_scouts)
 
 
@@ -311,10 +314,11 @@ def _dear_ascents(problem: Problem, effort: float) -> tuple[Party, bool]:
     """On finite differences; and whether a cap has made them fewer. A usual `effort` is 1."""
     d, times = problem.dimension, _FEWEST_LBFGS_SCOUTS
     wanted = _DEAR_ASCENTS * effort * min(amis.MAX_DIMENSION / d, 1)
-    affordable = problem.budget.cap / times / (_STEPS_PER_COORDINATE * d * (d + 1))
-    size = max(int(min(wanted, affordable)), _FEWEST_DEAR_ASCENTS)
-    scout = differences.from_varied_starts
-    return Party("differences", scout, size, times, when=_affords_more_ascents), affordable < wanted
+    each = times * _STEPS_PER_COORDINATE * d * (d + 1)
+    size = max(int(min(wanted, affordable := problem.budget.cap / each)), _FEWEST_DEAR_ASCENTS)
+    when = functools.partial(_affords_more_ascents, size * each)
+    party = Party("differences", differences.from_varied_starts, size, times, when=when)
+    return party, affordable < wanted
 
 
 def _with_dear_ascents(problem: Problem, effort: float, recipe: Recipe, tempers: bool) -> Recipe:

@@ -37,7 +37,7 @@ from numpyro_sfs.structure.look import NUM_SURVEYED
 # So many draws must prove smooth, which shows a rough part of a tenth of the mass or so.
 _NUM_TESTED = 16
 # A product is taken at once if a draw would jump this often; and otherwise if the refined mixture
-# has more than this inefficiency.
+# has more than this inefficiency, which also shows that ascents alone were not enough.
 _GOOD_PRODUCT_JUMP_RATE, _POOR_INEFFICIENCY = 0.8, 10.0
 
 
@@ -75,6 +75,7 @@ def _planned(
         coverage._replace(improper=seems_improper(problem, draws)),
         search.table,
         isinstance(check.origins[masses.argmax()], Peak),
+        check.inefficiency,
     )
 
 
@@ -177,7 +178,7 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
     if found.coverage.crowded and found.plan.product is None:
         restart_with_more_room(problem)
     # Peaks that refine into no good fit may lie far from their mass, as in a funnel.
-    if search.may_fall_back and found.forecast.falls_short:
+    if search.may_fall_back and found.inefficiency > _POOR_INEFFICIENCY:
         search.table.has_fallen_back = True
         if problem.budget.grants(search.recipe.fallback_evaluations):
             (search := search.read_in(problem)).fall_back()

@@ -1,12 +1,10 @@
 """What refining does otherwise if there are no gradients to carry walkers into the tails."""
 
-from typing import Any
-
 import numpy as np
 
 from numpyro_sfs.fit.numerics.defensive import leaving_room, widened
 from numpyro_sfs.fit.numerics.weights import effective_size, next_temperature
-from numpyro_sfs.fit.problem import Problem
+from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
 from numpyro_sfs.fit.refine.warps import warped_if_better
@@ -40,20 +38,23 @@ class GradientFreeRefiner(Refiner):
         problem: Problem,
         rng: np.random.Generator,
         candidates: list[Candidate],
-        *rest: Any,
+        walkers: list[Points],
+        valid: Points,
         may_straighten: bool = True,
     ) -> None:
-        self._fresh_each = each = _FRESH_PER_ENTRY * problem.dimension**2
-        self._straightens = may_straighten and each <= _MAX_FRESH
+        """Without the walkers of tempering, peaks that are far from Gaussian are straightened."""
         count = sum(isinstance(x, Peak) and x.efficiency < _NEARLY_GAUSSIAN for x in candidates)
-        self._fresh_to_straighten = min(each * count, _MAX_FRESH)
-        super().__init__(problem, rng, candidates, *rest)
+        self._fresh_each = _FRESH_PER_ENTRY * problem.dimension**2
+        self._straightens = may_straighten and count > 0 and not walkers
+        self._straightens &= self._fresh_each <= _MAX_FRESH
+        self._fresh_in_all = min(count * self._fresh_each, _MAX_FRESH)
+        super().__init__(problem, rng, candidates, walkers, valid)
 
     def _proposal(self, mixture: Reference) -> Reference:
         return super()._proposal(widened(mixture))
 
     def _num_fresh(self, proposal: Reference) -> int:
-        return max(super()._num_fresh(proposal), self._straightens * self._fresh_to_straighten)
+        return max(super()._num_fresh(proposal), self._straightens * self._fresh_in_all)
 
     def _reshaped(self, mixture: Reference) -> Reference | None:
         """Straighten each component that has a mode to itself, for as long as any gains by it."""
@@ -81,10 +82,12 @@ class GradientFreeRefiner(Refiner):
 
 
 class CostlyRefiner(GradientFreeRefiner):
-    """Moves walkers only if the fit is poor."""
+    """Moves walkers only if the fit is poor, or is still being straightened."""
 
     # AMIS has already fitted its clusters to many rounds of points.
     min_generations = 1
 
     def _affords_walkers(self) -> bool:
-        return self._check.inefficiency > _POOR_INEFFICIENCY and not self._problem.budget.is_spent
+        # Around a peak, fresh points can flatter a fit that lacks most of a tail.
+        is_poor = self._check.inefficiency > _POOR_INEFFICIENCY
+        return (is_poor or self._straightens) and not self._problem.budget.is_spent

@@ -81,7 +81,7 @@ def _first_map(current: Gaussian) -> Straightening:
     if isinstance(current.warp, Straightening) and current.warp.centre.any():
         return current.warp
     d, (factor, inverse, _) = len(current.mean), current.scale
-    blank = Straightening.none(d).padded(min(max(d // 2, 1), MAX_DRIVERS))
+    blank = Straightening.none(d).padded(min(d // 2, MAX_DRIVERS))
     return blank._replace(centre=current.mean, axes=inverse.T, inverse=factor.T)
 
 
