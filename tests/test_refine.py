@@ -31,6 +31,8 @@ def planned(problem, rng, candidates):
 @pytest.mark.long
 @pytest.mark.parametrize("widens", [True, False])
 def test_the_long_tails_of_modes_against_a_bound_are_covered(widens, monkeypatch):
+    # The small clusters of tempering are what shrinks. A peak's Gaussian spans its whole mode.
+    monkeypatch.setattr("numpyro_sfs.fit.recipe._with_dear_ascents", lambda *given: given[2])
     if not widens:
         monkeypatch.setattr(plan, "defended", lambda mixture, *_: mixture)
         monkeypatch.setattr(gradient_free, "widened", lambda mixture: mixture)

@@ -93,7 +93,6 @@ def test_each_kind_of_scout_finds_what_the_others_miss(scout, kind, family, monk
     [
         in_long_tier("gradient-free", "40 modes, d = 2"),
         ("large", "4 modes, d = 40"),
-        in_long_tier("large", "40 modes, d = 50"),
         in_long_tier("large", "3 of 150 aliases in a hierarchy, d = 40"),
         in_long_tier("large", lambda rng: densities.along_no_axis(rng, 30)),
     ],
@@ -416,3 +415,10 @@ def test_room_for_modes_follows_the_memory(memory, has_room, monkeypatch):
     found, _, raised = warmed_up(problem_of(modes.at, 4, rng, max_memory_mb=memory), rng, 400)
     assert (not raised) if has_room else "too_many_modes" in raised
     assert (abs(found.plan.log_z) < LOG_Z_LIMIT) == has_room
+
+
+@pytest.mark.long
+def test_forty_modes_in_fifty_dimensions_all_get_a_place():
+    """Their widths differ, so the narrowest are found only by luck, which the run may say."""
+    outcome = bench.warm_up("large", "40 modes, d = 50", seeds.SEED)
+    assert not outcome.has_missed and outcome.codes <= {"rare_modes"}

@@ -302,8 +302,10 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
 
 
 def _affords_more_ascents(usual: float, table: ModeTable) -> bool:
-    """Ascents that arrive nowhere get no more than the `usual` evaluations. Under a cap, another
-    scout as dear as those so far must leave as much again for refining."""
+    """Those that arrive nowhere get no more than the `usual` evaluations.
+
+    Under a cap, another scout as dear as those so far must leave as much again for refining.
+    """
     budget = table.problem.budget
     if budget.evaluations > usual and table.num_scouts and not table.ascents_have_arrived():
         return False
@@ -355,9 +357,8 @@ def _gradient_free(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
     effort = request.num_warmup * max(sizes.share, _SMALLEST_SHARE) / _USUAL_WARMUP
 
     def own(has_guess: bool, is_peak: bool) -> list[Party]:
-        return [_OWN_DIFFERENCES if is_peak and not tempers else _OWN_SMC] + [
-            _OWN_GUESS
-        ] * has_guess
+        usual = _OWN_DIFFERENCES if is_peak and not tempers else _OWN_SMC
+        return [usual] + [_OWN_GUESS] * has_guess
 
     recipe = Recipe(
         Regime.GRADIENT_FREE,

@@ -209,7 +209,7 @@ def warped_if_better(
     def at_own_draws(gaussian: Gaussian) -> float:
         drawn = problem.at(gaussian.color(rng.standard_normal((_TRIAL_DRAWS, problem.dimension))))
         share = 1 / 2 if problem.has_gradient else _UPPER_SHARE
-        return float(np.quantile(log_ratios(gaussian, drawn), share))
+        return float(np.quantile(log_ratios(gaussian, drawn), share, method="higher"))
 
     if effective_size(weights) < _MIN_POINTS or (before := misfit(current)) < _MIN_MISFIT:
         return current

@@ -104,13 +104,14 @@ class ModeTable:
 
     def ascents_have_arrived(self) -> bool:
         """Whether the density proved smooth enough for those that started from the prior."""
-        ends = [x.report for x in self._reports(Optima) if not x.party.uses_fit]
-        started = sum(np.isfinite(x.values).sum() for x in ends)
-        if self.has_fallen_back or started <= _STARTING_SHARE * sum(len(x.values) for x in ends):
+        entries = [x for x in self._reports(Optima) if not x.party.uses_fit]
+        have_started = np.isfinite(np.concatenate([[], *(x.report.values for x in entries)]))
+        if self.has_fallen_back or have_started.sum() <= _STARTING_SHARE * len(have_started):
             return False
-        own = (self._in_this_problem(x) for x in self._reports(Optima) if not x.party.uses_fit)
-        arrived = sum(self.peaks.were_reached(entry.report).sum() for entry in own)
-        return bool(arrived >= _ARRIVING_SHARE * started)
+        arrived = sum(
+            self.peaks.were_reached(self._in_this_problem(x).report).sum() for x in entries
+        )
+        return bool(arrived >= _ARRIVING_SHARE * have_started.sum())
 
     def reach(self) -> tuple[int, int]:
         """How many tries started from the prior, and the points of the coarsest scan."""
