@@ -53,7 +53,8 @@ class SFS(MCMCKernel):
         use_gradient: `None` uses gradients if the model has them, `False` never differentiates,
             and `True` refuses a model that has none.
         init_strategy: One of NumPyro's. Its point joins the starts of the search.
-        max_memory_mb: The model is evaluated on as many points at once as fit in this.
+        max_memory_mb: The model is evaluated on as many points at once as fit in this. It also
+            sets the room for modes, if they are more than some dozens.
         progress_bar: Show the progress of the fit, in a terminal or a notebook.
         drift: For Euler, the `"stein"` or the `"gradient"` form of the drift.
         fresh_particles: For Euler, draw new vectors at every step, as Huang et al. do.

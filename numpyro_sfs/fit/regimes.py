@@ -41,7 +41,8 @@ _LEFT_OUT = {
     LeftOut.FULL_SIZE: "some of the usual starts, to save evaluations",
     LeftOut.REAL_MODES: "a search of the real coordinates for modes",
     LeftOut.SHARED_FIT: "a fit that the chains share, and with it carried jumps, the moves across "
-    "steps, points that are evaluated ahead, and tempering that was not asked for",
+    "steps, straightened modes, room for more, points that are evaluated ahead, and tempering that "
+    "was not asked for",
 }
 
 

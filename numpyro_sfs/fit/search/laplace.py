@@ -47,7 +47,7 @@ class Peak(Candidate):
     @property
     def is_sound(self) -> bool:
         """Whether it is a mode of its own, and not a stretch of a ridge or of a funnel's neck."""
-        return self.efficiency > _RIDGE_EFFICIENCY or self.is_centred
+        return self.efficiency > _RIDGE_EFFICIENCY
 
 
 def _change(old: Gaussian, new: Gaussian, normals: np.ndarray) -> float:

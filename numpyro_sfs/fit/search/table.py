@@ -203,14 +203,15 @@ class ModeTable:
         return candidates or list(self.peaks.heavy())
 
     def _pooled_with_chains(self, entries: list[_Entry]) -> list[Candidate]:
-        """Where chains are sent, a peak that is not sound is most likely a funnel's neck."""
+        """Where chains are sent, a peak that is neither sound nor centred is likely a funnel's neck."""
         chains = Chains.joined([entry.report for entry in entries])
         clusters, owners = (
             chain_clusters.clusters_of(self.problem, chains, self.scans.duals),
             np.hstack([x.owners for x in entries]),
         )
+        peaks: list[Candidate] = [x for x in self.peaks.heavy() if x.is_sound or x.is_centred]
         found, walkers = chain_clusters.pooled_with(
-            list(self.peaks.sound()), chains, clusters, owners, self.scans.duals
+            peaks, chains, clusters, owners, self.scans.duals
         )
         self.walkers, self.num_places = self.walkers + walkers, len(clusters)
         self.chains_agree = any(2 * len(members) > len(owners) for members in clusters)
