@@ -203,7 +203,7 @@ class ModeTable:
         return candidates or list(self.peaks.heavy())
 
     def _pooled_with_chains(self, entries: list[_Entry]) -> list[Candidate]:
-        """Where chains are sent, a peak that is neither sound nor centred is likely a funnel's neck."""
+        """Beside chains, a peak that is neither sound nor centred is likely a funnel's neck."""
         chains = Chains.joined([entry.report for entry in entries])
         clusters, owners = (
             chain_clusters.clusters_of(self.problem, chains, self.scans.duals),
