@@ -6,6 +6,7 @@ import shutil
 
 import arviz as az
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import seeds
@@ -143,7 +144,8 @@ def test_a_stored_state_with_tuned_nuts_goes_on(version):
 
 @pytest.mark.long
 def test_a_stored_state_with_a_straightened_component_goes_on():
-    mcmc = gone_on_from("straightened", 11, SFS(skewed, use_gradient=False), num_samples=1000)
+    gumbels = flat_model(lambda x: -(x + jnp.exp(-x)).sum(), 12)
+    mcmc = gone_on_from("straightened", 11, SFS(gumbels, use_gradient=False), num_samples=1000)
     assert "bends" in mcmc.last_state.adapt_state["reference"]["warps"]
     assert mean_matches(draws(mcmc, "x"), np.euler_gamma)
 

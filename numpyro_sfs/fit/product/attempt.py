@@ -49,8 +49,12 @@ def fit_product(
         # Walkers start in every mode that was seen, whatever its weight seems to be.
         everywhere = Reference.of(gaussians, np.zeros(len(peaks)), 1.0)
         rough = Points.joined([rough, problem.at(mixtures.draw(rng, everywhere, NUM_STARTS))])
-    if problem.offered is not None:
-        rough = Points.joined([rough, problem.offered_points()])
+    if problem.offered is not None and (offered := problem.offered_points()).size:
+        # One value would give its mode no width, so some are spread as the heaviest mode is.
+        scale = mixture.component(mixture.log_weights.argmax()).scale
+        spread = scale.color(rng.standard_normal((NUM_STARTS, problem.dimension)))
+        around = problem.at(rng.choice(offered.positions, NUM_STARTS) + spread)
+        rough = Points.joined([rough, offered, around])
     within = known_dependence(problem, rough, gaussians, table.scans.rounds)
     blocks = find_blocks(None if is_scanned else rough.positions, within)
     if (found := fit_choices(problem, rng, rough, blocks, within, BlockPeaks(table, rng))) is None:
