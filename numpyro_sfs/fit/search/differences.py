@@ -57,7 +57,7 @@ class Differenced(Problem):
     plain: Problem
     sds: np.ndarray  # of each coordinate there, with the others held
     widest: np.ndarray  # for a coordinate along which it is flat
-    top: float = -math.inf  # the log density there
+    top: float = -math.inf  # the log density at that point
     step: float = _STEP  # in those sds
 
     @classmethod

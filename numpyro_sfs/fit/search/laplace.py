@@ -82,9 +82,8 @@ def laplace_fit(
         # The old Gaussian counts for just enough to keep a flat direction finite.
         gaussian = refit(old, positions, scores, 1.0 * usable, 1e-5, use_moments=False)
         has_drifted = (gaussian.whiten(position) ** 2).mean() > _DRIFT**2
-        if (has_drifted and not may_drift) or not _change(
-            old, gaussian, normals[:8]
-        ) > _SETTLED * refits:
+        is_lost = has_drifted and not may_drift
+        if is_lost or not _change(old, gaussian, normals[:8]) > _SETTLED * refits:
             break
     log_proposal = -((normals**2).sum(axis=1) + d * math.log(2 * math.pi)) / 2 - old.scale.log_det
     log_ratios = values - log_proposal

@@ -23,8 +23,8 @@ def _from_the_offered(mission: Mission, is_large: bool) -> Report | None:
     if not problem.has_gradient:
         # An ascent is dear here, and of no use from a point that the fit explains.
         is_news = known.excess(*from_the_whole(table.problem, rng, offered)[:2]) > MARGIN
-        rows = np.argsort(np.where(is_news, -offered.values, np.inf))[: is_news.sum()]
-        starts = offered.positions[rows[:_MAX_DEAR_STARTS]]
+        news = offered.take(is_news)
+        starts = news.positions[np.argsort(-news.values)[:_MAX_DEAR_STARTS]]
         return differences.from_these(mission, starts) if len(starts) else None
     if is_large and not table.peaks.are_useful:
         rows = np.repeat(np.arange(min(offered.size, _MAX_DEAR_STARTS)), _CHAINS_EACH)

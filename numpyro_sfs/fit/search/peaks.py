@@ -70,9 +70,11 @@ class Peaks:
         other._fitted = list(map(dataclasses.replace, self._fitted))
         return other
 
+    def _top_log_mass(self) -> float:
+        return max((peak.log_mass for peak in self._fitted), default=-np.inf)
+
     def _cutoff(self) -> float:
-        heaviest = max((peak.log_mass for peak in self._fitted), default=-np.inf)
-        return heaviest - negligible_log_mass(self._dimension)
+        return self._top_log_mass() - negligible_log_mass(self._dimension)
 
     def heavy(self) -> list[Peak]:
         """The peaks that hold mass, heaviest first."""
@@ -115,7 +117,7 @@ class Peaks:
 
     def were_reached(self, optima: Optima) -> np.ndarray:
         """Whether each ascent ended near a peak whose mass is known, or else is notable."""
-        notable = self._cutoff() + negligible_log_mass(self._dimension) + math.log(NOTABLE_SHARE)
+        notable = self._top_log_mass() + math.log(NOTABLE_SHARE)
         weighed = [peak for peak in self._fitted if peak.is_sound or peak.log_mass > notable]
         tests = (_explained_by(peak, optima) for peak in weighed)
         near = [is_under & (radii < _SLOPE_RADIUS**2) for is_under, radii in tests]
