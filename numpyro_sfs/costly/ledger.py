@@ -53,7 +53,8 @@ class Ledger:
 
     def _remember(self, new: dict[bytes, Results]) -> None:
         self._known.update(new)
-        self._bytes += sum(map(_bytes_of, new.values()))
+        # They come from one callback, and so are of one size.
+        self._bytes += len(new) * _bytes_of(next(iter(new.values()), ()))
         # A chain comes back only to its latest points.
         while self._bytes > _MAX_BYTES:
             self._bytes -= _bytes_of(self._known.popitem(last=False)[1])
@@ -100,8 +101,8 @@ class Ledger:
         # Those of one point are hashed in the same way, whichever arguments a batch shares.
         rows = [[hashlib.blake2b(row).digest() for row in _bytes_by_row(x)] for x in arguments]
         keys = []
-        for i in range(count):
-            (own := shared.copy()).update(b"".join(x[i % len(x)] for x in rows))
+        for digests in zip(*(x * (count // len(x)) for x in rows), strict=True):
+            (own := shared.copy()).update(b"".join(digests))
             keys.append(own.digest())
         with self.account.lock:
             firsts = {key: i for i, key in enumerate(keys) if key not in self._known}
@@ -109,7 +110,7 @@ class Ledger:
             new = self._new(site, list(firsts), [x[chosen] if len(x) > 1 else x for x in arguments])
             answers = [new.get(key) or self._known.get(key, site.refusal) for key in keys]
             self._remember(new)
-        return [np.stack(column) for column in zip(*answers, strict=True)]
+        return [np.array(column) for column in zip(*answers, strict=True)]
 
 
 def _is_same_result(new: np.ndarray, saved: np.ndarray) -> bool:
@@ -125,4 +126,5 @@ def _bytes_of(results: Results) -> int:
 
 
 def _bytes_by_row(array: np.ndarray) -> Iterator[bytes]:
-    return (row.tobytes() for row in array)
+    whole, size = array.tobytes(), array[0].nbytes
+    return (whole[i * size : (i + 1) * size] for i in range(len(array)))

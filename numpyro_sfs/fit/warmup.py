@@ -179,7 +179,7 @@ def _fit_searched(search: Search, rng: np.random.Generator, request: Request) ->
         restart_with_more_room(problem)
     # Peaks that refine into no good fit may lie far from their mass, as in a funnel.
     if search.may_fall_back and found.inefficiency > _POOR_INEFFICIENCY:
-        search.table.has_fallen_back = True
+        search.table.has_fallen_back = True  # so it claims no reach, even if it cannot temper
         if problem.budget.grants(search.recipe.fallback_evaluations):
             (search := search.read_in(problem)).fall_back()
             return _fit_pooled(search, rng, request)

@@ -48,9 +48,10 @@ class _Metric(NamedTuple):
 
 def _frame(component: Gaussian, sds: Array, is_diagonal: Array) -> Gaussian:
     metric: Any = _Metric(component.scale, sds, is_diagonal)
-    return Gaussian(
-        component.mean, metric, jax.tree.map(lambda x: x * ~is_diagonal, component.warp)
-    )
+    if (warp := component.warp) is not None:
+        identity = warp.none(len(sds)).padded(warp.num_drivers)
+        warp = jax.tree.map(lambda x, y: jnp.where(is_diagonal, x, y), identity, warp)
+    return Gaussian(component.mean, metric, warp)
 
 
 def transition(

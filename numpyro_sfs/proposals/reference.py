@@ -101,7 +101,7 @@ class Reference(NamedTuple):
         kind = next((type(warp) for warp in given if warp is not None), Warp)
         warps = [kind.none(len(means[0])) if warp is None else warp for warp in given]
         drivers = max(warp.num_drivers for warp in warps)
-        stack = _stacked([warp.padded(drivers) for warp in warps]) if drivers else None
+        stack = _stacked([warp.padded(drivers) for warp in warps]) if any(given) else None
         whole = cls(None, np.stack(means), _stacked(scales), beta, stack)
         return whole.with_weights(np.asarray(log_masses, float))
 

@@ -2,8 +2,7 @@
 
 The first few of those axes are *drivers*. The others are shifted by the drivers' squares, which
 straightens a banana. Then each axis goes through the sinh-arcsinh map of Jones and Pewsey
-(Biometrika, 2009), which takes out its skew and shortens its tails. Only a fit without gradients
-learns one, so it has no map for them.
+(Biometrika, 2009), which takes out its skew and shortens its tails.
 """
 
 from typing import Any, NamedTuple
@@ -48,7 +47,10 @@ class Straightening(NamedTuple):
         xp = places.__array_namespace__()
         # The identity must not round a point, which may be very many sds from the origin.
         is_plain = (powers == 1) & (skews == 0)
-        return xp.where(is_plain, places, xp.sinh(powers * xp.asinh(places) - skews))
+        # Written out, since `sinh` and `asinh` take several times as long for digits near zero.
+        angles = xp.copysign(xp.log(abs(places) + xp.sqrt(1 + places**2)), places)
+        growth = xp.exp(powers * angles - skews)
+        return xp.where(is_plain, places, (growth - 1 / growth) / 2)
 
     def noncentre(self, points: Any) -> tuple[Any, Any]:
         """The non-centred points, and the log Jacobian of `recentre` there."""
@@ -65,3 +67,28 @@ class Straightening(NamedTuple):
         straight = self._reshaped(even, 1 / self.powers, -self.skews / self.powers)
         places = straight + squared_drivers(straight, self.num_drivers) @ self.bends
         return self.centre + noncentred + (places - even) @ self.inverse
+
+    def _slopes(self, points: Any) -> tuple[Any, Any, Any]:
+        """Those of the drivers' squares, of each straight place, and of the log Jacobian."""
+        xp, places = points.__array_namespace__(), (points - self.centre) @ self.axes
+        straight = places - squared_drivers(places, self.num_drivers) @ self.bends
+        even = self._reshaped(straight, self.powers, self.skews)
+        stretch = xp.sqrt((1 + straight**2) / (1 + even**2)) / self.powers
+        drivers = places[..., : self.num_drivers]
+        of_volume = stretch * straight / (1 + straight**2) - even / (1 + even**2)
+        return 2 * drivers * (abs(drivers) < REACH), stretch, of_volume
+
+    def _through_the_bends(self, pulls: Any, of_squares: Any) -> Any:
+        return (of_squares * (pulls @ self.bends.T)) @ np.eye(*self.bends.shape, dtype=pulls.dtype)
+
+    def noncentre_score(self, points: Any, scores: Any) -> Any:
+        """The gradient of a log density, as that of the non-centred points' own density."""
+        (of_squares, stretch, of_volume), pulls = self._slopes(points), scores @ self.inverse.T
+        straight = pulls + self._through_the_bends(pulls, of_squares)
+        return (straight * stretch + of_volume) @ self.axes.T
+
+    def recentre_score(self, points: Any, noncentred_scores: Any) -> Any:
+        """The inverse of `noncentre_score`."""
+        of_squares, stretch, of_volume = self._slopes(points)
+        straight = (noncentred_scores @ self.inverse.T - of_volume) / stretch
+        return (straight - self._through_the_bends(straight, of_squares)) @ self.axes.T

@@ -15,6 +15,7 @@ import numpy as np
 from numpyro_sfs.fit.numerics.weights import effective_size
 from numpyro_sfs.proposals.reference import Gaussian
 from numpyro_sfs.proposals.scales import DenseScale, LowRankScale, diagonal_scale
+from numpyro_sfs.proposals.straightening import Straightening
 from numpyro_sfs.proposals.warp import Warp
 
 # Eigenvalues below this fraction of the largest are rounding error.
@@ -159,7 +160,10 @@ def refit(
 
 
 def fit_anew(
-    positions: np.ndarray, scores: np.ndarray, weights: np.ndarray, warp: Warp | None = None
+    positions: np.ndarray,
+    scores: np.ndarray,
+    weights: np.ndarray,
+    warp: Warp | Straightening | None = None,
 ) -> Gaussian:
     """A first Gaussian for some draws, which falls back on independent coordinates."""
     noncentred, noncentred_scores = positions, scores

@@ -7,7 +7,8 @@ from numpyro_sfs.fit.numerics.weights import effective_size, next_temperature
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
-from numpyro_sfs.fit.refine.warps import warped_if_better
+from numpyro_sfs.fit.refine.straighten import straightenings
+from numpyro_sfs.fit.refine.trial import warped_if_better
 from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.proposals.reference import Reference
@@ -64,8 +65,9 @@ class GradientFreeRefiner(Refiner):
         regions, weights, self._straightens = pool.regions(), pool.truncated().weights, False
         for k in np.flatnonzero(np.bincount(regions)[regions] == 1):
             rows = np.flatnonzero((pool.shares[k] > 1 / 2) & (weights > 0))
-            own, old = _evened(weights[rows], self._fresh_each / 2), parts[k]
-            parts[k] = warped_if_better(self._problem, self._rng, old, pool.points.take(rows), own)
+            own = pool.points.take(rows), _evened(weights[rows], self._fresh_each / 2)
+            learned = straightenings(self._rng, old := parts[k], *own)
+            parts[k] = warped_if_better(self._problem, self._rng, old, *own, learned)
             self._straightens |= parts[k] is not old
         return Reference.of(parts, mixture.log_weights, mixture.beta) if self._straightens else None
 

@@ -1,12 +1,13 @@
 """Improve a mixture on weighted points: refit its components, and split those that fit badly."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.importance import Weighted
 from numpyro_sfs.fit.numerics.refit import completed, refit, usual_inertia
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.refine.warps import warped_if_better
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import DenseScale
 
@@ -20,6 +21,9 @@ _GOOD_MISFIT = 0.15
 _URGENT_SHARE = 0.3
 # Deviations of log(μ / q) count up to this many nats, so that one stray point forces no split.
 _MAX_SURPRISE = 5.0
+
+# From a component, its points and their weights, to the same or one with a new warp.
+Warping = Callable[[Gaussian, Points, np.ndarray], Gaussian]
 
 
 def _members(pool: Weighted) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -41,7 +45,7 @@ def _ratio_scores(mixture: Reference, pool: Weighted, problem: Problem) -> np.nd
 
 
 def refitted(
-    mixture: Reference, pool: Weighted, problem: Problem, warping: np.random.Generator | None = None
+    mixture: Reference, pool: Weighted, problem: Problem, warping: Warping | None = None
 ) -> Reference:
     """An M step of EM that can use gradients: component k is fitted to μ(y) q(k | y).
 
@@ -61,7 +65,7 @@ def refitted(
         new = refit(old, positions, scores, weights, inertia)
         if warping is not None and scores is not None:
             own = Points(positions, values + np.log(pool.shares[k, rows]), scores)
-            new = warped_if_better(problem, warping, new, own, weights)
+            new = warping(new, own, weights)
         fitted.append(new)
     return Reference.of(fitted, np.log(pool.masses), mixture.beta)
 

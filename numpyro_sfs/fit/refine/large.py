@@ -1,15 +1,23 @@
 """What refining does otherwise in many dimensions, where a component's first mass is far off."""
 
+import functools
+from collections.abc import Callable
 from itertools import compress
 
 import numpy as np
 
 from numpyro_sfs.fit.refine.held_out import JUDGED_SHARE, Generation, HeldOutCheck
+from numpyro_sfs.fit.refine.improve import Warping
 from numpyro_sfs.fit.refine.refiner import Refiner
 from numpyro_sfs.fit.refine.stopping import StoppingRule
+from numpyro_sfs.fit.refine.tails import with_its_tails
+from numpyro_sfs.fit.refine.trial import warped_if_better
+from numpyro_sfs.fit.refine.warps import noncentred
 from numpyro_sfs.fit.search.candidates import Candidate
+from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.proposals.scales import MAX_DENSE_DIMENSION
+from numpyro_sfs.proposals.straightening import Straightening
 
 # One component's algebra is expensive, so splitting stops at this many.
 _MAX_COMPONENTS = 12
@@ -80,9 +88,29 @@ class LargeRefiner(Refiner):
         most = _NECK_COMPONENTS if self.result().is_one_region() else _MAX_COMPONENTS
         return kept, min(room, most)
 
-    def _tries_warps(self, generation: int) -> bool:
+    def _warping(self, generation: int) -> Warping | None:
         # Jumps between regions need a close fit in each, and a light one gets its warp late.
-        return generation < self.rough_generations or not self.result().is_one_region()
+        is_one, problem = self.result().is_one_region(), self._problem
+        if is_one and generation >= self.rough_generations:
+            return None
+        learn: Callable = functools.partial(noncentred, is_smooth=problem.is_smooth)
+        # A mixture's warps are all of one kind.
+        if self._is_straightened or (not is_one and self._lacks_only_tails()):
+            learn = with_its_tails
+        return lambda old, *own: warped_if_better(problem, self._rng, old, *own, learn(*own))
+
+    @property
+    def _is_straightened(self) -> bool:
+        return isinstance(self._check.mixture.warps, Straightening)
+
+    def _lacks_only_tails(self) -> bool:
+        """Whether most of the mass lies around centred peaks, which have no necks to undo."""
+        problem, check = self._problem, self._check
+        is_plain = check.mixture.warps is None and problem.is_stepped is None
+        # A chain that cannot carry its jumps has a state of a fixed shape, with the other kind.
+        has_room = self.may_carry and problem.dimension <= MAX_DENSE_DIMENSION
+        are_centred = [isinstance(x, Peak) and x.is_centred for x in check.origins]
+        return is_plain and has_room and bool(self._pool.masses @ are_centred > 1 / 2)
 
     def _goes_on(self, rule: StoppingRule) -> bool:
         return bool(self._unweighed) or super()._goes_on(rule)
@@ -101,7 +129,7 @@ class LargeRefiner(Refiner):
         if is_one:
             return _NECK_OUTLIERS[0] < outliers < _NECK_OUTLIERS[1]
         # Tails are left to the corrector, and so are modes that no mixture will give fresh jumps.
-        is_hopeless = outliers > _HOPELESS_SHARE or not is_dense
+        is_hopeless = outliers > _HOPELESS_SHARE or not is_dense or self._is_straightened
         return not (rule.num_idle or (is_hopeless and self.may_carry))
 
 

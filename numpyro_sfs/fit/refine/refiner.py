@@ -17,7 +17,7 @@ from numpyro_sfs.fit.numerics.moves import LocalSteps
 from numpyro_sfs.fit.numerics.weights import effective_size, resample
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.refine.held_out import Generation, HeldOutCheck
-from numpyro_sfs.fit.refine.improve import refitted, split
+from numpyro_sfs.fit.refine.improve import Warping, refitted, split
 from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.refine.rejuvenation import rejuvenate
 from numpyro_sfs.fit.refine.stopping import StoppingRule
@@ -178,8 +178,8 @@ class Refiner:
         """With gradients, a few times the dimension."""
         return 4 * (self._problem.dimension + 8)
 
-    def _tries_warps(self, generation: int) -> bool:
-        return False
+    def _warping(self, generation: int) -> Warping | None:
+        return None
 
     def _reshaped(self, mixture: Reference) -> Reference | None:
         """A better mixture, if it can be had without moments."""
@@ -204,5 +204,4 @@ class Refiner:
             # The children need a further step to find their places.
             mixture = refitted(mixture, pool.shared_among(mixture), problem)
             pool = pool.shared_among(mixture)
-        warping = self._rng if self._tries_warps(generation) else None
-        return refitted(mixture, pool, problem, warping), origins
+        return refitted(mixture, pool, problem, self._warping(generation)), origins

@@ -5,6 +5,7 @@ is exact, for a mode of this form, from a few points for each number in the map.
 take a hundred times as many.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,11 @@ from numpyro_sfs.proposals.warp import MAX_DRIVERS, REACH
 # A later generation goes on from where these steps end, with better points.
 _ITERATIONS = 250
 # The least power suits a Cauchy law within a hundred of its widths. No tail is made lighter.
-_POWERS = 0.3, 1.0
+POWERS = 0.3, 1.0
 # More points than this, for each number in the map, cost time and add little.
 _POINTS_PER_NUMBER, _FEWEST_POINTS = 6, 2000
+# A map that goes astray beyond its points is learned again, nearer to the last one.
+_CAUTIONS = 1, 30, 300
 
 
 class _Numbers(NamedTuple):
@@ -118,7 +121,7 @@ def straightened(
         return loss + change @ change / size / 2, slope.flat() + change / size
 
     unbounded = first.filled_from(np.full(len(origin), np.inf))
-    low, high = (unbounded._replace(powers=np.full(d, x)).flat() for x in (-_POWERS[0], _POWERS[1]))
+    low, high = (unbounded._replace(powers=np.full(d, x)).flat() for x in (-POWERS[0], POWERS[1]))
     found = minimize(
         objective, origin, jac=True, bounds=Bounds(-low, high), options={"maxiter": _ITERATIONS}
     )
@@ -135,3 +138,10 @@ def straightened(
     factor = warp.inverse.T * sds
     scale = DenseScale(factor, (warp.axes / sds).T, np.linalg.slogdet(factor)[1])
     return Gaussian(np.zeros(d), scale, warp)
+
+
+def straightenings(
+    rng: np.random.Generator, current: Gaussian, points: Points, weights: np.ndarray
+) -> Iterator[Gaussian]:
+    """The boldest first."""
+    return (straightened(rng, current, points, weights, caution) for caution in _CAUTIONS)

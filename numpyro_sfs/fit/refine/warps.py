@@ -8,12 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.numerics.refit import fit_anew
 from numpyro_sfs.fit.numerics.weights import effective_size
-from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.refine.straighten import straightened
-from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.fit.problem import Points
+from numpyro_sfs.proposals.reference import Gaussian
 from numpyro_sfs.proposals.warp import MAX_DRIVERS, Warp
 
 # A driver must promise this many nats.
@@ -38,16 +36,6 @@ _MAX_SLOPE_STEP = 0.3
 _MAX_STIFFENING = 1.2
 # Coordinates whose regressions are held in memory at once.
 _CHUNK = 32
-# A warp needs this many effective points, and a misfit in nats that is worth mending.
-_MIN_POINTS, _MIN_MISFIT = 100, 0.4
-# It must be clearly better at those points, by this factor, or at this many draws of its own; and
-# not clearly worse at the others.
-_MISFIT_LEFT, _TRIAL_DRAWS = 0.85, 64
-# Without gradients the first Gaussian is far too narrow, and none has a better median at its own
-# draws. So this quantile is compared.
-_UPPER_SHARE = 0.8
-# A straightening that goes astray beyond its points is learned again, nearer to the last one.
-_CAUTIONS = 1, 30, 300
 
 
 def _shrunk(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -182,42 +170,9 @@ def learn_warp(
     )
 
 
-def warped_if_better(
-    problem: Problem,
-    rng: np.random.Generator,
-    current: Gaussian,
-    points: Points,
-    weights: np.ndarray,
-) -> Gaussian:
-    """A component with a new warp, if that fits these points better than the current one."""
-
-    def log_ratios(gaussian: Gaussian, at: Points) -> np.ndarray:
-        return at.values - mixtures.log_density(Reference.of([gaussian], [0.0], 1.0), at.positions)
-
-    def learned() -> Iterator[Gaussian]:
-        if not problem.has_gradient:
-            yield from (straightened(rng, current, points, weights, x) for x in _CAUTIONS)
-        elif (warp := learn_warp(points.positions, points.scores, weights)) is not None:
-            # A coordinate that trajectories hold must not move with the drivers.
-            moved = {x: getattr(warp, x) * problem.is_smooth for x in ("shifts", "slopes")}
-            yield fit_anew(points.positions, points.scores, weights, warp._replace(**moved))
-
-    def misfit(gaussian: Gaussian) -> float:
-        ratios = log_ratios(gaussian, points)
-        return weights @ np.abs(ratios - weights @ ratios)
-
-    def at_own_draws(gaussian: Gaussian) -> float:
-        drawn = problem.at(gaussian.color(rng.standard_normal((_TRIAL_DRAWS, problem.dimension))))
-        share = 1 / 2 if problem.has_gradient else _UPPER_SHARE
-        return float(np.quantile(log_ratios(gaussian, drawn), share, method="higher"))
-
-    if effective_size(weights) < _MIN_POINTS or (before := misfit(current)) < _MIN_MISFIT:
-        return current
-    for warped in learned():
-        # With few points for their many numbers, either can fit them and still draw nonsense.
-        left, gain = misfit(warped) / before, at_own_draws(warped) - at_own_draws(current)
-        if (left < _MISFIT_LEFT and gain > -1) or (left < 1 / _MISFIT_LEFT and gain > 1 / 2):
-            return warped
-        if left > _MISFIT_LEFT:
-            break
-    return current
+def noncentred(points: Points, weights: np.ndarray, is_smooth: np.ndarray) -> Iterator[Gaussian]:
+    """The component with that warp."""
+    if (warp := learn_warp(points.positions, points.scores, weights)) is not None:
+        # A coordinate that trajectories hold must not move with the drivers.
+        warp = warp._replace(shifts=warp.shifts * is_smooth, slopes=warp.slopes * is_smooth)
+        yield fit_anew(points.positions, points.scores, weights, warp)
