@@ -180,12 +180,12 @@ def test_forgetting_the_warps_volume_in_the_corrector_breaks_it(monkeypatch):
     assert not follows_target(drawn(2, 3, 3, 4, WARPED))
 
 
-def by_nuts(kinds, step, are_plain=(False,)):
+def by_nuts(kinds, step, are_plain=(False,), reference=WARPED):
     """Three transitions in a frame of each kind, with one compiled program."""
     tuning = Tuning.first(np.array([1, 1]), np.zeros(2), np.array([0.7, 1.5]), step, 0.0)
     tuning = tuning._replace(log_steps=np.full(3, np.log(step)), max_evaluations=16)
     tuning = tuning._replace(costs=np.full(3, 5.0))
-    reference, tuning = jax.tree.map(jnp.asarray, (WARPED, tuning))
+    reference, tuning = jax.tree.map(jnp.asarray, (reference, tuning))
 
     scene = Scene(DENSITY, reference, Phase(0, 0))
 
@@ -246,6 +246,11 @@ def test_plain_trajectories_do_not_if_they_forget(
 ):
     monkeypatch.setattr(owner, name, broken)
     assert not follows_target(by_nuts([2], 2.0, [True])[0])
+
+
+@pytest.mark.long
+def test_transitions_in_a_straightened_frame_keep_the_law(optimised):
+    assert all(map(follows_target, by_nuts([0, 2], 0.6, reference=STRAIGHTENED)))
 
 
 def by_carrying(num_steps, is_stepped=None):

@@ -16,7 +16,7 @@ from numpyro_sfs import diagnose, modes, num_calls, sample
 from numpyro_sfs.fit import warmup
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Budget, Points
-from numpyro_sfs.fit.refine import straighten, warps
+from numpyro_sfs.fit.refine import gradient_free, large, straighten
 from numpyro_sfs.fit.search import differences
 from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.proposals.straightening import Straightening
@@ -39,6 +39,29 @@ def test_a_straightening_has_its_inverse_and_its_volume(seed):
     steps = 1e-7 * np.eye(4)
     jacobian = (warp.recentre(noncentred + steps) - warp.recentre(noncentred - steps)) / 2e-7
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], log_volume, atol=1e-3)
+
+
+@given(seed=st.integers(0, 2**31))
+def test_a_straightening_carries_a_gradient_there_and_back(seed):
+    warp, x = random_map(rng := np.random.default_rng(seed)), 2 * rng.normal(size=4)
+
+    def log_density(noncentred):
+        points = warp.recentre(noncentred)
+        return bowl(points)[0] + warp.noncentre(points)[1]
+
+    place, steps, score = warp.noncentre(x)[0], 1e-6 * np.eye(4), warp.noncentre_score(x, -x)
+    slopes = (log_density(place + steps) - log_density(place - steps)) / 2e-6
+    np.testing.assert_allclose(score, slopes, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(warp.recentre_score(x, score), -x, atol=1e-8)
+
+
+@pytest.mark.parametrize("learns_tails", [True, in_long_tier(False)])
+def test_gradients_give_modes_their_heavy_tails(learns_tails, monkeypatch):
+    if not learns_tails:
+        monkeypatch.setattr(large, "with_its_tails", lambda *_: [])
+    pair = densities.opposite(rng := seeds.generator(), 40, densities.STUDENT, 0.05)
+    found, _, codes = warmed_up(problem_of(pair.at, 40, rng), rng)
+    assert (holds_all_the_mass(pair, found.plan.reference) and not codes) == learns_tails
 
 
 def test_the_identity_rounds_nothing():
@@ -136,7 +159,7 @@ def test_peaks_that_refine_into_no_good_fit_are_not_trusted(falls_short, monkeyp
 @pytest.mark.parametrize("straightens", [True, in_long_tier(False)])
 def test_a_curved_mode_gets_sweeps_unless_it_has_been_straightened(straightens, monkeypatch):
     if not straightens:
-        monkeypatch.setattr(warps, "straightened", lambda rng, current, *_: current)
+        monkeypatch.setattr(gradient_free, "straightenings", lambda *_: [])
     curved = densities.single(rng := seeds.generator(), 14, densities.banana(0.6), 0.1)
     assert (costly(curved, rng, 300)[0].plan.jump.num_sweeps == 0) == straightens
 
