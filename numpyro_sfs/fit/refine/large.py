@@ -104,13 +104,15 @@ class LargeRefiner(Refiner):
         return isinstance(self._check.mixture.warps, Straightening)
 
     def _lacks_only_tails(self) -> bool:
-        """Whether most of the mass lies around centred peaks, which have no necks to undo."""
+        """Whether most of the mass lies around peaks that fit badly, and are no necks."""
         problem, check = self._problem, self._check
         is_plain = check.mixture.warps is None and problem.is_stepped is None
         # A chain that cannot carry its jumps has a state of a fixed shape, with the other kind.
         has_room = self.may_carry and problem.dimension <= MAX_DENSE_DIMENSION
-        are_centred = [isinstance(x, Peak) and x.is_centred for x in check.origins]
-        return is_plain and has_room and bool(self._pool.masses @ are_centred > 1 / 2)
+        are_tailed = [
+            isinstance(x, Peak) and x.is_centred and not x.is_sound for x in check.origins
+        ]
+        return is_plain and has_room and bool(self._pool.masses @ are_tailed > 1 / 2)
 
     def _goes_on(self, rule: StoppingRule) -> bool:
         return bool(self._unweighed) or super()._goes_on(rule)
