@@ -80,6 +80,9 @@ _SIMULATED = 512
 # get up to this many sweeps, whose batches keep eight workers busy.
 _OFFER_CHOICES, _COSTLY_TIME = (2, 3, 4, 6, 8, 12, 16, 24, 32), 2.0
 _MAX_COSTLY_SWEEPS, _COSTLY_PARTICLES = 8, 7
+# Offers may take this share of the fit's calls in any case. They shorten the wait at a point that
+# the reference underrates, and that the fit has not met.
+_SPARE_OFFERS = 0.1
 # A mixture that still lacks a tail gets a sweep for each so much of its inefficiency.
 _INEFFICIENCY_PER_SWEEP = 3.0
 # A batch then has a hundred points or more, and a run of a round length leaves none unused.
@@ -223,11 +226,12 @@ def _forecast(
     )
 
 
-def _prefetch(picks: Picks, refined: Refined, request: Request) -> Prefetch:
+def _prefetch(picks: Picks, refined: Refined, request: Request, spent: int) -> Prefetch:
     """For a costly model: the offers in a draw, and sweeps if any are needed."""
     max_per_draw = request.max_calls_in_draws / max(request.num_draws, 1)
     choices = [n for n in _OFFER_CHOICES if n <= max_per_draw] or [_OFFER_CHOICES[0]]
     offers = next((n for n in choices if picks.time(1, n, _MAX_WAIT) < _COSTLY_TIME), choices[-1])
+    offers = max([offers, *(n for n in choices if n * request.num_draws <= _SPARE_OFFERS * spent)])
     size, steps = (
         request.num_particles or _COSTLY_PARTICLES,
         request.num_steps or _GRADIENT_FREE_STEPS,
@@ -264,7 +268,7 @@ def plan(
     lag, move_cost = float(np.clip(refined.local_lag, 0.01, 0.99)), steps.num_leapfrog + 1
     log_z = check.weighted.log_z
     if recipe.prefetches:
-        ahead = _prefetch(picks, refined, request)
+        ahead = _prefetch(picks, refined, request, problem.evaluations)
         chances, lag = picks.chances(1, ahead.num_jumps), lag**ahead.num_sweeps
         return Planned(
             Plan(reference, (ahead,), log_z), _forecast(problem, refined, rows, chances, lag)

@@ -97,7 +97,7 @@ class LargeRefiner(Refiner):
         # A mixture's warps are all of one kind.
         if self._is_straightened or (not is_one and self._lacks_only_tails()):
             learn = with_its_tails
-        return lambda old, *own: warped_if_better(problem, self._rng, old, *own, learn(*own))
+        return lambda old, x, w: warped_if_better(problem, self._rng, old, x, w, learn(x, w))
 
     @property
     def _is_straightened(self) -> bool:

@@ -170,7 +170,9 @@ def learn_warp(
     )
 
 
-def noncentred(points: Points, weights: np.ndarray, is_smooth: np.ndarray) -> Iterator[Gaussian]:
+def noncentred(
+    points: Points, weights: np.ndarray, is_smooth: np.ndarray | bool
+) -> Iterator[Gaussian]:
     """The component with that warp."""
     if (warp := learn_warp(points.positions, points.scores, weights)) is not None:
         # A coordinate that trajectories hold must not move with the drivers.
