@@ -4,6 +4,7 @@ theme:
 nav:
   - Getting started: index.md
   - A whole analysis: tutorial.md
+  - Let the run decide: effort.md
   - Coming from NUTS: from-nuts.md
   - Mixtures and symmetries: structure.md
   - Whole numbers: integers.md

@@ -21,7 +21,7 @@ SEVERAL_MODES = {
     "blobs_20d": ("blobs", [20, 6]),
 }
 POSTERIORS = ONE_MODE | SEVERAL_MODES
-LOCAL, GLOBAL = ["sfs", "nuts"], ["sample", "nuts", "smc", "nested"]
+LOCAL, GLOBAL = ["sfs", "min_ess", "nuts"], ["sample", "nuts", "smc", "nested"]
 # A peer that is wrong tries again with these multiples of its work.
 BUDGETS = [1, 4, 16]
 COLUMNS = {

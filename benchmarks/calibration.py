@@ -1,11 +1,13 @@
 """Are the draws calibrated, and do the error bars cover the truth as often as they claim?
 
 Each trial draws parameters from the prior and data from a model with up to four modes, then runs
-two chains. The true evidence and mode weights of each data set come from quadrature.
+two chains, or `sample` if `--min-ess` is to stop it. The true evidence and mode weights of each
+data set come from quadrature.
 """
 
 import argparse
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC
 from scipy import special, stats
 
-from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes
+from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, sample
 
 NOISE, THINNING, BINS = 0.25, 10, 8
 
@@ -33,28 +35,42 @@ def truth(y):
     return log_z.sum(), special.softmax(logs, axis=0)[grid[:, 0] > 0].sum(axis=0)
 
 
-def trial(mcmc, seed):
+def by_mcmc(mcmc, seed, y):
+    mcmc.run(jax.random.key(seed), jnp.asarray(y))
+    return mcmc, np.asarray(mcmc.get_samples()["x"])
+
+
+def by_sample(min_ess, seed, y):
+    result = sample(model, y, seed=seed, min_ess=min_ess, progress_bar=False)
+    return result, np.concatenate(result.posterior["x"].values)
+
+
+def trial(run, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(0.5, 2, 2)
     y = rng.normal(np.abs(x) + 0.1 * x, NOISE)
-    mcmc.run(jax.random.key(seed), jnp.asarray(y))
-    draws = np.asarray(mcmc.get_samples()["x"])[::THINNING]
-    (log_z, positive), evidence, found = truth(y), log_evidence(mcmc), modes(mcmc)
+    result, draws = run(seed, y)
+    # The ranks of the truth then fall evenly into the bins.
+    draws = draws[::THINNING][: (len(draws) // THINNING + 1) // BINS * BINS - 1]
+    (log_z, positive), evidence, found = truth(y), log_evidence(result), modes(result)
     weight_scores = []
     if y.min() > 5 * NOISE:  # the four quadrants are then four modes
         exact = np.where(found.locations["x"] > 0, positive, 1 - positive).prod(axis=1)
         weight_scores = list((found.weights - exact) / found.se)
     rank = (draws < x).sum(axis=0) * BINS // (len(draws) + 1)
-    return rank, (evidence.value - log_z) / evidence.se, weight_scores, bool(diagnose(mcmc))
+    return rank, (evidence.value - log_z) / evidence.se, weight_scores, bool(diagnose(result))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--min-ess", type=float)
+    given = parser.parse_args()
     warnings.simplefilter("ignore", SFSWarning)
     options = {"num_chains": 2, "chain_method": "sequential", "jit_model_args": True}
     mcmc = MCMC(SFS(model, progress_bar=False), num_warmup=1000, num_samples=995, **options)
-    trials = [trial(mcmc, seed) for seed in range(parser.parse_args().trials)]
+    run = partial(by_sample, given.min_ess) if given.min_ess else partial(by_mcmc, mcmc)
+    trials = [trial(run, seed) for seed in range(given.trials)]
     ranks, evidence_scores, weight_scores, warned = zip(*trials, strict=True)
     counts = np.bincount(np.ravel(ranks), minlength=BINS)
     print(f"ranks of the truth: {counts}, p = {stats.chisquare(counts).pvalue:.2f} if uniform")

@@ -26,7 +26,7 @@ def counting():
 
     def counted_chain(*arguments):
         finished = run_chain(*arguments)
-        counts.append(np.asarray(finished.fields["num_steps"], float).sum())
+        counts.append(finished.evaluations[1])
         return finished
 
     fields = *GuidedScheme.default_fields, "num_steps"

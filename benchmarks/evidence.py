@@ -15,9 +15,9 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 from numpyro_sfs.chains.session import Session
+from numpyro_sfs.effort.drawing import Chains, Sizes
 from numpyro_sfs.kernel import setup_of
 from numpyro_sfs.results import evidence
-from numpyro_sfs.sampling import Sizes, run_chains
 
 COUNTS = np.array([4, 7, 5])
 
@@ -103,7 +103,7 @@ def errors_of(name, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         session = Session.of_sample(setup_of(model, progress_bar=False, **options))
-        run = run_chains(session, seed, Sizes(300, 500, 4)).run
+        run = Chains(session, seed, Sizes(300, 500, 4)).with_more(500).reading.run
         found = [estimator(run) for estimator in estimators.values()]
     return [(x.value - log_z, x.se) for x in found]
 

@@ -53,11 +53,15 @@ def sfs(posterior, seed, draws=DRAWS):
     return _ours(mcmc, np.asarray(mcmc.get_samples(group_by_chain=True)["x"]), counts)
 
 
-def sample(posterior, seed):
+def sample(posterior, seed, **goal):
     """The time includes the modes, the evidence, the checks and ArviZ's container."""
     with counting() as counts:
-        result = numpyro_sfs.sample(posterior.model, seed=seed)
+        result = numpyro_sfs.sample(posterior.model, seed=seed, **goal)
     return _ours(result, result.posterior["x"].values, counts)
+
+
+def min_ess(posterior, seed):
+    return sample(posterior, seed, min_ess=400)
 
 
 class _AdaptingNUTS(NUTS):
@@ -160,4 +164,4 @@ def nautilus(posterior, seed):
     return _resampled(points, log_weights, seed, sampler.n_like, sampler.log_z)
 
 
-SAMPLERS = {f.__name__: f for f in (sfs, sample, nuts, nuts_dense, smc, nested, nautilus)}
+SAMPLERS = {f.__name__: f for f in (sfs, sample, min_ess, nuts, nuts_dense, smc, nested, nautilus)}

@@ -14,6 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
 from numpyro_sfs.chains.session import Session
+from numpyro_sfs.effort.drawing import Chains, Sizes
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.progress import someone_is_watching
 from numpyro_sfs.kernel import setup_of
@@ -30,7 +31,7 @@ from numpyro_sfs.results.inference_data import (
 from numpyro_sfs.results.readable import readable_sites
 from numpyro_sfs.results.table import as_html
 from numpyro_sfs.run.record import Draws, Run
-from numpyro_sfs.sampling import Sizes, bind, run_chains
+from numpyro_sfs.sampling import bind
 
 # NUTS missed a mode if it has no draw there and, at SFS's weight, was due this many.
 _MISSED_DRAWS = 10
@@ -165,7 +166,7 @@ def compare(
         lack = f"`DiscreteHMCGibbs` failed with {error!r}"
     start = time.perf_counter()
     with session.account.raising_what_was_raised():
-        reading = run_chains(session, seed, sizes)
+        reading = Chains(session, seed, sizes).with_more(sizes.num_samples).reading
     seconds = tracing + time.perf_counter() - start
     ours = Side(reading.run.draws, list(target.layout.indices()), seconds, name="SFS")
     sfs = container_of(reading, Contents(log_likelihood=False))

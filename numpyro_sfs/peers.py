@@ -8,10 +8,10 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_sfs.effort.drawing import Sizes
 from numpyro_sfs.model.enumerated import FromZero
 from numpyro_sfs.model.proper import ImputedWholeNumbers
 from numpyro_sfs.model.target import Target
-from numpyro_sfs.sampling import Sizes
 
 
 class _GibbsFromZero(DiscreteHMCGibbs):

@@ -1,47 +1,25 @@
 """A model in, ArviZ's container out."""
 
 import contextlib
-import dataclasses
-import importlib
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
-import numpy as np
+from typing import Any
 
 from numpyro_sfs.chains.session import Session, as_it_was_stored
 from numpyro_sfs.chains.settings import Setup
-from numpyro_sfs.chains.starting import Chain
+from numpyro_sfs.effort.drawing import Chains, Sizes, description_of
+from numpyro_sfs.effort.goal import KEYWORDS, Goal
+from numpyro_sfs.effort.pursuit import pursue
 from numpyro_sfs.interaction.caller import warn_caller
-from numpyro_sfs.interaction.progress import fit_progress
-from numpyro_sfs.interaction.validation import count
 from numpyro_sfs.kernel import setup_of
-from numpyro_sfs.model.arguments import bound, digest
+from numpyro_sfs.model.arguments import bound
 from numpyro_sfs.results.analysis import Reading
 from numpyro_sfs.results.inference_data import Contents, check_groups, container_of
-from numpyro_sfs.run import loop
-from numpyro_sfs.run.record import Draws, Run
-from numpyro_sfs.run.resuming import Resumed, describe
-from numpyro_sfs.spread import spread_chains
-from numpyro_sfs.stored.plan import plan_on_the_host
+from numpyro_sfs.run.resuming import Resumed
 
 # Keywords of `to_inference_data` that came after a model could already use their names.
 _FOR_THE_CONTAINER = "all_discrete", "extra_groups"
-
-
-class Sizes(NamedTuple):
-    """Those of a run."""
-
-    num_warmup: int
-    num_samples: int
-    num_chains: int
-
-    @classmethod
-    def checked(cls, num_warmup: Any, num_samples: Any, num_chains: Any) -> "Sizes":
-        """From what the user gave."""
-        warmup = 0 if num_warmup == 0 else count("num_warmup", num_warmup)
-        return cls(warmup, count("num_samples", num_samples), count("num_chains", num_chains))
+_LATE_KEYWORDS = {"checkpoint", "max_calls", "start_from", *_FOR_THE_CONTAINER, *KEYWORDS}
 
 
 def bind(
@@ -53,84 +31,27 @@ def bind(
     return bound(model, args, kwargs | (more or {}))
 
 
-def parted(options: dict[str, Any], **contents: Any) -> tuple[dict[str, Any], Contents]:
-    """`sfs_options` as the arguments of `SFS`, and with `contents` as those of the container."""
+def parted(
+    options: dict[str, Any], num_samples: Any, **contents: Any
+) -> tuple[dict[str, Any], Goal, Contents]:
+    """`sfs_options` as the arguments of `SFS`, the goal, and with `contents` the container's."""
     asked = Contents(**contents | {k: x for k, x in options.items() if k in _FOR_THE_CONTAINER})
     check_groups(asked.extra_groups)
-    return {k: x for k, x in options.items() if k not in _FOR_THE_CONTAINER}, asked
+    for_the_kernel = {k: x for k, x in options.items() if k not in (*_FOR_THE_CONTAINER, *KEYWORDS)}
+    return for_the_kernel, Goal.checked(options, num_samples), asked
 
 
-def description_of(setup: Setup, is_costly: bool, **more: Any) -> dict[str, Any]:
-    """What must be the same for a stored run to go on."""
-    if setup.start_from is not None:
-        more["start_from"] = (digest((), setup.start_from) or b"").hex()
-    options = more | dataclasses.asdict(setup.settings)
-    if setup.settings.max_calls is not None and is_costly:
-        options["use_gradient"] = False  # as the cap implies
-    return describe(setup.model, setup.init_strategy, options)
-
-
-def run_chains(
-    session: Session, seed: int, sizes: Sizes, resumed: Resumed | None = None
-) -> Reading:
-    """Spread the chains over the devices that there are, and wait for their draws."""
-    # The draws will go to ArviZ. If it is broken, that should show before they are made.
-    importlib.import_module("arviz")
-    target, account, (num_warmup, num_samples, num_chains) = session.target, session.account, sizes
-    key = jax.random.key(seed)
-    keys = jax.random.split(key, num_chains) if num_chains > 1 else key[None]
-    saved = resumed.saved_chains(key) if resumed else None
-    finished = dict(saved.finished) if saved else {}
-    started = {}
-    if account.max_calls is not None or (resumed is not None and not finished):
-        started[0] = session.start(Chain(keys[0], None), num_warmup)
-        plan = plan_on_the_host(started[0].adapt_state)
-        if resumed is not None:
-            resumed.probe_the_fit(np.asarray(started[0].record["position"]), plan)
-        if account.max_calls is not None:
-            account.draws_wanted = num_samples
-            num_samples = min(
-                num_samples, plan.affordable_draws(account.for_the_draws / num_chains)
-            )
-
-    def run(chain: tuple) -> Any:
-        key, number = chain[0], int(chain[1])
-        if number in finished:
-            return finished[number]
-
-        def start() -> Any:
-            return started.get(number) or session.start(Chain(key, None), num_warmup)
-
-        state = saved.on_their_fit(key, start) if saved else start()
-        with fit_progress(session.setup.progress_bar, "SFS draws") as show:
-
-            def show_share(share: float) -> None:
-                calls = f" ({account})" * bool(account.calls)
-                show(f"chain {number + 1} of {num_chains}{calls}", share)
-
-            done = loop.run_chain(target, session.scheme, state, num_samples, show_share)
-        if saved is not None:
-            saved.add(number, done)
-        return done
-
-    fields, last = spread_chains(run)((keys, np.arange(num_chains), None))
-    draws = Draws(fields.pop("z"), fields)
-    return Reading(Run.of(target, draws, last, (session.setup.model,)), session.voice)
-
-
-def finished_run(
-    session: Session, seed: int, sizes: Sizes, asked: Contents, resumed: Resumed | None = None
-) -> tuple[Reading, Any]:
-    """The run, and its container."""
-    with session.account.raising_what_was_raised():
-        reading = run_chains(session, seed, sizes, resumed)
+def finished_run(chains: Chains, goal: Goal, asked: Contents) -> tuple[Reading, Any]:
+    """The run of some chains that have not started, and its container."""
+    with chains.session.account.raising_what_was_raised():
+        reading = pursue(chains, goal)
         result = container_of(reading, asked)
         # A call that failed this late has been warned of, and the draws must not be lost over it.
-        session.account.error = None
+        chains.session.account.error = None
     return reading, result
 
 
-def _with_a_checkpoint(setup: Setup, seed: int, sizes: Sizes, asked: Contents, path: Any) -> Any:
+def _from_a_checkpoint(setup: Setup, seed: int, sizes: Sizes, path: Any) -> tuple[Session, Resumed]:
     def reopen(session: Session) -> Resumed:
         is_costly = session.target.density.is_costly
         if setup.settings.scheme == "euler" and is_costly:
@@ -139,9 +60,7 @@ def _with_a_checkpoint(setup: Setup, seed: int, sizes: Sizes, asked: Contents, p
         with session.account.raising_what_was_raised():
             return Resumed(session.account, session.target, path, description)
 
-    session, resumed = as_it_was_stored(setup, reopen)
-    with contextlib.closing(resumed):
-        return finished_run(session, seed, sizes, asked, resumed)[1]
+    return as_it_was_stored(setup, reopen)
 
 
 def _takes(model: Callable[..., Any], name: str) -> bool:
@@ -158,7 +77,7 @@ def sample(
     *args: Any,
     seed: int = 0,
     num_warmup: int = 1000,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     num_chains: int = 4,
     progress_bar: bool = True,
     log_likelihood: bool = True,
@@ -177,7 +96,7 @@ def sample(
         *args: The model's arguments.
         seed: The same seed gives the same draws.
         num_warmup: How hard the search for modes works.
-        num_samples: Draws for each chain.
+        num_samples: Draws for each chain: 1,000, unless `min_ess` decides. With both, the fewest.
         num_chains: They share one fit, and are spread over the devices that there are.
         progress_bar: Show progress, in a terminal or a notebook.
         log_likelihood: As for `to_inference_data`.
@@ -185,14 +104,18 @@ def sample(
         dims: As for `to_inference_data`.
         sfs_options: Arguments of `SFS`, such as `{"init_strategy": init_to_median}`.
         model_kwargs: Keyword arguments of the model whose names are taken here.
-        **kwargs: The model's other keyword arguments, and some of ours. `max_calls` and
-            `start_from` are as for `SFS`, and `all_discrete` and `extra_groups` as for
-            `to_inference_data`. `checkpoint` is a path at which the run is saved as it goes, and
-            from which it goes on if it was stopped. If the model takes such a keyword, it is the
-            model's, and ours goes in `sfs_options`.
+        **kwargs: The model's other keyword arguments, and some of ours. If the model takes such a
+            keyword, it is the model's, and ours goes in `sfs_options`.
+            `min_ess=400` draws until every parameter and every mode's share has so many effective
+            draws, and R-hat is sound. `max_effort=30` lets the run follow the advice of its own
+            warnings, for up to so many times the evaluations of a plain run. With either, Ctrl-C
+            returns the best result so far, and `modes` says what was tried.
+            `checkpoint` is a path at which the run is saved as it goes, and from which it goes on
+            if it was stopped. `max_calls` and `start_from` are as for `SFS`, and `all_discrete`
+            and `extra_groups` as for `to_inference_data`.
     """
     options = dict(sfs_options or {})
-    for name in kwargs.keys() & {"checkpoint", "max_calls", "start_from", *_FOR_THE_CONTAINER}:
+    for name in kwargs.keys() & _LATE_KEYWORDS:
         # A model's own argument wins, so that programs which use these names keep working.
         if not _takes(model, name):
             options[name] = kwargs.pop(name)
@@ -202,11 +125,14 @@ def sample(
                 "it in `sfs_options` if it is the sampler's, or in `model_kwargs` if the model's."
             )
     path = options.pop("checkpoint", None)
-    options, asked = parted(options, log_likelihood=log_likelihood, coords=coords, dims=dims)
+    contents = {"log_likelihood": log_likelihood, "coords": coords, "dims": dims}
+    options, goal, asked = parted(options, num_samples, **contents)
     setup = setup_of(
         bind(model, args, kwargs, model_kwargs), **{"progress_bar": progress_bar} | options
     )
     sizes = Sizes.checked(num_warmup, num_samples, num_chains)
-    if path is not None:
-        return _with_a_checkpoint(setup, seed, sizes, asked, path)
-    return finished_run(Session.of_sample(setup), seed, sizes, asked)[1]
+    if path is None:
+        return finished_run(Chains(Session.of_sample(setup), seed, sizes), goal, asked)[1]
+    session, resumed = _from_a_checkpoint(setup, seed, sizes, path)
+    with contextlib.closing(resumed):
+        return finished_run(Chains(session, seed, sizes, resumed), goal, asked)[1]

@@ -15,19 +15,20 @@ from numpyro_sfs.stored import format_1
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # A plan has also gained parts, which an older run simply has none of. Format 3 may hold a symmetry,
 # a product or prefetched points; 4 the tuning of NUTS and bounds; 6 carried jumps, steps and a
 # ladder; 7 tables; 8 a ceiling; 9 NUTS beside a product, and NUTS or a ladder beside tables; 10
-# the period of the jumps; and 11 straightened components. Formats 7 and 8 may hold a count of
-# changes of mode, which nothing reads.
+# the period of the jumps; 11 straightened components; and 12 NUTS beside those. Formats 7 and 8
+# may hold a count of changes of mode, which nothing reads.
 _ADDED_CHECKS = {
     3: ("breaks_symmetry", "cut_short"),
     4: ("short_search", "failed_stage"),
     5: ("regime", "left_out"),
     6: ("prior_starts", "scanned_points", "num_sweeps", "lineages"),
+    12: ("fit_evaluations", "draw_evaluations", "sweep_evaluations"),
 }
 
 

@@ -17,6 +17,7 @@ from tiers import in_long_tier
 
 from numpyro_sfs import SFS, SFSWarning, diagnose, log_evidence, modes, sample
 from numpyro_sfs.chains import starting
+from numpyro_sfs.run import loop
 
 
 def is_right(mcmc, y=Y):
@@ -46,12 +47,14 @@ def test_chains_share_one_fit(method, fits):
     assert found.num_scouts == 13 and np.all(found.scouts >= 8)
 
 
-def test_sample_compiles_its_draws_once_and_makes_those_of_mcmc(two_chains):
-    # No other test asks for this many draws, so their loop has to be compiled.
+def test_sample_compiles_its_draws_once_and_makes_those_of_mcmc(two_chains, monkeypatch):
+    # No other test has parts of this size, so their loop has to be compiled.
+    monkeypatch.setattr(loop, "_MAX_PART", 7)
     with compiler.watching() as compiled:
-        result = sample(
-            folded, Y, num_chains=2, num_samples=53, log_likelihood=False, seed=seeds.SEED
-        )
+        for size in 20, 53:
+            result = sample(
+                folded, Y, num_chains=2, num_samples=size, log_likelihood=False, seed=seeds.SEED
+            )
     assert sum("_go_on" in line for line in compiled) == 1
     assert not any("_single_chain_mcmc" in line or is_numpyros_loop(line) for line in compiled)
     np.testing.assert_allclose(result.posterior["x"], draws(two_chains, "x")[:, :53], rtol=1e-5)

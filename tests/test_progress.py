@@ -2,6 +2,8 @@
 
 import io
 import sys
+import threading
+import types
 
 import pytest
 import seeds
@@ -59,3 +61,20 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
 print(jax.device_count())
 """
     assert python("-c", script).split() == ["True", "3"]
+
+
+def test_the_line_has_the_time_left_and_is_redrawn_while_a_stage_is_silent(monkeypatch):
+    class Watched(Terminal):
+        def write(self, text):
+            if "about 01:20 left" in text:
+                drawn.release()
+
+    clock, drawn = iter(range(0, 1000, 10)), threading.Semaphore(0)
+    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
+    for name in "_DELAY", "_REDRAW_INTERVAL", "_TICK":
+        monkeypatch.setattr(progress, name, 0)
+    monkeypatch.setattr(sys, "stderr", Watched())
+    with progress.fit_progress(True) as show:
+        for fraction in 0.0, 0.1, 0.2:
+            show("drawing", fraction)
+        assert all(drawn.acquire(timeout=20) for _ in range(3))

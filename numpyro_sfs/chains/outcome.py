@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_sfs.chains.tempering import sweep_evaluations
 from numpyro_sfs.fit.integers.planning import idle_plan
 from numpyro_sfs.fit.integers.problem import IntegerProblem
 from numpyro_sfs.fit.own_scout import ChainStart
 from numpyro_sfs.fit.plan import Forecast, first_tuning
 from numpyro_sfs.fit.problem import Points, Problem
-from numpyro_sfs.fit.recipe import is_large
+from numpyro_sfs.fit.recipe import is_large, usual_trajectory
 from numpyro_sfs.fit.regimes import Regime
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.result import Fit, Outcome
@@ -83,6 +84,12 @@ def _in_a_fixed_shape(plan: Plan) -> Plan:
     return plan._replace(reference=reference, moves=(jump, nuts))
 
 
+def _draw_evaluations(plan: Plan) -> float:
+    """Before NUTS has been tuned. It then makes about two trajectories in a draw."""
+    by_nuts = 2 * usual_trajectory(plan.reference.means.shape[1])
+    return sum(by_nuts if isinstance(x, Nuts) else x.usual_evaluations() for x in plan.moves)
+
+
 def _checks(fit: Fit, own: ChainStart, num_components: int) -> dict[str, Any]:
     prior_starts, scanned_points = (0, 0)
     # A search that fell short, or had no room for what it found, can promise nothing.
@@ -105,6 +112,9 @@ def _checks(fit: Fit, own: ChainStart, num_components: int) -> dict[str, Any]:
         "scanned_points": scanned_points,
         "num_sweeps": 0,
         "lineages": 0,
+        "fit_evaluations": fit.evaluations,
+        "draw_evaluations": _draw_evaluations(fit.plan),
+        "sweep_evaluations": sweep_evaluations(fit),
     }
     unused = 0, num_components - len(fit.masses)
     return {name: float(value) for name, value in figures.items()} | {

@@ -1,5 +1,6 @@
 """One run of one model on its data: what its chains share, whether `MCMC` or `sample` runs them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,8 +14,10 @@ from numpyro_sfs.chains.starting import Chain, Starter
 from numpyro_sfs.checks import budget, failures, warmup
 from numpyro_sfs.checks.doubts import Voice
 from numpyro_sfs.checks.findings import Announcer
+from numpyro_sfs.checks.work import Work
 from numpyro_sfs.costly.account import Account
 from numpyro_sfs.costly.ledger import Ledger
+from numpyro_sfs.fit.request import ASSUMED_CHAINS
 from numpyro_sfs.fit.stages import NoMassError
 from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.jaxprs.callbacks import require_the_host
@@ -74,8 +77,10 @@ def _warn_of_refusals(account: Account, voice: Voice) -> None:
 
 
 def _warn_of_the_fit(
-    voice: Voice, is_shared: bool, checks: dict[str, Any], num_impossible: Any = 0
+    voice: Voice, is_shared: bool, num_warmup: int, checks: Any, num_impossible: Any = 0
 ) -> None:
+    # A kernel is told neither of the last two.
+    voice = voice._replace(work=Work.of(checks, num_warmup, max(num_warmup, 1), ASSUMED_CHAINS))
     voice = voice if is_shared else voice._replace(announcer=Announcer())
     found = warmup.judge(jax.tree.map(np.asarray, checks))
     voice.warn_early(found + failures.judge_count(int(num_impossible), is_the_solver=False))
@@ -94,9 +99,8 @@ class Session:
     ) -> None:
         self.setup, self.target, self.account = setup, target, account
         self.scheme: Any = setup.settings.chosen_scheme
-        self.voice = Voice(
-            announcer, is_sample, bool(account.max_calls), bool(target.sites.integers)
-        )
+        has = bool(account.max_calls), bool(target.sites.integers)
+        self.voice = Voice(announcer, is_sample, *has, setup.progress_bar)
         self._starter = Starter(target, setup.init_strategy, account, setup.start_from)
         self._has_looked_for_failures = False
         account.listener = functools.partial(_warn_of_refusals, account, self.voice)
@@ -105,8 +109,18 @@ class Session:
     def of_sample(cls, setup: Setup, minds_time: bool = True) -> "Session":
         """For a model that needs no arguments."""
         account = Account(setup.settings.max_calls)
-        target = trace_target(setup, account, minds_time=minds_time)
+        with fit_progress(setup.progress_bar) as show:
+            show("reading the model", 0.0)
+            target = trace_target(setup, account, minds_time=minds_time)
         return cls(setup, target, account, Announcer(), is_sample=True)
+
+    def again(self, start_from: Any, **settings: Any) -> "Session":
+        """For another fit of `sample`'s, which shares the calls and the warnings of this one."""
+        changed = dataclasses.replace(self.setup.settings, **settings)
+        setup = self.setup._replace(start_from=start_from, settings=changed)
+        other = Session(setup, self.target, self.account, self.voice.announcer, is_sample=True)
+        other.voice = self.voice
+        return other
 
     def start(self, chain: Chain, num_warmup: int) -> State:
         """The state that follows the fit. Raises what warm-up has found to doubt."""
@@ -131,10 +145,11 @@ class Session:
             state = self.scheme.start(outcome, target, chain.key, num_warmup, show)
         if traced:
             # With data that are traced, each call of the program is another run.
-            warn = functools.partial(_warn_of_the_fit, self.voice, not has_tracer(target.density))
+            is_shared = not has_tracer(target.density)
+            warn = functools.partial(_warn_of_the_fit, self.voice, is_shared, num_warmup)
             jax.debug.callback(warn, state.warmup_checks, outcome.num_impossible)
             return jax.tree.map(jnp.asarray, state)
-        _warn_of_the_fit(self.voice, True, state.warmup_checks)
+        _warn_of_the_fit(self.voice, True, num_warmup, state.warmup_checks)
         if not self._has_looked_for_failures:
             self._has_looked_for_failures = True
             self.voice.warn_early(failures.judge(target, outcome.plan.on_the_host()))

@@ -25,6 +25,7 @@ from numpyro_sfs.model.target import Target
 from numpyro_sfs.moves.carry import Carry
 from numpyro_sfs.moves.ladder import (
     NUM_PARTNERS,
+    TUNING_SHARE,
     Ladder,
     Logistics,
     effective_lineages,
@@ -50,8 +51,6 @@ _ARCHIVE_RANGE, _ARCHIVE_COORDINATES = (16, 128), 2**19
 _NEIGHBOUR, _NARROWEST = 3, 1e-6
 # The lengths of the rounds of tuning. The last leaves the rungs alone, and forecasts the draws.
 _ROUNDS = np.array([1, 1, 1, 1, 2, 2, 4, 12])
-# They take as long as this share of one chain's warm-up iterations would.
-_TUNING_SHARE = 0.5
 # The first rung above the base starts here, and may sink by this factor in a round, to a floor.
 _FIRST_RUNG, _SINKING, _LOWEST_RUNG = 1e-4, 1e-3, 1e-30
 # Trajectories are tuned toward this acceptance, at this speed, from steps of this many sds.
@@ -69,6 +68,10 @@ class Tuned(NamedTuple):
     lineages: Any
 
 
+def _heaviest_sds(fit: Fit) -> np.ndarray:
+    return fit.plan.reference.component(fit.plan.reference.log_weights.argmax()).scale.sds()
+
+
 def _num_rungs(sds: np.ndarray, prior_sds: np.ndarray) -> int:
     """By the barrier (Syed et al.) between the prior and a Gaussian like the heaviest mode."""
     precisions = np.maximum((prior_sds / sds) ** 2 - 1, 0)
@@ -77,6 +80,12 @@ def _num_rungs(sds: np.ndarray, prior_sds: np.ndarray) -> int:
     barrier = np.trapezoid(sds, t) / math.sqrt(math.pi)
     # Whole vectors of the processor.
     return int(np.clip(8 * math.ceil(_RUNGS_PER_BARRIER * barrier / 8), *_RUNG_RANGE))
+
+
+def sweep_evaluations(fit: Fit) -> int:
+    """Roughly those of a sweep, were this fit to get a ladder."""
+    rungs = TRACED_RUNGS if fit.table is None else _num_rungs(_heaviest_sds(fit), fit.table.base.sd)
+    return evaluations_per_sweep(rungs, fit.has_gradient)
 
 
 def unasked_sweeps(ladder: Ladder, cost: float) -> int:
@@ -105,8 +114,7 @@ def ladder_for(
     if fit is not None:
         plan = fit.plan
         draws = problem.relaxed(rng, plan.symmetry.canonical(fit.draws.positions))
-        heaviest = plan.reference.component(plan.reference.log_weights.argmax()).scale.sds()
-        rungs = rungs or _num_rungs(np.where(is_held, draws.std(axis=0), heaviest), sds)
+        rungs = rungs or _num_rungs(np.where(is_held, draws.std(axis=0), _heaviest_sds(fit)), sds)
         is_held = (
             is_held
             | (not fit.has_gradient)
@@ -204,7 +212,7 @@ def tune(
     """For the ladder's own sweeps a draw. With nothing to `show` progress to, it can be traced."""
     density = on_a_ladder(plan.limiting(target.density), target.space)
     size, num_sweeps = ladder.archive.shape[2], ladder.num_sweeps
-    sweeps = _TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
+    sweeps = TUNING_SHARE * num_warmup * num_sweeps * _ROUNDS / _ROUNDS.sum()
     lengths, is_last = np.ceil(sweeps / size).clip(1).astype(np.int32), _ROUNDS.max() == _ROUNDS
     dtype = ladder.positions.dtype
     ladder = ladder.replace(num_sweeps=np.asarray(num_sweeps, f"int{np.finfo(dtype).bits}"))
@@ -242,6 +250,7 @@ def tempered(outcome: Outcome, tuned: Tuned, num_particles: int | None) -> Outco
     checks |= {
         "relies_on_jumps": zero,
         "autocorrelation": zero,
+        "sweep_evaluations": zero + tuned.ladder.most_evaluations(),
         "num_sweeps": zero + tuned.ladder.num_sweeps.astype(zero.dtype),
         "lineages": zero + tuned.lineages.astype(zero.dtype),
     }

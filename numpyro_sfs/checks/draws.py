@@ -41,7 +41,7 @@ _HARMLESS_ERROR = 0.02
 _ROUNDING_UNITS, _ROUNDING_NATS, _RECHECKED_DRAWS = 200, 0.5, 32
 
 
-def _normal_scores(positions: np.ndarray) -> np.ndarray:
+def normal_scores(positions: np.ndarray) -> np.ndarray:
     """Ranks mapped to normal quantiles, so that heavy tails do not upset the diagnostics."""
     flat = positions.reshape(math.prod(positions.shape[:-1]), positions.shape[-1])
     ranks = stats.rankdata(flat, axis=0).astype(float)
@@ -108,7 +108,7 @@ def _has_several_modes(labels: np.ndarray) -> bool:
 
 def _judge_lags(positions: np.ndarray, names: list[str]) -> list[Doubt]:
     """Whether one chain moves in each of these coordinates."""
-    scores = _normal_scores(positions)
+    scores = normal_scores(positions)
     lags = 1 - (np.diff(scores, axis=0) ** 2).mean(axis=0) / (2 * scores.var(axis=0) + 1e-300)
     return mixing.judge_movement(float(lags.max()), names[lags.argmax()]) if names else []
 
@@ -194,10 +194,15 @@ def judge_tails(run: Run, sites: dict[str, np.ndarray]) -> list[Doubt]:
     return [Doubt("heavy_tails", message, (MORE_DRAWS,))]
 
 
-def _judge_rhat(positions: np.ndarray, names: list[str]) -> list[Doubt]:
-    scores = _normal_scores(positions)
+def rhats_of(*forms: np.ndarray) -> np.ndarray:
+    """The largest split R-hat of each coordinate, among several forms of the draws."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhats = np.max([split_gelman_rubin(x) for x in (scores, np.abs(scores))], axis=0)
+        return np.max([split_gelman_rubin(x) for x in forms], axis=0)
+
+
+def _judge_rhat(positions: np.ndarray, names: list[str]) -> list[Doubt]:
+    scores = normal_scores(positions)
+    rhats = rhats_of(scores, np.abs(scores))
     # The second term is what chance gives a short run.
     if rhats.max(initial=1) <= _MAX_RHAT + 10 / positions.shape[1]:
         return []

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any, TypeVar
 
 from numpyro_sfs.interaction.caller import warn_caller
 
@@ -16,6 +17,7 @@ CONSEQUENCES: dict[str, set[str]] = {
     "changed_model": _SYMPTOMS,
     "other_data": _SYMPTOMS,
     "unchecked": set(),
+    "interrupted": set(),
     "out_of_calls": _SYMPTOMS | {"rare_modes", "unfinished_search"},
     "no_search": _SYMPTOMS,
     "solver_failed": set(),
@@ -41,10 +43,13 @@ CONSEQUENCES: dict[str, set[str]] = {
     "heavy_tails": set(),
     "short_search": set(),
     "blind_search": set(),
+    "few_draws": set(),
     "noisy_evidence": set(),
 }
 # More warnings than this for one run are not read.
 MAX_WARNINGS = 3
+
+_Coded = TypeVar("_Coded", bound=Any)  # a finding, or the doubt behind one
 
 
 class SFSWarning(UserWarning):
@@ -67,13 +72,17 @@ class Finding:
         return f"[{self.code}]{where} {self.message}"
 
 
-def gravest_first(found: Iterable[Finding]) -> list[Finding]:
-    """A code of a later release comes first."""
-    ranks = {code: rank for rank, code in enumerate(CONSEQUENCES)}
-    return sorted(found, key=lambda finding: ranks.get(finding.code, -1))
+def rank_of(code: str) -> int:
+    """The graver, the lower. A code of a later release is the gravest."""
+    return list(CONSEQUENCES).index(code) if code in CONSEQUENCES else -1
 
 
-def causes(found: Iterable[Finding], known: Iterable[str] = ()) -> list[Finding]:
+def gravest_first(found: Iterable[_Coded]) -> list[_Coded]:
+    """Those of one code keep their order."""
+    return sorted(found, key=lambda finding: rank_of(finding.code))
+
+
+def causes(found: Iterable[_Coded], known: Iterable[str] = ()) -> list[_Coded]:
     """One of each code, without those that follow from a graver one or from a `known` one."""
     explained, kept = {x for code in known for x in (code, *CONSEQUENCES.get(code, ()))}, []
     for finding in gravest_first(found):
@@ -89,11 +98,12 @@ class Announcer:
 
     raised: list[str] = dataclasses.field(default_factory=list)
     has_heard_the_worst: bool = False
+    is_muted: bool = False  # while the run may yet settle its own doubts
 
     def warn(self, found: Iterable[Finding], most: int = MAX_WARNINGS) -> None:
         """Raise what is news, until the run has had `most` warnings. The last names the rest."""
         news = causes(found, self.raised)
-        count = max(most - len(self.raised), 0)
+        count = 0 if self.is_muted else max(most - len(self.raised), 0)
         for i, finding in enumerate(news[:count]):
             rest = ", ".join(other.code for other in news[count:]) if i == count - 1 else ""
             warn_caller(str(finding) + f" `diagnose` also has: {rest}." * bool(rest), SFSWarning)
@@ -102,7 +112,7 @@ class Announcer:
 
     def warn_of_worse(self, finding: Finding) -> None:
         """For the one finding that is far graver than others of its code, which may precede it."""
-        if not self.has_heard_the_worst and len(self.raised) < MAX_WARNINGS:
+        if not (self.has_heard_the_worst or self.is_muted) and len(self.raised) < MAX_WARNINGS:
             warn_caller(str(finding), SFSWarning)
             self.raised.append(finding.code)
             self.has_heard_the_worst = True

@@ -10,11 +10,7 @@ MIN_LINEAGES = 200
 _MARGIN = 3
 # A count of a few says too little to ask for more than this many times the sweeps.
 _MAX_GROWTH = 30
-_LONGER = Remedy(
-    "There are never more trips than draws, so a short run needs more `num_warmup` and "
-    "`num_samples`.",
-    "num_samples",
-)
+_LONGER = Remedy("More draws bring more trips too, as with {}.", "num_samples")
 
 
 def judge(lineages: float, num_sweeps: float, is_forecast: bool) -> list[Doubt]:
@@ -28,5 +24,5 @@ def judge(lineages: float, num_sweeps: float, is_forecast: bool) -> list[Doubt]:
         f"temperatures, and it takes {MIN_LINEAGES} to trust the modes, their weights and the "
         "evidence."
     )
-    more_sweeps = Remedy("Pass {}; the time grows in proportion.", "tempering", wanted)
+    more_sweeps = Remedy("Pass {}.", "tempering", wanted)
     return [Doubt("few_round_trips", message, (more_sweeps, _LONGER))]

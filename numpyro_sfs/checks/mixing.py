@@ -18,14 +18,14 @@ _IMPROVE = (
         SHAPE,
     ),
     Remedy(
-        "Raise `num_samples`. If a discrete site is the slow one, sum it out by hand, and if a "
-        "continuous one is, reparameterise it.",
+        "If a discrete site is the slow one, sum it out by hand, and if a continuous one is, "
+        "reparameterise it.",
         WHOLE_NUMBERS,
     ),
     TEMPER,
 )
 _MORE_CHANGES = Remedy(
-    "Raising `num_samples` helps only as far as it brings more changes.", "num_samples"
+    "More draws, as with {}, help only as far as they bring more changes.", "num_samples"
 )
 
 

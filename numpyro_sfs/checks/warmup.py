@@ -68,14 +68,14 @@ _NO_SEARCH = Doubt(
     "no_search",
     "With `num_warmup=0` the search for modes was skipped, so any that lie far from where the "
     "chains start are missed.",
-    (Remedy("Use `num_warmup=1000`.", "num_warmup"),),
+    (Remedy("Use {}.", "num_warmup", 1000),),
 )
 _FAILED_STAGE = Doubt(
     "failed_stage",
     "A stage of the search failed and was dropped. The chains still sample the modes that they "
     "reach, as NUTS would, but others may be missing.",
     (
-        Remedy("Run again with another key.", "seed"),
+        Remedy("Run again with another seed or key.", "seed"),
         Remedy("Please report it, with the log of `logging.basicConfig(level=logging.INFO)`."),
     ),
 )
@@ -83,7 +83,7 @@ _SHORT_SEARCH = Doubt(
     "short_search",
     "The model is slow to evaluate, so the search was kept to what NUTS would spend. It was still "
     "finding new local optima, so a narrow mode may be missing.",
-    (Remedy("Raise `num_warmup`, which raises that budget.", "num_warmup"),),
+    (Remedy("Pass {}, which raises that budget.", "num_warmup"),),
 )
 _IMPROPER = Doubt(
     "unfinished_search",

@@ -38,7 +38,7 @@ from numpyro_sfs.fit.search.table import MAX_SCOUTS, ModeTable
 # Up to here, a mixture of dozens of components fits a curved mode within seconds.
 _MAX_SMALL_DIMENSION = 24
 # The sizes below are those at this `num_warmup`.
-_USUAL_WARMUP = 1000
+USUAL_WARMUP = 1000
 
 # The allowance. Any model may be searched for this long a warm-up iteration: in all, less than
 # compiling takes.
@@ -46,7 +46,7 @@ _FREE_WORK = 2000 * CHEAP
 # A slower model gets this share of the gradients that NUTS would take, as its draws need fewer.
 _SHARE_OF_NUTS = 0.4
 # The evaluations of a whole search, for each warm-up iteration.
-_USUAL_EVALUATIONS = 250
+USUAL_EVALUATIONS = 250
 # Under a cap the allowance is this share of it, which leaves room for stages that run over.
 _SHARE_OF_A_CAP = 0.5
 
@@ -102,6 +102,11 @@ _MAX_SEARCHED_REALS = 64
 def is_large(dimension: int) -> bool:
     """Whether a few long chains serve better than a population and many components do."""
     return dimension > _MAX_SMALL_DIMENSION
+
+
+def usual_trajectory(dimension: int) -> float:
+    """The evaluations in one of NUTS's, on an easy model."""
+    return 2 + 3 * math.sqrt(dimension)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,14 +171,14 @@ def _allowance(problem: Problem, num_warmup: int) -> float:
     """What NUTS would spend sets it. A host function's price is unknown, so it has none."""
     if problem.is_costly or num_warmup == 0:
         return math.inf
-    # Each chain of NUTS makes twice `num_warmup` trajectories, this long on an easy model.
-    by_nuts = 2 * ASSUMED_CHAINS * (2 + 3 * math.sqrt(problem.dimension))
+    # Each chain of NUTS makes twice `num_warmup` trajectories.
+    by_nuts = 2 * ASSUMED_CHAINS * usual_trajectory(problem.dimension)
     each = max(_SHARE_OF_NUTS * by_nuts, _FREE_WORK / problem.cost)
     return min(num_warmup * each, _SHARE_OF_A_CAP * problem.budget.cap)
 
 
 def _sizes(problem: Problem, num_warmup: int, allowance: float) -> _Sizes:
-    share = min(allowance / (_USUAL_EVALUATIONS * max(num_warmup, 1)), 1.0)
+    share = min(allowance / (USUAL_EVALUATIONS * max(num_warmup, 1)), 1.0)
     effort = int(num_warmup * share)
     affordable = effort * _COORDINATES_PER_ITERATION // problem.dimension
     ascents, walkers = min(effort // 4, affordable), min(effort, affordable)
@@ -352,9 +357,9 @@ def _with_dear_spikes(problem: Problem, effort: float, recipe: Recipe) -> Recipe
 def _gradient_free(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
     tempering = _smc(smc.THOROUGH, 2 * sizes.walkers, sizes.fewer(_SAMPLING_SCOUTS, 2))
     # In few dimensions the local proposals of AMIS reach narrow modes, which SMC loses.
-    local = (_amis(sizes.walkers / _USUAL_WARMUP, 2),) * (problem.dimension <= MAX_FLANK_DIMENSION)
+    local = (_amis(sizes.walkers / USUAL_WARMUP, 2),) * (problem.dimension <= MAX_FLANK_DIMENSION)
     tempers = problem.dimension <= MAX_TEMPERED_DIMENSION
-    effort = request.num_warmup * max(sizes.share, _SMALLEST_SHARE) / _USUAL_WARMUP
+    effort = request.num_warmup * max(sizes.share, _SMALLEST_SHARE) / USUAL_WARMUP
 
     def own(has_guess: bool, is_peak: bool) -> list[Party]:
         usual = _OWN_DIFFERENCES if is_peak and not tempers else _OWN_SMC
@@ -372,10 +377,10 @@ def _gradient_free(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
 
 
 def _costly(problem: Problem, sizes: _Sizes, request: Request) -> Recipe:
-    wanted = request.num_warmup / _USUAL_WARMUP
+    wanted = request.num_warmup / USUAL_WARMUP
     usual = _AMIS_SCOUTS * amis.usual_evaluations(problem.dimension)
     effort = min(wanted, problem.budget.cap / usual)
-    walkers = max(int(2 * sizes.walkers * effort / max(wanted, 1 / _USUAL_WARMUP)), _MIN_WALKERS)
+    walkers = max(int(2 * sizes.walkers * effort / max(wanted, 1 / USUAL_WARMUP)), _MIN_WALKERS)
     adaptive = (_amis(effort, _AMIS_SCOUTS),) * (problem.dimension <= amis.MAX_DIMENSION)
     tempering = _smc(smc.THOROUGH, walkers, _AMIS_SCOUTS)
     recipe = Recipe(
@@ -432,7 +437,7 @@ def choose_recipe(problem: Problem, request: Request) -> Recipe:
         left_out |= LeftOut.FULL_SIZE | LeftOut.OWN_SCOUTS
     # It comes last, so that the run's own scouts are those of a fresh run.
     earlier = [offered.party(recipe.is_large)] * (problem.offered is not None)
-    usual_ascents = _LBFGS_SCOUTS * min(request.num_warmup, _USUAL_WARMUP) // 4
+    usual_ascents = _LBFGS_SCOUTS * min(request.num_warmup, USUAL_WARMUP) // 4
     return dataclasses.replace(
         recipe,
         after_refining=(*recipe.after_refining, *earlier),

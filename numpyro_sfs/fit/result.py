@@ -50,7 +50,8 @@ class Fit(NamedTuple):
     table: ModeTable | None = None  # if there was a search
     leads_with_a_peak: bool = False  # the heaviest component descends from a Laplace fit
     inefficiency: float = 1.0  # of its mixture: see `HeldOutCheck`
-    # These two are filled in last.
+    # These are filled in last.
+    evaluations: int = 0
     recipe: Recipe | None = None
     has_gradient: bool = False
 

@@ -270,6 +270,7 @@ def fit(problem: Problem, rng: np.random.Generator, request: Request) -> Fit:
                     cut_short=is_cut or recipe.is_cut,
                     failed_stage=found.coverage.failed_stage or problem.history.has_lost_a_search,
                 ),
+                evaluations=budget.evaluations,
                 recipe=recipe,
                 has_gradient=problem.has_gradient,
             )

@@ -19,7 +19,6 @@ from numpyro_sfs.many.sampling import job_of, run_all
 from numpyro_sfs.model.sites import Site, trace_with, with_default_key
 from numpyro_sfs.model.starts import prior_draw
 from numpyro_sfs.results.analysis import Reading
-from numpyro_sfs.sampling import Sizes
 
 
 def _given(model: Callable[[], Any], observations: dict[str, Any]) -> Any:
@@ -110,7 +109,7 @@ def calibrate(
     workers: Any = None,
     folder: str | PathLike | None = None,
     num_warmup: int = 1000,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     num_chains: int = 4,
     progress_bar: bool = True,
     sfs_options: dict[str, Any] | None = None,
@@ -139,7 +138,7 @@ def calibrate(
     """
     model = functools.partial(model, *args, **(model_kwargs or {}))
     names = [observed] if isinstance(observed, str) else list(observed)
-    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
+    sizes = num_warmup, num_samples, num_chains
     job = job_of(Calibration, model, seed, sizes, None, sfs_options, log_likelihood=False)
     # The simulations must not share their random numbers with the fits.
     seeds = (seed_of(seed, ("truth", i)) for i in range(count("num_data_sets", num_data_sets)))

@@ -14,6 +14,8 @@ from numpyro_sfs.chains.session import Session, as_it_was_stored
 from numpyro_sfs.chains.settings import Setup
 from numpyro_sfs.checks.findings import SFSWarning, causes
 from numpyro_sfs.costly.workers import is_answering_by_name, unpickled
+from numpyro_sfs.effort.drawing import Chains, Sizes
+from numpyro_sfs.effort.goal import Goal
 from numpyro_sfs.interaction.precision import enable_x64
 from numpyro_sfs.jaxprs.program import forget_if_many
 from numpyro_sfs.kernel import setup_of
@@ -26,7 +28,7 @@ from numpyro_sfs.results.inference_data import Contents
 from numpyro_sfs.results.marginal import chosen_sites
 from numpyro_sfs.results.names import renaming
 from numpyro_sfs.run.record import Run
-from numpyro_sfs.sampling import Sizes, finished_run
+from numpyro_sfs.sampling import finished_run
 from numpyro_sfs.stored import probes
 from numpyro_sfs.stored.probes import Probe
 
@@ -112,6 +114,7 @@ class Job:
     model: Callable[..., Any]
     seed: int
     sizes: Sizes
+    goal: Goal
     sites: Any
     sfs_options: dict[str, Any]
     contents: Contents
@@ -151,7 +154,10 @@ class Job:
             target = session.target
             known = dict.fromkeys([*target.constraining.output_shapes(), *target.sites.discrete])
             chosen_sites(known, self.sites, renaming(known))
-        reading, result = finished_run(session, seed, self.sizes, self.contents)
+        reading, result = finished_run(Chains(session, seed, self.sizes), self.goal, self.contents)
+        # The user means to stop the whole catalogue, and a folder must keep no unfinished result.
+        if any(finding.code == "interrupted" for finding in diagnose(result)):
+            raise KeyboardInterrupt
         try:
             row = self._row(task.data, reading, result, seed)
             return Done(row, result, _probes_of(reading.run) if task.is_saved else None)

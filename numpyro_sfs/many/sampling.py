@@ -10,6 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from numpyro_sfs.checks.findings import SFSWarning
+from numpyro_sfs.effort.drawing import Sizes, description_of
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.precision import is_double
 from numpyro_sfs.interaction.progress import someone_is_watching
@@ -19,7 +20,7 @@ from numpyro_sfs.many.dispatch import as_they_come, check_start_method
 from numpyro_sfs.many.folder import DamagedResultError, Folder, Record
 from numpyro_sfs.many.job import Job, Task, failure
 from numpyro_sfs.many.names import text_of
-from numpyro_sfs.sampling import Sizes, description_of, parted
+from numpyro_sfs.sampling import parted
 from numpyro_sfs.stored.probes import Probe
 
 
@@ -41,22 +42,24 @@ def job_of(
     kind: type[Job],
     model: Callable[..., Any],
     seed: int,
-    sizes: Sizes,
+    sizes: tuple[Any, Any, Any],
     sites: Any,
     sfs_options: dict[str, Any] | None,
     **contents: Any,
 ) -> Job:
-    """What is wrong for every data set is refused here, once."""
-    options, asked = parted(sfs_options or {}, **contents)
+    """What is wrong for every data set is refused here, once. `sizes` are as the user gave them."""
+    checked = Sizes.checked(*sizes)
+    options, goal, asked = parted(sfs_options or {}, sizes[1], **contents)
     if "checkpoint" in options:
         raise TypeError("One `checkpoint` cannot serve many data sets. Pass `folder` instead.")
     # Only the few draws that are used of an earlier result need go to the workers.
     options |= {"start_from": setup_of(model, **options).start_from, "progress_bar": False}
-    return kind(model, int(seed), sizes, sites, options, asked, is_double())
+    return kind(model, int(seed), checked, goal, sites, options, asked, is_double())
 
 
 def _description(job: Job) -> dict[str, Any]:
     given = {"seed": job.seed, "sites": job.sites} | job.contents._asdict() | job.sizes._asdict()
+    given |= {} if job.goal.is_plain else job.goal._asdict()
     given["coords"] = {name: list(map(str, x)) for name, x in (job.contents.coords or {}).items()}
     return description_of(job.setup_for(job.model), False, **given) | {"function": job.FUNCTION}
 
@@ -118,8 +121,10 @@ def sample_many(
     folder: str | PathLike | None = None,
     sites: str | Sequence[str] | None = None,
     num_warmup: int = 1000,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     num_chains: int = 4,
+    min_ess: float | None = None,
+    max_effort: float | None = None,
     progress_bar: bool = True,
     log_likelihood: bool = False,
     extra_groups: Sequence[str] = (),
@@ -145,6 +150,8 @@ def sample_many(
         num_warmup: As for `sample`.
         num_samples: As for `sample`.
         num_chains: As for `sample`.
+        min_ess: As for `sample`, in each data set.
+        max_effort: As for `sample`, in each data set.
         progress_bar: Count the finished data sets, in a terminal or a notebook.
         log_likelihood: As for `sample`, but off by default, since it is most of a result's size.
         extra_groups: As for `sample`.
@@ -152,7 +159,11 @@ def sample_many(
         dims: As for `sample`.
         sfs_options: As for `sample`.
     """
-    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
+    sizes, goal = (
+        (num_warmup, num_samples, num_chains),
+        {"min_ess": min_ess, "max_effort": max_effort},
+    )
+    sfs_options = (sfs_options or {}) | {name: x for name, x in goal.items() if x is not None}
     asked = {"log_likelihood": log_likelihood, "extra_groups": extra_groups}
     job = job_of(Job, model, seed, sizes, sites, sfs_options, coords=coords, dims=dims, **asked)
     return run_all(job, data_sets, workers, folder, progress_bar)

@@ -26,6 +26,8 @@ from numpyro_sfs.moves.move import Draw, Move, Scene
 
 # A sweep has one trajectory of so many leapfrog steps, and so many moves that need no gradient.
 NUM_LEAPS, NUM_MOVES = 8, 16
+# Tuning a ladder takes as long as this share of one chain's warm-up iterations would.
+TUNING_SHARE = 0.5
 # This share of the moves copy a few coordinates, up to this many, from the archive. The others add
 # the difference of two of its points (ter Braak and Vrugt, 2008).
 _COPYING_SHARE, _MAX_COPIED = 0.75, 3

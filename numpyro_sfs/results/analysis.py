@@ -11,11 +11,13 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_sfs.checks import draws
-from numpyro_sfs.checks.doubts import Voice
+from numpyro_sfs.checks.doubts import Doubt, Voice
 from numpyro_sfs.checks.evidence import judge_agreement, judge_bridge, judge_error
 from numpyro_sfs.checks.findings import Finding, gravest_first
+from numpyro_sfs.checks.work import Work
 from numpyro_sfs.fit.regimes import describe
 from numpyro_sfs.interaction.caller import optional_part
+from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.announcing import announced_by, announcer_of
 from numpyro_sfs.results.discrete import summed_draws
@@ -74,16 +76,24 @@ class Analysis:
     voice: Voice
     grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
+    doubts: tuple[Doubt, ...] = ()  # behind the findings, but for those that annealing will settle
 
     def warn(self, of_the_evidence: bool = False) -> None:
         """Raise what has not been raised for this run."""
         self.voice.announcer.warn(self.findings + self.evidence_findings * of_the_evidence)
 
+    def add(self, doubts: list[Doubt], effort: str) -> None:
+        """What only the loop that made the run can know."""
+        self.findings = gravest_first(self.findings + self.voice.worded(doubts))
+        self.modes = dataclasses.replace(self.modes, effort=effort)
+
     def improve_evidence(self) -> None:
         """Do the work that was left until someone asks."""
         if self.unannealed is not None:
             run, self.unannealed = self.unannealed, None
-            annealed, self.num_calls = evidence.by_annealing(run), _calls_of(run)
+            with fit_progress(self.voice.shows_progress, "SFS evidence") as show:
+                show("annealing", 0.0)
+                annealed, self.num_calls = evidence.by_annealing(run), _calls_of(run)
             # If it has failed, the estimate that the draws recorded stands, with its doubts.
             if np.isfinite([annealed.value, annealed.se]).all():
                 if any(finding.code in _DOUBTS_OF_MIXING for finding in self.findings):
@@ -106,6 +116,7 @@ class Analysis:
             distinct_scouts=json.dumps([] if distinct is None else distinct.tolist()),
             search=self.modes.search,
             reach=self.modes.reach,
+            effort=self.modes.effort,
             structure=json.dumps(self.modes.structure),
             observations=json.dumps(self.observations),
             num_scouts=self.modes.num_scouts,
@@ -131,7 +142,16 @@ class Reading:
     @functools.cached_property
     def analysis(self) -> Analysis:
         """Its modes, its evidence and its doubts."""
-        return _of_run(self.run, self.voice)
+        with fit_progress(self.voice.shows_progress, "SFS results") as show:
+            show("finding the modes and checking the draws", 0.0)
+            voice = self.voice._replace(work=self.voice.work or work_of(self.run))
+            return _of_run(self.run, voice)
+
+
+def work_of(run: Run) -> Work:
+    """As its warm-up foretold it."""
+    num_chains, num_samples = run.positions.shape[:2]
+    return Work.of(run.warmup_checks, run.plans[0].num_warmup, num_samples, num_chains)
 
 
 # For each `MCMC`, the last state of the run that was read.
@@ -201,11 +221,13 @@ def _of_run(run: Run, voice: Voice) -> Analysis:
             folded |= summed_draws(run, True, grouping.consistent(run.positions))
     scouts, _ = grouping.scouts(grouping.distinct)
     may_anneal = raised <= _NO_BAR_TO_ANNEALING | _DOUBTS_OF_MIXING
+    anneals = may_anneal and evidence.deserves_annealing(run, recorded)
+    of_the_evidence = [x for x in judge_bridge(run, recorded.se) if x.code not in raised]
     return Analysis(
         _with_structure(summary, grouping.words, discrete, grouping.distinct, folded, scouts),
         gravest_first(voice.worded(found)),
         recorded,
-        voice.worded([x for x in judge_bridge(run, recorded.se) if x.code not in raised]),
+        voice.worded(of_the_evidence),
         observations_of(run),
         folded,
         _calls_of(run),
@@ -213,7 +235,8 @@ def _of_run(run: Run, voice: Voice) -> Analysis:
         sets,
         voice,
         grouping,
-        run if may_anneal and evidence.deserves_annealing(run, recorded) else None,
+        run if anneals else None,
+        (*found, *of_the_evidence * (not anneals)),
     )
 
 
@@ -226,11 +249,12 @@ def _attributes(container: Any) -> dict[str, Any]:
         )
     check_format(statistics.attrs["sfs_format_version"])
     # Format 1 counted no scouts and kept all doubts together, format 2 knew of no structure, and
-    # those up to 4 did not say which search ran, nor those up to 5 how far it reached.
+    # those up to 4 did not say which search ran, nor those up to 5 how far it reached, nor those
+    # up to 11 what was tried.
     lists = "mode_scouts", "evidence_warnings", "distinct_scouts", "structure", "observations"
     return (
         dict.fromkeys((*lists, "discrete_sites", "labels"), "[]")
-        | {"num_scouts": 0, "search": "", "reach": ""}
+        | {"num_scouts": 0, "search": "", "reach": "", "effort": ""}
         | dict(statistics.attrs)
     )
 
@@ -260,6 +284,7 @@ def _of_container(container: Any) -> Analysis:
         summary,
         search=str(stored["search"]),
         reach=str(stored["reach"]),
+        effort=str(stored["effort"]),
         ordered_by=_keys(sets),
         _coords=coords_in(container),
     )

@@ -49,6 +49,7 @@ def modes_of(
         structure=(words, *(*whole.structure, _FOLDED) * has_copies),
         search=whole.search,
         reach=whole.reach,
+        effort=whole.effort,
         ordered_by=whole.ordered_by,
         _coords=whole._coords,
     )

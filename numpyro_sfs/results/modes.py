@@ -51,6 +51,8 @@ class Modes:
     ordered_by: tuple[str, ...] = ()
     """The sites by which `fold` puts exchangeable components in order."""
     _coords: Coords | None = None
+    effort: str = ""
+    """Under `min_ess` or `max_effort`, what the run tried and what that cost, in a few lines."""
 
     @property
     def distinct(self) -> "Modes":
@@ -112,7 +114,7 @@ class Modes:
                 "A row stands for a mode and all its copies."
             )
         table = self.distinct._table(self._coords or {})
-        return [*sentences, *table, *[self.reach] * bool(self.reach)]
+        return [*sentences, *table, *[self.reach] * bool(self.reach), *self.effort.splitlines()]
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self._parts()))

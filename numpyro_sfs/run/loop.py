@@ -4,6 +4,7 @@ NumPyro compiles its own loop anew for each run, with the data inside it.
 """
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -24,9 +25,12 @@ from numpyro_sfs.run.saved_chains import Finished
 from numpyro_sfs.state import State
 from numpyro_sfs.stored.plan import plan_from
 
-# A chain is made in this many parts, between which progress shows and an interrupt is heard. A
-# model that calls the host can take hours, and gets the second number.
-_NUM_PARTS, _COSTLY_PARTS = 16, 200
+# A chain is made in parts, between which progress shows and an interrupt is heard. A part has at
+# most so many iterations, and grows or shrinks by the factor to take about so many seconds. The
+# draws do not depend on where it ends.
+_MAX_PART, _GROWTH, _SECONDS = 64, 4, 1.0
+# Most iterations of warm-up are idle, so that one takes about this share of a draw's time.
+_WARMUP_WEIGHT = 0.2
 
 
 @jax.tree_util.register_dataclass
@@ -46,34 +50,46 @@ class _Model:
 
 
 @compile_for_batches
-def _go_on(model: _Model, state: State, kept: Any, end: Array) -> tuple[State, Any]:
-    first = plan_from(state.adapt_state).num_warmup
+def _go_on(model: _Model, state: State, rows: Any, end: Array) -> tuple[State, Any, Array]:
+    """The state at iteration `end`, the fields of those on the way, and their evaluations."""
 
-    def advance(last: tuple[State, Any]) -> tuple[State, Any]:
-        # Warm-up writes to the first row, which the first draw then overwrites.
-        row, new = (last[0].i - first).clip(0), model.scheme.advance(last[0], model)
+    def advance(last: tuple[State, Any, Array]) -> tuple[State, Any, Array]:
+        row, new = last[0].i - state.i, model.scheme.advance(last[0], model)
         fields = model.fields(new, model.constrain(new.z))
-        return new, jax.tree.map(lambda rows, x: rows.at[row].set(x), last[1], fields)
+        kept = jax.tree.map(lambda rows, x: rows.at[row].set(x), last[1], fields)
+        return new, kept, last[2] + getattr(new, "num_steps", 0)
 
     with full_precision():
-        return lax.while_loop(lambda x: x[0].i < end, advance, (state, kept))
+        return lax.while_loop(lambda x: x[0].i < end, advance, (state, rows, 0 * state.i))
 
 
 def run_chain(
     target: Target, scheme: Any, state: State, num_samples: int, show: Callable[[float], None]
 ) -> Finished:
-    """Its warm-up iterations and its draws. `show` is told the share that is done."""
+    """Any warm-up iterations that are left, and so many more draws. `show` gets the share done."""
     parts = target.density, target.layout, target.space, target.constraining
     model = jax.device_put(_Model(*parts, target.meter, scheme))
-    kept = jax.tree.map(
-        lambda x: np.zeros((num_samples, *x.shape), x.dtype),
-        model.fields(state, model.constrain.output_shapes()),
-    )
-    first = int(plan_from(state.adapt_state).num_warmup)
-    count = _COSTLY_PARTS if target.density.is_costly else _NUM_PARTS
-    for share in np.arange(1, count + 1) / count:
-        interrupt.check()
-        state, kept = _go_on(model, state, kept, np.int32(first + share * num_samples))
-        jax.block_until_ready(state.i)
-        show(share)
-    return Finished(kept, state)
+    shapes = model.fields(state, model.constrain.output_shapes())
+
+    def blank(size: int) -> Any:
+        return jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), shapes)
+
+    kept, rows = blank(num_samples), jax.device_put(blank(_MAX_PART))
+    start = done = int(state.i)
+    first = max(int(plan_from(state.adapt_state).num_warmup), start)
+    marks, evaluations = [start, first, first + num_samples], np.zeros(2)
+    weights = np.cumsum([0, _WARMUP_WEIGHT * (first - start), num_samples])
+    for are_draws, end in enumerate(marks[1:]):
+        size = 1
+        while count := min(size, end - done):
+            interrupt.check()
+            began = time.perf_counter()
+            state, new, spent = _go_on(model, state, rows, np.int32(done + count))
+            evaluations[are_draws] += int(spent)
+            if are_draws:
+                for whole, part in zip(*map(jax.tree.leaves, (kept, new)), strict=True):
+                    whole[done - first : done - first + count] = np.asarray(part)[:count]
+            done, is_quick = done + count, _GROWTH * (time.perf_counter() - began) < _SECONDS
+            size = min(size * _GROWTH, _MAX_PART) if is_quick else max(size // 2, 1)
+            show(float(np.interp(done, marks, weights) / weights[-1]))
+    return Finished(kept, state, evaluations)

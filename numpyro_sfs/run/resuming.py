@@ -98,12 +98,12 @@ class Resumed:
         self._probe(position[None], with_sites=True)
         self._probe(plan.centres().astype(position.dtype), with_sites=False)
 
-    def saved_chains(self, key: Array) -> SavedChains | None:
+    def saved_chains(self, key: Array, part: str) -> SavedChains | None:
         """A costly model's chains are not saved: its calls are, and they make the chains again."""
         if self._target.density.is_costly:
             return None
-        saved = SavedChains(self._checkpoint, self._target, key)
-        for fields, _ in saved.finished.values():
+        saved = SavedChains(self._checkpoint, self._target, key, part)
+        for fields, *_ in saved.finished.values():
             draws = fields["record"]["position"], -fields["potential_energy"]
             if not probes.are_draws_of(self._target, *draws):
                 raise self._checkpoint.refusal(probes.OTHER_DENSITY)

@@ -22,6 +22,7 @@ class Finished(NamedTuple):
 
     fields: dict[str, Any]
     last_state: State
+    evaluations: np.ndarray  # in its iterations of warm-up, and in its draws
 
 
 def _flattened(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -57,8 +58,9 @@ def _have_one_fit(*states: State) -> bool:
 class SavedChains:
     """Those of one run, by their numbers."""
 
-    def __init__(self, checkpoint: Checkpoint, target: Target, key: Array) -> None:
-        """`key` shows the kind of key that the run has."""
+    def __init__(self, checkpoint: Checkpoint, target: Target, key: Array, part: str) -> None:
+        """`key` shows the kind of key that the run has. A plain run's one `part` has no name."""
+        self._kind = "chains" + part
         self._checkpoint, self._target, self._key = checkpoint, target, key
         example = target.layout.unflatten(np.zeros(target.layout.dimension, jnp.result_type(float)))
         self._sites = jax.eval_shape(target.constrain, example)
@@ -66,7 +68,7 @@ class SavedChains:
         # Their fit cannot be played again, since it asked for other points.
         self._are_of_format_1 = False
         as_numpyro = functools.cache(lambda: jax.eval_shape(target.constrain_as_numpyro, example))
-        for place, (names, *arrays) in enumerate(checkpoint.take("chains")):
+        for place, (names, *arrays) in enumerate(checkpoint.take(self._kind)):
             if names.dtype.kind == "U":
                 stored = _nested(names, arrays)
             else:
@@ -88,14 +90,17 @@ class SavedChains:
         else:
             # Format 1 stored the grid of an enumeration, and a `scan` without its first step.
             draws = self._target.constrain_many(fields["record"]["position"])
-        return Finished(fields | {"z": draws}, states.from_dict(state))
+        # Earlier releases did not count.
+        evaluations = stored.get("evaluations", np.zeros(2))
+        return Finished(fields | {"z": draws}, states.from_dict(state), evaluations)
 
     def add(self, number: int, chain: Finished) -> None:
         """Save a chain at once."""
         state = states.to_dict(chain.last_state) | {"z": _numbered(chain.last_state.z)}
         fields = chain.fields | {"z": _numbered(chain.fields["z"])}
         stored = dict(_flattened({"number": number, "fields": fields, "state": state}))
-        self._checkpoint.add("chains", [np.array(list(stored)), *stored.values()])
+        stored["evaluations"] = chain.evaluations
+        self._checkpoint.add(self._kind, [np.array(list(stored)), *stored.values()])
         self._checkpoint.save()
 
     def on_their_fit(self, key: Array, start: Callable[[], State]) -> State:
