@@ -6,6 +6,7 @@ nav:
   - A whole analysis: tutorial.md
   - Let the run decide: effort.md
   - Coming from NUTS: from-nuts.md
+  - Coming from PyMC: pymc.md
   - Mixtures and symmetries: structure.md
   - Whole numbers: integers.md
   - Many data sets: many.md

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import importlib
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +13,9 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
 from numpyro_sfs.chains.session import Session
+from numpyro_sfs.chains.settings import Setup
 from numpyro_sfs.effort.drawing import Chains, Sizes
+from numpyro_sfs.foreign import in_numpyro
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.interaction.progress import someone_is_watching
 from numpyro_sfs.kernel import setup_of
@@ -121,8 +122,43 @@ def _compared(reading: Reading, ours: Side, theirs: Side, sfs: Any, nuts: Any) -
         return Comparison(sfs, nuts, (), (), failure, "", peer=theirs.name)
 
 
+def _both_runs(
+    setup: Setup, seed: int, sizes: Sizes, asked: Contents, nuts_options: dict[str, Any]
+) -> Comparison:
+    assert setup.model is not None
+
+    def timed(name: str, kernel: MCMCKernel) -> Side:
+        start = time.perf_counter()
+        mcmc = run_peer(kernel, seed, sizes, setup.progress_bar)
+        return Side(Draws.of(mcmc), list(mcmc.last_state.z), time.perf_counter() - start, name=name)
+
+    importlib.import_module("arviz")  # outside the timings
+    start, session = time.perf_counter(), Session.of_sample(setup)
+    target, sites = session.target, session.target.sites
+    tracing, lack, theirs = time.perf_counter() - start, why_there_is_none(target), None
+    # NUTS goes first: if it cannot run this model, no SFS run is thrown away.
+    try:
+        theirs = None if lack else timed(*peer_for(setup.model, target, nuts_options))
+    except Exception as error:
+        if not sites.integers:
+            error.add_note("NUTS could not run this model. `sample` runs SFS alone.")
+            raise
+        lack = f"`DiscreteHMCGibbs` failed with {error!r}"
+    start = time.perf_counter()
+    with session.account.raising_what_was_raised():
+        reading = Chains(session, seed, sizes).with_more(sizes.num_samples).reading
+    seconds = tracing + time.perf_counter() - start
+    ours = Side(reading.run.draws, list(target.layout.indices()), seconds, name="SFS")
+    sfs = container_of(reading, asked)
+    if theirs is None:
+        words = f"NumPyro has no kernel for this model, since {lack}. SFS's draws are in `.sfs`."
+        return Comparison(sfs, None, (), (), words, "", peer="")
+    nuts = plain_container(theirs.draws, sites, asked.coords, asked.dims)
+    return _compared(reading, ours, theirs, sfs, nuts)
+
+
 def compare(
-    model: Callable[..., Any],
+    model: Any,
     /,
     *args: Any,
     seed: int = 0,
@@ -141,40 +177,15 @@ def compare(
     include compiling. If discrete sites cannot be summed out, NUTS runs inside `DiscreteHMCGibbs`;
     and if that cannot take them either, SFS runs alone, and the verdict says so.
     """
-    bound = bind(model, args, kwargs, model_kwargs)
-    progress_bar = progress_bar and someone_is_watching()
-
-    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
-    setup = setup_of(bound, **{"progress_bar": progress_bar} | (sfs_options or {}))
-
-    def timed(name: str, kernel: MCMCKernel) -> Side:
-        start = time.perf_counter()
-        mcmc = run_peer(kernel, seed, sizes, progress_bar)
-        return Side(Draws.of(mcmc), list(mcmc.last_state.z), time.perf_counter() - start, name=name)
-
-    importlib.import_module("arviz")  # outside the timings
-    start, session = time.perf_counter(), Session.of_sample(setup)
-    target, sites = session.target, session.target.sites
-    tracing, lack, theirs = time.perf_counter() - start, why_there_is_none(target), None
-    # NUTS goes first: if it cannot run this model, no SFS run is thrown away.
-    try:
-        theirs = None if lack else timed(*peer_for(bound, target, nuts_options or {}))
-    except Exception as error:
-        if not sites.integers:
-            error.add_note("NUTS could not run this model. `sample` runs SFS alone.")
-            raise
-        lack = f"`DiscreteHMCGibbs` failed with {error!r}"
-    start = time.perf_counter()
-    with session.account.raising_what_was_raised():
-        reading = Chains(session, seed, sizes).with_more(sizes.num_samples).reading
-    seconds = tracing + time.perf_counter() - start
-    ours = Side(reading.run.draws, list(target.layout.indices()), seconds, name="SFS")
-    sfs = container_of(reading, Contents(log_likelihood=False))
-    if theirs is None:
-        words = f"NumPyro has no kernel for this model, since {lack}. SFS's draws are in `.sfs`."
-        result = Comparison(sfs, None, (), (), words, "", peer="")
-    else:
-        result = _compared(reading, ours, theirs, sfs, plain_container(theirs.draws, sites))
+    sizes, asked = (
+        Sizes.checked(num_warmup, num_samples, num_chains),
+        Contents(log_likelihood=False),
+    )
+    options = {"progress_bar": progress_bar and someone_is_watching()} | (sfs_options or {})
+    has_arguments = bool(args or kwargs or model_kwargs)
+    with in_numpyro(model, has_arguments, asked, options["progress_bar"]) as (model, asked):
+        setup = setup_of(bind(model, args, kwargs, model_kwargs), **options)
+        result = _both_runs(setup, seed, sizes, asked, nuts_options or {})
     # A console that cannot show a site's name is no reason to lose two runs.
     with contextlib.suppress(UnicodeError, OSError):
         print(result)

@@ -44,7 +44,7 @@ class SFS(MCMCKernel):
     Args:
         model: A NumPyro model. Give this or `potential_fn`.
         potential_fn: Minus the log density of a pytree of unconstrained values. `MCMC.run` then
-            needs `init_params`.
+            needs `init_params`. With no prior to start from, the search needs `starts`.
         beta: The temperature. It widens the tails of the reference, and the search on sites with
             no proper prior. In the Euler scheme it is the variance of the diffusion.
         scheme: `"guided"` is exact. `"euler"` is the published sampler, which is biased.
@@ -70,6 +70,9 @@ class SFS(MCMCKernel):
         start_from: An earlier result, on other data or with another prior: an `MCMC`, ArviZ's
             container, or a dictionary of draws. Its modes are tried beside the usual search, and
             weighed anew. Sites that it lacks, or has in another shape, come from their priors.
+        starts: For a `potential_fn`, points that cover the region where modes may lie: a pytree
+            like `init_params`, with a leading axis of two or more. Each coordinate's starts are
+            spread as these are, so two corners give a box. By default they lie within about ±8.
     """
 
     def __init__(
@@ -92,6 +95,7 @@ class SFS(MCMCKernel):
         max_calls: int | None = None,
         tempering: int | None = None,
         start_from: Any = None,
+        starts: Any = None,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError(
@@ -100,9 +104,17 @@ class SFS(MCMCKernel):
                 "`SFS(potential_fn=...)`."
             )
         if not callable(potential_fn if model is None else model):
-            raise TypeError("Pass the function itself, as in `SFS(model)`, and not its result.")
+            raise TypeError(
+                "Pass the function itself, as in `SFS(model)`, and not its result. A model of PyMC "
+                "or Bambi goes to `numpyro_sfs.sample`."
+            )
         if start_from is not None and (model is None or scheme != "guided"):
             raise ValueError("`start_from` needs a `model`, and the default `scheme`.")
+        if starts is not None and model is not None:
+            raise ValueError(
+                "`starts` is for a `potential_fn`. A model's search starts from its prior, and "
+                "`start_from` or `init_strategy` can add to that."
+            )
         earlier = None if start_from is None else offered_by(start_from)
         settings = Settings(
             beta,
@@ -118,7 +130,9 @@ class SFS(MCMCKernel):
             max_calls,
             tempering,
         )
-        self._setup = Setup(model, potential_fn, init_strategy, progress_bar, earlier, settings)
+        self._setup = Setup(
+            model, potential_fn, init_strategy, progress_bar, earlier, settings, starts
+        )
         # `MCMC` may draw with a program of an earlier run, so all runs are charged to this.
         self._account = Account(settings.max_calls)
         # `MCMC` has a new dictionary of keyword arguments for each run, which is known by its id.

@@ -10,9 +10,11 @@ from numpyro_sfs.chains.settings import Setup
 from numpyro_sfs.effort.drawing import Chains, Sizes, description_of
 from numpyro_sfs.effort.goal import KEYWORDS, Goal
 from numpyro_sfs.effort.pursuit import pursue
+from numpyro_sfs.foreign import in_numpyro
 from numpyro_sfs.interaction.caller import warn_caller
 from numpyro_sfs.kernel import setup_of
 from numpyro_sfs.model.arguments import bound
+from numpyro_sfs.model.sites import FOR_A_POTENTIAL
 from numpyro_sfs.results.analysis import Reading
 from numpyro_sfs.results.inference_data import Contents, check_groups, container_of
 from numpyro_sfs.run.resuming import Resumed
@@ -72,7 +74,7 @@ def _takes(model: Callable[..., Any], name: str) -> bool:
 
 
 def sample(
-    model: Callable[..., Any],
+    model: Any = None,
     /,
     *args: Any,
     seed: int = 0,
@@ -92,7 +94,7 @@ def sample(
     `modes`, `log_evidence` and `diagnose` accept the result.
 
     Args:
-        model: A NumPyro model.
+        model: A NumPyro model, or a `Model` of PyMC or of Bambi.
         *args: The model's arguments.
         seed: The same seed gives the same draws.
         num_warmup: How hard the search for modes works.
@@ -115,6 +117,8 @@ def sample(
             and `extra_groups` as for `to_inference_data`.
     """
     options = dict(sfs_options or {})
+    if model is None or "potential_fn" in options:
+        raise TypeError(f"`sample` takes a model as its first argument. {FOR_A_POTENTIAL}")
     for name in kwargs.keys() & _LATE_KEYWORDS:
         # A model's own argument wins, so that programs which use these names keep working.
         if not _takes(model, name):
@@ -127,12 +131,15 @@ def sample(
     path = options.pop("checkpoint", None)
     contents = {"log_likelihood": log_likelihood, "coords": coords, "dims": dims}
     options, goal, asked = parted(options, num_samples, **contents)
-    setup = setup_of(
-        bind(model, args, kwargs, model_kwargs), **{"progress_bar": progress_bar} | options
+    sizes, options = (
+        Sizes.checked(num_warmup, num_samples, num_chains),
+        {"progress_bar": progress_bar} | options,
     )
-    sizes = Sizes.checked(num_warmup, num_samples, num_chains)
-    if path is None:
-        return finished_run(Chains(Session.of_sample(setup), seed, sizes), goal, asked)[1]
-    session, resumed = _from_a_checkpoint(setup, seed, sizes, path)
-    with contextlib.closing(resumed):
-        return finished_run(Chains(session, seed, sizes, resumed), goal, asked)[1]
+    has_arguments = bool(args or kwargs or model_kwargs)
+    with in_numpyro(model, has_arguments, asked, options["progress_bar"]) as (model, asked):
+        setup = setup_of(bind(model, args, kwargs, model_kwargs), **options)
+        if path is None:
+            return finished_run(Chains(Session.of_sample(setup), seed, sizes), goal, asked)[1]
+        session, resumed = _from_a_checkpoint(setup, seed, sizes, path)
+        with contextlib.closing(resumed):
+            return finished_run(Chains(session, seed, sizes, resumed), goal, asked)[1]

@@ -162,6 +162,8 @@ def code_of(page):
 @pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda p: p.name)
 def test_script_in_the_docs(page, tmp_path, monkeypatch, capsys):
+    if page.stem == "pymc":
+        pytest.importorskip("pymc")
     monkeypatch.chdir(tmp_path)
     exec(code_of(page), {"__name__": "__main__"})
     printed = capsys.readouterr().out

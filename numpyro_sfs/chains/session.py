@@ -49,7 +49,7 @@ def trace_target(
     def traced_with(use_gradient: bool | None) -> Target:
         options = settings.beta, use_gradient, settings.max_memory_mb, ledger
         if setup.potential_fn is not None:
-            return from_potential(setup.potential_fn, example, *options)
+            return from_potential(setup.potential_fn, example, *options, setup.starts)
         assert setup.model is not None
         return from_model(arguments.bound(setup.model, args, kwargs), *options, **of_the_discrete)
 

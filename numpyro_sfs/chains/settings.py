@@ -128,3 +128,4 @@ class Setup(NamedTuple):
     progress_bar: bool
     start_from: dict[str, Any] | None  # the few draws of it that are used
     settings: Settings
+    starts: Any = None  # for a potential function

@@ -10,7 +10,17 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 from scipy.special import ndtri, xlogy
 
-from numpyro_sfs.checks import budget, failures, integers, lineages, mixing, necks, paths, warmup
+from numpyro_sfs.checks import (
+    budget,
+    edge,
+    failures,
+    integers,
+    lineages,
+    mixing,
+    necks,
+    paths,
+    warmup,
+)
 from numpyro_sfs.checks.autocorrelation import COORDINATES_AT_ONCE, effective_draws
 from numpyro_sfs.checks.doubts import MORE_DRAWS, MORE_WARMUP, TEMPER, Doubt, merge
 from numpyro_sfs.fit.plan import STICKY_WAIT
@@ -113,7 +123,7 @@ def _judge_lags(positions: np.ndarray, names: list[str]) -> list[Doubt]:
     return mixing.judge_movement(float(lags.max()), names[lags.argmax()]) if names else []
 
 
-def _names_in(target: Target) -> list[str]:
+def names_in(target: Target) -> list[str]:
     """That of each unconstrained coordinate."""
     return list(scalar_columns({site.name: site.indices for site in target.site_shapes}, 0))
 
@@ -233,7 +243,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Doubt]:
     run, (chains, draws) = whole.folded(), labels.shape
     # Copies would hide how a chain moves within one, and folding how it moves between them.
     positions = np.dstack([run.positions, whole.positions]) if run.is_folded else run.positions
-    names = _names_in(run.target)
+    names = names_in(run.target)
     if run.target.sites.integers:
         is_real = ~run.target.is_whole
         positions, names = positions[..., is_real], list(itertools.compress(names, is_real))
@@ -249,6 +259,7 @@ def judge(whole: Run, labels: np.ndarray) -> list[Doubt]:
         return _judge_draws(run, chain, positions[chain], names, labels) + found
 
     found = merge(map(of_one, range(chains))) + _judge_data(whole)
+    found += edge.judge(whole, names_in(run.target))
     found += failures.judge(run.target, run.plans[0])
     if run.target.ledger is not None:
         found += budget.judge(run.target.ledger.account, draws)

@@ -31,6 +31,7 @@ CONSEQUENCES: dict[str, set[str]] = {
     "too_many_modes": _SYMPTOMS | {"rare_modes", "unfinished_search"},
     "failed_stage": {"unfinished_search"},
     "unfinished_search": set(),
+    "edge_of_search": set(),
     "few_mode_changes": _SYMPTOMS,
     # Warm-up cannot tell which site is slow, so the finding that names it is still news.
     "stuck": _SYMPTOMS - {"slow_integers"},

@@ -23,6 +23,10 @@ Site = dict[str, Any]
 Trace = dict[str, Site]
 # NumPyro's prefix for the first steps of an enumerated `scan`, which it makes one by one.
 UNROLLED = "_PREV_"
+FOR_A_POTENTIAL = (
+    "For a potential function, run `MCMC(SFS(potential_fn=f, starts=...), ...)` with "
+    "`init_params`, and pass that to `to_inference_data`."
+)
 
 
 class DiscreteSite(NamedTuple):
@@ -215,7 +219,7 @@ def _describe(trace: Trace) -> Sites:
     if not any(jnp.size(site["value"]) for site in trace.values() if is_latent(site)):
         raise ValueError(
             "The model has no latent site, so there is nothing to sample. "
-            "Add a `numpyro.sample` statement without `obs`."
+            f"Add a `numpyro.sample` statement without `obs`. {FOR_A_POTENTIAL}"
         )
     flat = [name for name in continuous | discrete if has_layer(trace[name], dist.ImproperUniform)]
     masked = [name for name, site in continuous.items() if has_layer(site, dist.MaskedDistribution)]

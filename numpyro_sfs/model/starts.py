@@ -61,6 +61,33 @@ def prior_program(
     return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32), ledger=ledger)[0]
 
 
+def sorted_columns(points: Any, layout: Layout) -> np.ndarray:
+    """The user's `starts`, checked, with a column for each coordinate."""
+    try:
+        leaves = [np.asarray(x, float) for x in layout.structure.flatten_up_to(points)]
+        columns = np.hstack([x.reshape(len(x), -1) for x in leaves])
+        fits = tuple(x.shape[1:] for x in leaves) == layout.shapes
+    except (TypeError, ValueError):
+        fits = False
+    if not (fits and np.isfinite(columns).all() and np.ptp(columns, axis=0).all()):
+        raise ValueError(
+            "`starts` must hold two or more finite points that differ in every coordinate, along "
+            "a leading axis of arrays like `init_params`, whose shapes are "
+            f"{layout.tree_of_shapes()}."
+        )
+    return np.sort(columns, axis=0)
+
+
+def spread_program(columns: np.ndarray) -> Program:
+    """A stream in, a flat draw out, whose coordinates are each spread as their column is."""
+
+    def draw(stream: noise.Stream) -> Array:
+        ranks = noise.uniforms(stream, columns.shape[1:])[1] * (len(columns) - 1)
+        return jax.vmap(jnp.interp, (0, None, 1))(ranks, np.arange(len(columns)), columns)
+
+    return trace_program(draw, jax.ShapeDtypeStruct((2,), np.uint32))[0]
+
+
 def position_function(model: Callable[[], Any], layout: Layout, flat_sd: float) -> Callable:
     """Some sites' values and a stream in, a flat position out. The other sites are drawn."""
 

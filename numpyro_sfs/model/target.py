@@ -30,7 +30,14 @@ from numpyro_sfs.model.culprits import blame_a_discrete_site
 from numpyro_sfs.model.gradient import trace_density
 from numpyro_sfs.model.layout import Layout, named_sites
 from numpyro_sfs.model.simplex import ExactSimplices
-from numpyro_sfs.model.sites import Sites, deterministic_at, inspect, seeded, with_default_key
+from numpyro_sfs.model.sites import (
+    FOR_A_POTENTIAL,
+    Sites,
+    deterministic_at,
+    inspect,
+    seeded,
+    with_default_key,
+)
 from numpyro_sfs.model.summing import is_a_true_sum
 from numpyro_sfs.structure.shapes import SiteShape
 
@@ -63,6 +70,7 @@ class Target:
     ledger: Ledger | None = None
     has_exact_simplices: bool = False  # see `simplex.py`
     is_misread: bool = False  # its enumeration is not the sum over its discrete sites
+    given_starts: np.ndarray | None = None  # for a potential function, with each column in order
 
     @functools.cached_property
     def with_numpyros_simplices(self) -> "Target":
@@ -148,9 +156,9 @@ class Target:
 
     @functools.cached_property
     def draw_prior(self) -> Program | None:
-        """A stream in, a flat draw out. A potential function has no prior."""
+        """A stream in, a flat draw out. A potential function has at most its user's starts."""
         if self.model is None:
-            return None
+            return None if self.given_starts is None else starts.spread_program(self.given_starts)
         return starts.prior_program(self.model, self.layout, flat_sd(self.beta), self.ledger)
 
     def deterministic_sites(self, latent: dict[str, Array]) -> dict[str, Array]:
@@ -336,6 +344,8 @@ def from_model(
         sites, layout, params = inspect(model)
     except Exception as error:
         blame_a_discrete_site(model, error)
+        if isinstance(error, TypeError) and "required positional argument" in str(error):
+            error.add_note(f"Give the model its arguments. {FOR_A_POTENTIAL}")
         raise
     # As under NUTS, a `param` keeps its first value, even if its initialiser is random.
     model = handlers.substitute(model, data=params) if params else model
@@ -366,9 +376,11 @@ def from_potential(
     use_gradient: bool | None,
     max_memory_mb: float,
     ledger: Ledger | None = None,
+    points: Any = None,
 ) -> Target:
-    """The density exp(-potential_fn) on pytrees shaped like `example`."""
+    """The density exp(-potential_fn) on pytrees shaped like `example`, which `points` cover."""
     layout = _checked(Layout.of(example))
     log_density = _on_vectors(lambda values: -potential_fn(values), layout)
     density = trace_density(log_density, layout.dimension, use_gradient, max_memory_mb, ledger)
-    return Target(layout, density, beta, max_memory_mb, ledger=ledger)
+    given = None if points is None else starts.sorted_columns(points, layout)
+    return Target(layout, density, beta, max_memory_mb, ledger=ledger, given_starts=given)

@@ -17,6 +17,7 @@ from numpyro_sfs.checks.findings import Finding, gravest_first
 from numpyro_sfs.checks.work import Work
 from numpyro_sfs.fit.regimes import describe
 from numpyro_sfs.interaction.caller import optional_part
+from numpyro_sfs.interaction.precision import enable_x64
 from numpyro_sfs.interaction.progress import fit_progress
 from numpyro_sfs.results import evidence
 from numpyro_sfs.results.announcing import announced_by, announcer_of
@@ -37,7 +38,7 @@ from numpyro_sfs.state import FORMAT_VERSION, check_format
 # The group in which a container keeps the folded draws, if they differ from the draws.
 FOLDED_GROUP = "folded_posterior"
 # Under these doubts annealing is still far better than the recorded estimate. They are raised too.
-_NO_BAR_TO_ANNEALING = {"few_jumps", "heavy_tails", "rare_modes", "short_search"}
+_NO_BAR_TO_ANNEALING = {"few_jumps", "heavy_tails", "rare_modes", "short_search", "edge_of_search"}
 # Under these it is better too, but its error knows nothing of them, so the recorded one is kept.
 _DOUBTS_OF_MIXING = {"chains_disagree", "few_mode_changes", "modes_disagree", "slow_integers"}
 
@@ -74,6 +75,7 @@ class Analysis:
     discrete: dict[str, np.ndarray]  # the sampled sites of whole numbers, and the small summed ones
     labels: list[Labels]  # the sets of components that `fold` puts in order
     voice: Voice
+    is_of_a_potential: bool
     grouping: Grouping | None = None  # while the run is at hand
     unannealed: Run | None = None  # the run, while its evidence can still be improved
     doubts: tuple[Doubt, ...] = ()  # behind the findings, but for those that annealing will settle
@@ -91,7 +93,9 @@ class Analysis:
         """Do the work that was left until someone asks."""
         if self.unannealed is not None:
             run, self.unannealed = self.unannealed, None
-            with fit_progress(self.voice.shows_progress, "SFS evidence") as show:
+            # The caller may since have left the precision that the run had.
+            precision = enable_x64(run.positions.dtype == np.float64)
+            with precision, fit_progress(self.voice.shows_progress, "SFS evidence") as show:
                 show("annealing", 0.0)
                 annealed, self.num_calls = evidence.by_annealing(run), _calls_of(run)
             # If it has failed, the estimate that the draws recorded stands, with its doubts.
@@ -116,6 +120,7 @@ class Analysis:
             distinct_scouts=json.dumps([] if distinct is None else distinct.tolist()),
             search=self.modes.search,
             reach=self.modes.reach,
+            potential_fn=int(self.is_of_a_potential),
             effort=self.modes.effort,
             structure=json.dumps(self.modes.structure),
             observations=json.dumps(self.observations),
@@ -234,6 +239,7 @@ def _of_run(run: Run, voice: Voice) -> Analysis:
         discrete,
         sets,
         voice,
+        run.target.model is None,
         grouping,
         run if anneals else None,
         (*found, *of_the_evidence * (not anneals)),
@@ -305,6 +311,7 @@ def _of_container(container: Any) -> Analysis:
         discrete,
         sets,
         Voice(announcer_of(container)),
+        bool(stored.get("potential_fn")),
     )
 
 

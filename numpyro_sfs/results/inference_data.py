@@ -124,6 +124,7 @@ class Contents(NamedTuple):
     dims: dict[str, list[str]] | None = None
     all_discrete: bool = False
     extra_groups: Sequence[str] = ()
+    constants: dict[str, Any] | None = None  # a PyMC model's data, other than its observations
 
 
 def _statistics(draws: Draws) -> dict[str, np.ndarray]:
@@ -234,6 +235,14 @@ def container_of(reading: Reading, asked: Contents) -> Any:
     run = reading.run
     container = plain_container(run.draws, run.target.sites, asked.coords, asked.dims)
     if hasattr(container, "sample_stats"):
+        if asked.constants:
+            with optional_part("the group `constant_data`"):
+                labels = {"coords": asked.coords, "dims": asked.dims}
+                set_group(
+                    container,
+                    "constant_data",
+                    _by_arviz("constant_data", asked.constants, **labels),
+                )
         if asked.log_likelihood and run.target.model is not None:
             with optional_part("the log likelihood"):
                 _add_group(container, "log_likelihood", log_likelihoods(run))

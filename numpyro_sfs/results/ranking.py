@@ -30,7 +30,13 @@ def _refuse_unlike(results: Mapping[Any, Any]) -> None:
                 "evidences cannot be compared. Fit both to the same data, on the same scale."
             )
         unknown += [(first, second)] * (same is None)
-    if unknown:
+    if bare := [name for name, analysis in analyses.items() if analysis.is_of_a_potential]:
+        warn_caller(
+            f"The runs {bare} are of a `potential_fn`, so neither their priors nor their data can "
+            "be checked. The table means nothing unless all saw the same data, and each potential "
+            "has proper priors, with every normalising constant and Jacobian."
+        )
+    elif unknown:
         warn_caller(
             f"Whether the models {unknown[0][0]!r} and {unknown[0][1]!r} saw the same data cannot "
             "be checked, since a model has a `factor`. The table means nothing unless they did."

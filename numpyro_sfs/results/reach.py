@@ -2,6 +2,7 @@
 
 import math
 
+from numpyro_sfs.checks.edge import searched_range
 from numpyro_sfs.checks.lineages import MIN_LINEAGES
 from numpyro_sfs.fit.regimes import LeftOut, Regime
 from numpyro_sfs.run.record import Run
@@ -25,14 +26,28 @@ def _one_in(share: float) -> str:
     return f"1 / {int(1 / share // unit * unit):,}"
 
 
+def _without_a_prior(run: Run) -> str:
+    ends = searched_range(run.target)
+    sites = [(x.name, ends[:, x.indices.ravel()]) for x in run.target.site_shapes if x.indices.size]
+    # For an array, the range that all its entries span together.
+    parts = [f"`{name}` from {own[0].min():.3g} to {own[1].max():.3g}" for name, own in sites]
+    if run.target.given_starts is None:
+        parts = [f"each coordinate from {ends[0, 0]:.3g} to {ends[1, 0]:.3g}"]
+    return (
+        f"With no prior, the search covered {', '.join(parts)}. A mode outside that, or a narrow "
+        "one inside, may be missed: `starts` sets the region."
+    )
+
+
 def describe_reach(run: Run) -> str:
     """A sentence on the search, and one on the ladder if there was any."""
     if run.is_euler:
         return ""  # its draws owe nothing to the search
     checks, sentences = run.warmup_checks, []
-    if starts := float(checks["prior_starts"].min()):
-        has_prior = run.target.draw_prior is not None and not run.target.sites.improper
-        whole = "the prior" if has_prior else "the search's starts"
+    if run.target.model is None:
+        sentences.append(_without_a_prior(run))
+    elif starts := float(checks["prior_starts"].min()):
+        whole = "the search's starts" if run.target.sites.improper else "the prior"
         words = (
             f"A mode whose basin holds {_one_in(smallest_basin(starts))} of {whole} would have "
             "been found with a chance of 95 % or more"

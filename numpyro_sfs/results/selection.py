@@ -74,6 +74,12 @@ def fold(result: Any, *, order_by: str | None = None) -> Any:
             default it is the one that tells them apart best. `Modes.ordered_by` says which.
     """
     groups, analysis, _ = _folded_groups(result)
+    if analysis.is_of_a_potential:
+        warn_caller(
+            "A `potential_fn` does not say which coordinates are weights or angles, so `fold` can "
+            "find only labels and signs that are plain in them. Other copies stay apart, as modes "
+            "of their own. Give `sample` the model, from NumPyro or PyMC, to fold those too."
+        )
     if order_by is not None:
         names = _renaming_of(groups)
         sets = [labels._replace(axes=renamed(labels.axes, names)) for labels in analysis.labels]
