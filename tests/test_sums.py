@@ -20,7 +20,7 @@ from scipy import special
 from tiers import in_long_tier
 
 from numpyro_sfs import SFS, sample, sample_many
-from numpyro_sfs.model import backward_sampling, summing
+from numpyro_sfs.model import backward_sampling, summing, switched_off
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically")
 SIGNAL = np.array([0.2, 1.4, 0.9, 2.3])
@@ -163,3 +163,27 @@ def test_what_was_stored_with_a_sum_that_is_now_too_slow_goes_on(tmp_path, monke
     for old, new in zip(before, results(), strict=True):
         np.testing.assert_array_equal(old.posterior["x"], new.posterior["x"])
     assert "side" not in pickle.loads(pickle.dumps(kernel)).postprocess_fn((), {})({"x": 0.0})
+
+
+@pytest.mark.parametrize(
+    ("way", "is_guarded"),
+    [("parallel", True), ("sequential", True), in_long_tier("parallel", False)],
+)
+def test_a_rate_that_is_switched_off_leaves_the_gradient_whole(way, is_guarded, monkeypatch):
+    counts = np.array([0, 7, 0, 4])
+
+    def model():
+        rate = jnp.exp(numpyro.sample("log_rate", dist.Normal()))
+        with numpyro.plate("site", 4):
+            is_there = numpyro.sample("there", dist.Bernoulli(0.5), infer={"enumerate": way})
+            numpyro.sample("y", dist.Poisson(is_there * rate, validate_args=False), obs=counts)
+
+    if not is_guarded:
+        monkeypatch.setattr(switched_off, "_with_guards", lambda distribution: distribution)
+    target = montecarlo.target_of(model)
+    point = np.r_[0.5, counts > 0].astype("f4")[: target.layout.dimension]
+    step = 0.01 * (np.arange(len(point)) == 0)
+    values, scores = target.density.values_and_scores(
+        jnp.array([point, point + step, point - step])
+    )
+    assert np.isclose(scores[0, 0], (values[1] - values[2]) / 0.02, rtol=1e-2) == is_guarded

@@ -100,7 +100,8 @@ class Session:
         self.setup, self.target, self.account = setup, target, account
         self.scheme: Any = setup.settings.chosen_scheme
         has = bool(account.max_calls), bool(target.sites.integers)
-        self.voice = Voice(announcer, is_sample, *has, setup.progress_bar)
+        effort = 0.0 if setup.model is not None and setup.settings.scheme == "guided" else None
+        self.voice = Voice(announcer, is_sample, *has, setup.progress_bar, effort)
         self._starter = Starter(target, setup.init_strategy, account, setup.start_from)
         self._has_looked_for_failures = False
         account.listener = functools.partial(_warn_of_refusals, account, self.voice)

@@ -58,7 +58,7 @@ class Voice(NamedTuple):
     is_capped: bool = False
     has_whole_numbers: bool = False
     shows_progress: bool = False
-    max_effort: float = 0.0  # that the caller gave
+    max_effort: float | None = 0.0  # that the caller gave; None if `sample` would take none
     work: Work | None = None  # once there is a fit
 
     def has(self, setting: str) -> bool:
@@ -91,7 +91,7 @@ class Voice(NamedTuple):
     def _text(self, doubt: Doubt) -> str:
         advice = dict(self._advice(x) for x in doubt.remedies if self.has(x.setting))
         sentences = [doubt.seen, *advice]
-        if costs := [cost for cost in advice.values() if cost]:
+        if self.max_effort is not None and (costs := [x for x in advice.values() if x]):
             effort = max(_USUAL_EFFORT, _roughly(2 * min(costs)), 3 * self.max_effort)
             sentences.append(f"With `max_effort={effort:g}`, `sample` follows such advice itself.")
         return " ".join(sentences)

@@ -155,10 +155,10 @@ class Job:
             known = dict.fromkeys([*target.constraining.output_shapes(), *target.sites.discrete])
             chosen_sites(known, self.sites, renaming(known))
         reading, result = finished_run(Chains(session, seed, self.sizes), self.goal, self.contents)
-        # The user means to stop the whole catalogue, and a folder must keep no unfinished result.
-        if any(finding.code == "interrupted" for finding in diagnose(result)):
-            raise KeyboardInterrupt
         try:
+            # The user means to stop the whole catalogue, and no folder may keep such a result.
+            if any(finding.code == "interrupted" for finding in diagnose(result)):
+                raise KeyboardInterrupt
             row = self._row(task.data, reading, result, seed)
             return Done(row, result, _probes_of(reading.run) if task.is_saved else None)
         except Exception as error:  # the draws must not be lost over their summary

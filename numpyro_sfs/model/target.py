@@ -39,6 +39,7 @@ from numpyro_sfs.model.sites import (
     with_default_key,
 )
 from numpyro_sfs.model.summing import is_a_true_sum
+from numpyro_sfs.model.switched_off import FiniteSlopes
 from numpyro_sfs.structure.shapes import SiteShape
 
 # Warm-up holds a few thousand points at once, which here comes to about 2 GB.
@@ -309,9 +310,10 @@ def _target_of(
 
     def log_density(values: dict[str, Array]) -> Any:
         if sites.integers:
-            return sum(x.sum() for x in integers.log_terms(model, sites, exact_simplices, values))
-        exact = ExactSimplices(marginal_model, values, weighs=True)
-        mapped = exact if exact_simplices else marginal_model
+            terms = integers.log_terms(FiniteSlopes(model), sites, exact_simplices, values)
+            return sum(x.sum() for x in terms)
+        mapped = FiniteSlopes(marginal_model) if sites.discrete else marginal_model
+        mapped = ExactSimplices(mapped, values, weighs=True) if exact_simplices else mapped
         energy = potential_energy(mapped, (), {}, values, bool(sites.discrete))
         return proper.added_terms(seeded(model), sites, values) - energy
 
