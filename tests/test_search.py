@@ -19,7 +19,7 @@ from numpyro_sfs.fit.problem import CHEAP, Budget, Points
 from numpyro_sfs.fit.recipe import choose_recipe
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
 from numpyro_sfs.fit.request import Request
-from numpyro_sfs.fit.search import populations
+from numpyro_sfs.fit.search import hmc_chains, populations
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Population
 from numpyro_sfs.fit.search.scout import Party
@@ -422,3 +422,16 @@ def test_forty_modes_in_fifty_dimensions_all_get_a_place():
     """Their widths differ, so the narrowest are found only by luck, which the run may say."""
     outcome = bench.warm_up("large", "40 modes, d = 50", seeds.SEED)
     assert not outcome.has_missed and outcome.codes <= {"rare_modes"}
+
+
+@pytest.mark.parametrize("sends_chains", [True, in_long_tier(False)])
+def test_a_curved_mode_that_only_ascents_reach_is_kept(sends_chains, monkeypatch):
+    """It is far out in the prior, and so bent that chains from there are still on their way."""
+    if not sends_chains:
+        monkeypatch.setattr(hmc_chains, "from_peaks", lambda mission: None)
+    sds = np.tile([0.2, 0.06], 20)
+    pair = densities.Modes(
+        densities.banana(2.3), np.outer([2, -2], np.ones(40)), sds, np.full(2, 0.5)
+    )
+    found = warmed_up(problem_of(pair.at, 40, rng := seeds.generator(), prior_sd=2.0), rng)[0]
+    assert (len(set(found.plan.centres().mean(axis=1) > 0)) == 2) == sends_chains

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from numpyro_sfs.checks.doubts import MORE_DRAWS, SHAPE, Doubt, Remedy
+from numpyro_sfs.checks.doubts import SHAPE, Doubt, Remedy
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.recipe import is_large
 from numpyro_sfs.moves.diffuse import Diffuse
@@ -26,6 +26,7 @@ _STEEP = 2.5
 # With less mass than this beyond an edge, no summary moves.
 _MAX_BEYOND = 0.005
 
+# More draws are turned back at the same place.
 _OTHER_FORM = Remedy(
     "Integrate out the effects that it scales, or give it a prior that keeps it from that end.",
     SHAPE,
@@ -73,4 +74,4 @@ def judge(run: Run, names: list[str]) -> list[Doubt]:
         f"end of `{names[axes[worst]]}`, and the draws end there before its mass does. A few per "
         "cent of the mass may be missing or overweighted, and an sd may be off by a tenth or more."
     )
-    return [Doubt("heavy_tails", message, (_OTHER_FORM, MORE_DRAWS))]
+    return [Doubt("heavy_tails", message, (_OTHER_FORM,))]

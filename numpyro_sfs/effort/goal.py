@@ -13,6 +13,8 @@ _FIRST_DRAWS_PER_ESS = 1.5
 # Without `max_effort`, a run goes on to this many draws for each effective one that is wanted. It
 # never goes on past this many numbers, whose checks take about a gigabyte.
 _MAX_GROWTH, _MAX_NUMBERS = 50, 2**24
+# What the checks keep of a draw, beside its sites, takes as much as so many numbers.
+_NUMBERS_BESIDE = 256
 
 
 class Goal(NamedTuple):
@@ -56,7 +58,7 @@ class Goal(NamedTuple):
 
     def most_samples(self, sizes: Sizes, numbers_in_a_draw: int) -> int:
         """Those that a chain may have in the end."""
-        most = _MAX_NUMBERS / numbers_in_a_draw
+        most = _MAX_NUMBERS / (numbers_in_a_draw + _NUMBERS_BESIDE)
         if self.max_effort is None and self.min_ess is not None:
             most = min(most, _MAX_GROWTH * self.min_ess)
         return max(int(most / sizes.num_chains), sizes.num_samples)

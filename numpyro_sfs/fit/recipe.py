@@ -289,6 +289,7 @@ def _large(sizes: _Sizes, may_carry: bool) -> Recipe:
             brief._replace(abreast=_FEWEST_LBFGS_SCOUTS - 1, when=lambda x: x.num_scouts == 1),
             # Chains are always sent: even a peak that fits well may be a funnel's neck.
             chains._replace(abreast=_SAMPLING_SCOUTS),
+            Party("HMC", hmc_chains.from_peaks, _MIN_CHAINS, max_hits=0),
             *_scans(sizes),
             # They only trace what the scans found, and those keep the credit.
             Party("scan", hmc_chains.from_scans, _CHAINS_PER_END, max_hits=0),

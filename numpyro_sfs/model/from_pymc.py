@@ -127,7 +127,8 @@ class _Variable:
 
     def _ends(self) -> tuple[Any, Any]:
         """Those of its range, as far as they are known and fixed."""
-        node, op, ends = self.rv.owner, self.rv.owner.op, (None, None)
+        node, op = self.rv.owner, self.rv.owner.op
+        ends: Sequence[Any] = None, None
         if isinstance(self.transform, IntervalTransform):
             ends = self.transform.args_fn(*node.inputs)
         elif isinstance(op, pm.Bernoulli) or self.transform is transforms.logodds:

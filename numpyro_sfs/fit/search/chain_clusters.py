@@ -1,17 +1,22 @@
 """The part of the table of modes that groups Markov chains by the mode in which they settled."""
 
+from itertools import compress
+
 import numpy as np
 
 from numpyro_sfs.fit.numerics.refit import completed, fit_anew
 from numpyro_sfs.fit.problem import Points, Problem
 from numpyro_sfs.fit.search.candidates import FEW_HITS, Candidate
 from numpyro_sfs.fit.search.known import Known
+from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Chains
 from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian
 from numpyro_sfs.separation.chains import apartness, group_chains, joined_by_lines
 
 # Once lines are scanned, lone chains mostly mark their lowest peaks, and only so many are kept.
 _MAX_DOUBTFUL = 4
+# A Laplace fit can fall short of the mass of a curved mode by so many nats.
+_UNDERRATED = 15.0
 
 
 def _with_places(positions: np.ndarray, duals: np.ndarray | None) -> np.ndarray:
@@ -62,6 +67,18 @@ def heaviest(
         return None
     draws = chains.settled(max(clusters, key=surely))
     return _candidate_at(draws), draws
+
+
+def unvisited(problem: Problem, chains: Chains, peaks: list[Peak]) -> list[Peak]:
+    """Those that may be heavy, and in whose modes too few of the chains have settled."""
+    clusters = (x for x in clusters_of(problem, chains, None) if len(x) > FEW_HITS)
+    settled = [_candidate_at(chains.settled(members)) for members in clusters]
+    if len(centres := np.stack([x.gaussian.mean for x in (*peaks, *settled)])) < 2:
+        return []
+    labels = joined_by_lines(lambda points: problem.at(points).values, centres)
+    lightest = max((x.log_mass for x in settled), default=-np.inf) - _UNDERRATED
+    are_visited = np.isin(labels[: len(peaks)], labels[len(peaks) :])
+    return [x for x in compress(peaks, ~are_visited) if x.log_mass > lightest]
 
 
 def pooled_with(

@@ -100,6 +100,18 @@ def from_scans(mission: Mission) -> Chains | None:
     return from_these(mission, problem.at(starts), ends.sds)._replace(lenders=ends.lenders)
 
 
+def from_peaks(mission: Mission) -> Chains | None:
+    """`size` chains from each of the `unvisited_peaks`, which keep the credit of its ascents."""
+    problem, rng, _, size, table, _ = mission
+    if not (peaks := table.unvisited_peaks()):
+        return None
+    shape = size, problem.dimension
+    starts = np.vstack([x.gaussian.color(_JITTER * rng.standard_normal(shape)) for x in peaks])
+    sds = np.repeat([x.gaussian.scale.sds() for x in peaks], size, axis=0)
+    lenders = [[*rng.permutation(list(x.hits.elements())), *[-1] * size][:size] for x in peaks]
+    return from_these(mission, problem.at(starts), sds)._replace(lenders=np.ravel(lenders))
+
+
 def from_high_starts(mission: Mission) -> Chains:
     """Some chains from where NUTS would start, and the rest from the higher of the usual starts."""
     problem, rng, starts, size, _, _ = mission

@@ -228,6 +228,19 @@ class ModeTable:
             _from(entry, [x for x in found if entry.owners[0] in x.hits])
         return found
 
+    def unvisited_peaks(self) -> list[Peak]:
+        """Those that fit too badly to be weighed without walkers, and yet seem to be heavy modes.
+
+        Chains from the prior can be too slow to reach a curved mode. A neck has little mass, and
+        few ascents end at any one place in it.
+        """
+        poor = (x for x in self.peaks.heavy() if x.efficiency <= GOOD_EFFICIENCY)
+        peaks = [x for x in poor if x.hits.total() > FEW_HITS]
+        chains = [entry.report for entry in self._reports(Chains)]
+        if not (peaks and chains):
+            return peaks
+        return chain_clusters.unvisited(self.problem, Chains.joined(chains), peaks)
+
     def leader(self, whole: Problem, rng: np.random.Generator) -> tuple[Gaussian, Points] | None:
         """The heaviest mode so far, and some draws around it, in the whole posterior."""
         chains = [entry.report for entry in self._reports(Chains)]
