@@ -17,6 +17,7 @@ from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.plan import MIN_JUMP_RATE
 from numpyro_sfs.fit.problem import CHEAP, Budget, Points
 from numpyro_sfs.fit.recipe import choose_recipe
+from numpyro_sfs.fit.refine.large import LargeRefiner
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.search import hmc_chains, populations
@@ -435,3 +436,15 @@ def test_a_curved_mode_that_only_ascents_reach_is_kept(sends_chains, monkeypatch
     )
     found = warmed_up(problem_of(pair.at, 40, rng := seeds.generator(), prior_sd=2.0), rng)[0]
     assert (len(set(found.plan.centres().mean(axis=1) > 0)) == 2) == sends_chains
+
+
+@pytest.mark.parametrize(("weight", "codes"), [(0.4, {"unfinished_search"}), (1e-4, set())])
+def test_a_heavy_mode_that_refining_drops_is_warned_of(weight, codes, monkeypatch):
+    def on_one_side(refiner, generation):
+        return refiner.result().mixture.centres().mean(axis=1) > 0
+
+    monkeypatch.setattr(LargeRefiner, "_are_wanted", on_one_side)
+    monkeypatch.setattr(LargeRefiner, "_goes_on", lambda *_: False)
+    centres, weights = np.outer([1, -1], np.ones(30)), np.array([1 - weight, weight])
+    pair = densities.Modes(densities.banana(0.6), centres, 0.05, weights)
+    assert warmed_up(problem_of(pair.at, 30, rng := seeds.generator()), rng)[2] == codes

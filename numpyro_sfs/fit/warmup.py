@@ -47,11 +47,12 @@ def _coverage(search: Search, refined: Refined) -> Coverage:
     lost_mass = refined.lost_share + (0 if table.peaks.has_room else rare_mass)
     # Peaks that refine into a good fit have made up for SMC after all.
     is_well_fitted = problem.has_gradient and refined.check.is_good
-    is_short, is_capped = search.is_too_short(refined.known()), np.isfinite(problem.budget.cap)
+    known, is_capped = refined.known(), np.isfinite(problem.budget.cap)
+    is_short = search.is_too_short(known)
     return Coverage(
         rare_mass=rare_mass,
         crowded=lost_mass > NOTABLE_SHARE,
-        unfinished=table.is_unfinished and not is_well_fitted,
+        unfinished=(table.is_unfinished and not is_well_fitted) or table.has_dropped_a_peak(known),
         cut_short=is_short and is_capped,
         short_search=is_short and not is_capped,
     )

@@ -16,7 +16,7 @@ from numpyro_sfs.separation.chains import apartness, group_chains, joined_by_lin
 # Once lines are scanned, lone chains mostly mark their lowest peaks, and only so many are kept.
 _MAX_DOUBTFUL = 4
 # A Laplace fit can fall short of the mass of a curved mode by so many nats.
-_UNDERRATED = 15.0
+UNDERRATED = 15.0
 
 
 def _with_places(positions: np.ndarray, duals: np.ndarray | None) -> np.ndarray:
@@ -76,7 +76,7 @@ def unvisited(problem: Problem, chains: Chains, peaks: list[Peak]) -> list[Peak]
     if len(centres := np.stack([x.gaussian.mean for x in (*peaks, *settled)])) < 2:
         return []
     labels = joined_by_lines(lambda points: problem.at(points).values, centres)
-    lightest = max((x.log_mass for x in settled), default=-np.inf) - _UNDERRATED
+    lightest = max((x.log_mass for x in settled), default=-np.inf) - UNDERRATED
     are_visited = np.isin(labels[: len(peaks)], labels[len(peaks) :])
     return [x for x in compress(peaks, ~are_visited) if x.log_mass > lightest]
 
