@@ -1,6 +1,7 @@
 """A checkpoint never answers for another model, and never ends a run."""
 
 import contextlib
+import re
 import shutil
 import sqlite3
 
@@ -16,8 +17,9 @@ from montecarlo import ROOT, evidence_matches, mean_matches
 from structured_models import LOG_Z, choices, choices_truth, mixture, signs_and_angles, signs_truth
 from tiers import in_long_tier
 
-from numpyro_sfs import black_box, sample
+from numpyro_sfs import black_box, modes, sample
 from numpyro_sfs.chains import starting
+from numpyro_sfs.checks.work import Work
 from numpyro_sfs.stored import checkpoint
 from numpyro_sfs.stored.checkpoint import Checkpoint
 
@@ -131,6 +133,15 @@ def test_a_chain_of_format_2_comes_back_as_it_was(tmp_path):
     first, second = result.posterior["x"].values
     assert first.tobytes()[:64] in stored.read_bytes() and not np.array_equal(first, second)
     assert evidence_matches(result, folded_truth(Y)[2])
+
+
+def test_a_run_whose_evaluations_were_not_counted_can_be_drawn_on(tmp_path, monkeypatch):
+    path = shutil.copy(ROOT / "tests" / "stored" / "chain-plain-format-2.sfs", tmp_path)
+    model, account = STORED["plain"][0], "draws a chain.*No doubt was left"
+    # As if its second chain too had been finished by the release that made the file.
+    monkeypatch.setattr(Work, "counted", lambda work, *counts: work)
+    result = sample(model, checkpoint=path, min_ess=1000, **STORED_SIZES)
+    assert result.posterior.sizes["draw"] > 400 and re.search(account, modes(result).effort)
 
 
 def test_a_long_record_is_cut_into_parts(tmp_path, monkeypatch):

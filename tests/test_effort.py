@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from types import SimpleNamespace as Fake
 
 import arviz as az
 import jax.numpy as jnp
@@ -19,9 +20,11 @@ from tiers import in_long_tier
 
 from numpyro_sfs import SFSWarning, black_box, diagnose, modes, num_calls, sample, sample_many
 from numpyro_sfs.checks import precision
+from numpyro_sfs.checks.doubts import Doubt
 from numpyro_sfs.checks.precision import Shortfall
 from numpyro_sfs.checks.work import GROWTH, Work
 from numpyro_sfs.effort import goal, pursuit
+from numpyro_sfs.effort.attempt import Attempt
 from numpyro_sfs.fit import warmup
 from numpyro_sfs.run import loop
 
@@ -151,6 +154,18 @@ def test_a_doubt_does_not_go_by_a_retry_that_misses_its_mode(offers, monkeypatch
     assert ("the doubt remained" if offers else "no better") in modes(result).effort
 
 
+@pytest.mark.parametrize("errors", [(0.01, 0.01), (0.3, 0.01), (0.01, 0.3)])
+def test_clearly_more_evidence_outweighs_any_doubt(errors):
+    def attempt(value, se, *codes):
+        evidence, doubts = Fake(value=value, se=se), [Doubt(code, "") for code in codes]
+        return Attempt(Fake(reading=Fake(analysis=Fake(evidence=evidence, doubts=doubts))), None)
+
+    doubtful = attempt(-10.0, errors[0], "rare_modes")
+    blind, settled = (attempt(value, errors[1]) for value in (-15.0, -10.02))
+    assert doubtful.is_no_worse_than(blind) and not blind.is_no_worse_than(doubtful)
+    assert settled.is_no_worse_than(doubtful) and not doubtful.is_no_worse_than(settled)
+
+
 def test_a_stage_that_failed_is_tried_with_another_seed(monkeypatch):
     attempt = warmup._attempt
 
@@ -215,6 +230,22 @@ def test_a_costly_model_goes_on_within_its_cap():
 
 
 @pytest.mark.long
+def test_the_calls_of_a_retry_count_though_it_is_set_aside(monkeypatch):
+    sizes = []
+
+    def counted(x):
+        sizes.append(len(x))
+        return two_blobs(x)
+
+    monkeypatch.setattr(Attempt, "is_no_worse_than", lambda *_: False)
+    monkeypatch.setattr(pursuit._Pursuit, "go_on", lambda self: self._take(next(self._wanted())))
+    model = on_the_square(black_box(counted, batched=True))
+    with pytest.warns(SFSWarning):
+        result = sampled(model, num_warmup=0, num_samples=100, num_chains=1, max_effort=30)
+    assert "no better" in modes(result).effort and num_calls(result) == sum(sizes)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("peeks", [False, True])
 def test_stopping_leaves_no_bias(peeks, monkeypatch):
     """Its twin stops when it likes the answer. The mean of a skewed site would show that most."""
@@ -224,6 +255,7 @@ def test_stopping_leaves_no_bias(peeks, monkeypatch):
 
     if peeks:
         monkeypatch.setattr(precision, "of_the_sites", while_the_mean_is_low)
+        monkeypatch.setattr(precision, "of_the_modes", lambda *_: Shortfall())
         monkeypatch.setattr(goal, "_MAX_GROWTH", 5)
     options = {"min_ess": 150, "num_samples": 20, "num_chains": 1, "num_warmup": 100}
     with warnings.catch_warnings():

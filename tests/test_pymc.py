@@ -20,6 +20,8 @@ import pytensor  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 from twins import TWINS  # noqa: E402
 
+from numpyro_sfs.model import from_pymc  # noqa: E402
+
 IN_PYTHON = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
 
 
@@ -69,6 +71,17 @@ def test_a_prior_that_is_ordered_or_flat_gives_no_bayes_factor():
     assert mean_matches(first.posterior["x"].values, 500 + np.array([-1, 1]) / np.pi**0.5)
     assert evidence_matches(first, -np.log(2)) and evidence_matches(second, np.log(2 * np.pi) / 2)
     assert log_evidence(first).improper_prior and log_evidence(second).improper_prior
+
+
+def test_a_prior_without_a_constant_is_known_by_its_parts():
+    with pm.Model() as model:
+        pm.ICAR("areas", W=1 - np.eye(3, dtype=int))
+        pm.GaussianRandomWalk("free", init_dist=pm.Flat.dist(), steps=2)
+        pm.GaussianRandomWalk("tied", init_dist=pm.Normal.dist(), steps=2)
+        pm.CustomDist("own", logp=lambda x: -abs(x) - np.log(2))
+    with enable_x64(True):
+        variables = from_pymc.Translation(model)._variables
+    assert [x.rv.name for x in variables if x.is_improper] == ["areas", "free"]
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing values")

@@ -187,3 +187,13 @@ def test_a_rate_that_is_switched_off_leaves_the_gradient_whole(way, is_guarded, 
         jnp.array([point, point + step, point - step])
     )
     assert np.isclose(scores[0, 0], (values[1] - values[2]) / 0.02, rtol=1e-2) == is_guarded
+
+
+def test_a_likelihood_of_ones_own_need_not_state_its_support():
+    class Own(dist.Distribution):
+        def log_prob(self, value):
+            return -(value**2)
+
+    law = Own((2,), validate_args=False).to_event(1)
+    model = switched_off.FiniteSlopes(lambda: numpyro.sample("y", law, obs=np.array([1.0, 2.0])))
+    assert numpyro.infer.util.log_density(model, (), {}, {})[0] == -5

@@ -1,7 +1,5 @@
 """Checks of the evidence."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import stats
 
@@ -29,11 +27,6 @@ def judge_agreement(values: np.ndarray, errors: np.ndarray) -> list[Doubt]:
         )
         return [Doubt("evidence_disagrees", message, (MORE_WARMUP,))]
     return []
-
-
-def differ(values: Sequence[float], errors: Sequence[float]) -> bool:
-    """Whether two runs have seen different mass, by estimates that are both of use."""
-    return max(errors) <= _MAX_ERROR and bool(judge_agreement(np.array(values), np.array(errors)))
 
 
 def judge_error(error: float) -> list[Doubt]:

@@ -44,7 +44,7 @@ class Attempt:
     def is_no_worse_than(self, other: "Attempt") -> bool:
         """One that has lost mass is worse, however few doubts it has: it only sees less."""
         ours, theirs = (x.chains.reading.analysis.evidence for x in (self, other))
-        if evidence.differ((ours.value, theirs.value), (ours.se, theirs.se)):
+        if evidence.judge_agreement(np.r_[ours.value, theirs.value], np.r_[ours.se, theirs.se]):
             return ours.value > theirs.value
         ranks = [rank_of(x.doubts[0].code) if x.doubts else math.inf for x in (self, other)]
         return ranks[0] >= ranks[1]

@@ -54,7 +54,8 @@ class Goal(NamedTuple):
         """The draws of each chain before they are first judged."""
         if self.has_num_samples or self.min_ess is None:
             return sizes.num_samples
-        return max(math.ceil(_FIRST_DRAWS_PER_ESS * self.min_ess / sizes.num_chains), MIN_DRAWS)
+        wanted = math.ceil(_FIRST_DRAWS_PER_ESS * self.min_ess / sizes.num_chains)
+        return min(max(wanted, MIN_DRAWS), sizes.num_samples)
 
     def most_samples(self, sizes: Sizes, numbers_in_a_draw: int) -> int:
         """Those that a chain may have in the end."""

@@ -48,6 +48,8 @@ _IN_PYTHON = "FAST_COMPILE"
 _TRIES = 16
 # So many draws show whether a transform cuts off a per cent or two of a prior.
 _TRANSFORMED = 200
+# These have no normalising constant, and nor has a prior that is built on one, as a walk may be.
+_IMPROPER = pm.Flat, pm.HalfFlat, pm.ICAR
 
 
 def is_double() -> bool:
@@ -110,7 +112,8 @@ class _Variable:
         self.support = self._known()
         # PyMC leaves a prior as it is where a transform, such as an ordering, cuts a part off.
         is_cut = self.support is not constraints.simplex and np.isnan(free_draws).any()
-        self.is_improper = is_cut or isinstance(self.rv.owner.op, pm.Flat | pm.HalfFlat)
+        parts = [] if self.can_draw else [x.owner.op for x in ancestors([self.rv]) if x.owner]
+        self.is_improper = is_cut or any(isinstance(op, _IMPROPER) for op in parts)
         last = getattr(self.transform, "transform_list", [self.transform])[-1]
         if isinstance(last, type(transforms.ordered)):
             draws = np.sort(draws)[..., :: 1 if last.ascending else -1]

@@ -30,7 +30,8 @@ def _with_guards(distribution: Any) -> Any:
         if name == "base_dist":
             other.base_dist = _with_guards(part)
         elif name in ("probs", "rate") and has_tracer(part) and part.dtype.kind == "f":
-            setattr(other, name, _guarded(part))
+            is_of_counts = getattr(distribution.support, "is_discrete", False)
+            setattr(other, name, _guarded(part) if is_of_counts else part)
     return other
 
 
@@ -38,5 +39,5 @@ class FiniteSlopes(Messenger):
     """The density is unchanged."""
 
     def process_message(self, msg: Site) -> None:
-        if is_data(msg) and getattr(msg["fn"].support, "is_discrete", False):
+        if is_data(msg):
             msg["fn"] = _with_guards(msg["fn"])

@@ -51,7 +51,8 @@ def _from_json(text: str) -> list[Finding]:
     return [Finding(f["code"], f["message"], tuple(f["chains"])) for f in json.loads(text)]
 
 
-def _calls_of(run: Run) -> int | None:
+def calls_of(run: Run) -> int | None:
+    """Those of the model's callbacks so far, if it has any."""
     ledger = run.target.ledger
     return ledger.account.calls if ledger is not None and ledger.account.calls else None
 
@@ -97,7 +98,7 @@ class Analysis:
             precision = enable_x64(run.positions.dtype == np.float64)
             with precision, fit_progress(self.voice.shows_progress, "SFS evidence") as show:
                 show("annealing", 0.0)
-                annealed, self.num_calls = evidence.by_annealing(run), _calls_of(run)
+                annealed, self.num_calls = evidence.by_annealing(run), calls_of(run)
             # If it has failed, the estimate that the draws recorded stands, with its doubts.
             if np.isfinite([annealed.value, annealed.se]).all():
                 if any(finding.code in _DOUBTS_OF_MIXING for finding in self.findings):
@@ -235,7 +236,7 @@ def _of_run(run: Run, voice: Voice) -> Analysis:
         voice.worded(of_the_evidence),
         observations_of(run),
         folded,
-        _calls_of(run),
+        calls_of(run),
         discrete,
         sets,
         voice,
