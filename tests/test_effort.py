@@ -129,6 +129,13 @@ def test_an_effort_that_cannot_pay_leaves_the_doubt():
     assert effort_of(result) == 1 and "would cost more" in modes(result).effort
 
 
+def test_no_effort_buys_a_search_past_the_largest(monkeypatch):
+    monkeypatch.setattr(pursuit, "_MOST_WARMUP", 0)
+    with pytest.warns(SFSWarning, match="no_search"):
+        result = sampled(num_warmup=0, num_samples=100, max_effort=1e6)
+    assert "num_warmup" not in modes(result).effort
+
+
 def test_what_only_the_user_can_mend_takes_no_effort():
     with pytest.warns(SFSWarning) as caught:
         result = sampled(flat_model(lambda x: -(x[0] ** 2), 2), max_effort=30, num_samples=100)

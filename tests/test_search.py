@@ -448,3 +448,15 @@ def test_a_heavy_mode_that_refining_drops_is_warned_of(weight, codes, monkeypatc
     centres, weights = np.outer([1, -1], np.ones(30)), np.array([1 - weight, weight])
     pair = densities.Modes(densities.banana(0.6), centres, 0.05, weights)
     assert warmed_up(problem_of(pair.at, 30, rng := seeds.generator()), rng)[2] == codes
+
+
+def test_the_peak_of_a_hierarchy_is_no_dropped_mode_though_it_is_far_from_the_mass():
+    seen = 1.3 * stats.norm.ppf((np.arange(400) + 0.5) / 400)
+
+    def non_centred(x):
+        scale, units = np.exp(x[:, :1] / 3), x[:, 1:]
+        misses = seen - scale * units
+        scores = np.c_[(misses * scale * units).sum(axis=1) / 3, misses * scale] - x
+        return -((x**2).sum(axis=1) + (misses**2).sum(axis=1)) / 2, scores
+
+    assert not warmed_up(problem_of(non_centred, 401, rng := seeds.generator()), rng)[2]

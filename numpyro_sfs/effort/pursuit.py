@@ -28,6 +28,9 @@ from numpyro_sfs.results.analysis import Reading
 _SPARE, _DRAWS_GROWTH = 1.15, (1.25, 4.0)
 # A remedy that the effort cannot pay for in full is made smaller, but must grow by at least this.
 _LEAST_GROWTH = {"num_warmup": 2.0, "num_samples": _DRAWS_GROWTH[0], "tempering": 1.5}
+# A search compares its finds with each other. Past this size that takes gigabytes, and far more
+# time than the evaluations by which effort is counted.
+_MOST_WARMUP = 16 * USUAL_WARMUP
 # A stage that fails under this many other seeds has a fault that no seed mends.
 _OTHER_SEEDS = 2
 # Under a cap on the calls, a step must fit this many times, since one that runs over is spoilt.
@@ -61,7 +64,8 @@ class _Pursuit:
         self._tries = collections.Counter[tuple[str, str]]()  # by doubt and setting
         self._highest = collections.Counter[str]()  # of each setting, in any fit
         numbers = sum(x[0, 0].size for x in first.reading.run.sites.values())
-        self._most_samples = goal.most_samples(first.sizes, numbers)
+        most_samples = goal.most_samples(first.sizes, numbers)
+        self._most = {"num_samples": most_samples, "num_warmup": _MOST_WARMUP}
 
     def _affords(self, cost: float, of_a_fit: float = 0.0) -> bool:
         is_within_the_cap = _CAUTION * cost <= self._account.for_the_draws and (
@@ -93,7 +97,7 @@ class _Pursuit:
             return
         work = work._replace(**{setting: max(getattr(work, setting), self._highest[setting])})
         value = work.raised(setting, remedy.value)
-        value = min(value, self._most_samples) if setting == "num_samples" else value
+        value = min(value, self._most.get(setting, value))
         while value >= max(_LEAST_GROWTH[setting] * getattr(work, setting), 1):
             yield _Step(parent, setting, value, code)
             value = int(value / _DRAWS_GROWTH[0])

@@ -69,16 +69,38 @@ def heaviest(
     return _candidate_at(draws), draws
 
 
+def _visits(problem: Problem, chains: Chains, peaks: list[Peak]) -> tuple[list[Points], np.ndarray]:
+    """The draws of each cluster that is more than luck, and whether each peak is in its mode."""
+    clusters = [chains.settled(x) for x in clusters_of(problem, chains, None) if len(x) > FEW_HITS]
+    if not clusters:
+        return [], np.zeros((len(peaks), 0), bool)
+    centres = np.stack([x.gaussian.mean for x in (*peaks, *map(_candidate_at, clusters))])
+    labels = joined_by_lines(lambda points: problem.at(points).values, centres)
+    return clusters, labels[: len(peaks), None] == labels[len(peaks) :]
+
+
 def unvisited(problem: Problem, chains: Chains, peaks: list[Peak]) -> list[Peak]:
     """Those that may be heavy, and in whose modes too few of the chains have settled."""
-    clusters = (x for x in clusters_of(problem, chains, None) if len(x) > FEW_HITS)
-    settled = [_candidate_at(chains.settled(members)) for members in clusters]
-    if len(centres := np.stack([x.gaussian.mean for x in (*peaks, *settled)])) < 2:
+    clusters, are_joined = _visits(problem, chains, peaks)
+    lightest = max((_candidate_at(x).log_mass for x in clusters), default=-np.inf) - UNDERRATED
+    return [x for x in compress(peaks, ~are_joined.any(axis=1)) if x.log_mass > lightest]
+
+
+def dropped(problem: Problem, chains: Chains, peaks: list[Peak], known: Known) -> list[Peak]:
+    """Those in modes that the fit lacks.
+
+    A hierarchy's peak can lie far from all its mass. So it is enough that the fit holds the chains
+    of its mode, or all the chains, since some were sent from every such peak.
+    """
+
+    def is_held(positions: np.ndarray, values: np.ndarray | float) -> bool:
+        return bool(np.median(known.excess(positions, values, with_tails=True)) < LOG_NOTHING)
+
+    if not (peaks := [x for x in peaks if not is_held(x.gaussian.mean[None], x.height)]):
         return []
-    labels = joined_by_lines(lambda points: problem.at(points).values, centres)
-    lightest = max((x.log_mass for x in settled), default=-np.inf) - UNDERRATED
-    are_visited = np.isin(labels[: len(peaks)], labels[len(peaks) :])
-    return [x for x in compress(peaks, ~are_visited) if x.log_mass > lightest]
+    clusters, are_joined = _visits(problem, chains, peaks)
+    are_held = np.array([is_held(x.positions, x.values) for x in clusters], bool)
+    return [] if are_held.all() else list(compress(peaks, ~are_joined[:, are_held].any(axis=1)))
 
 
 def pooled_with(

@@ -21,7 +21,7 @@ from numpyro_sfs.fit.search.peaks import GOOD_EFFICIENCY, Peaks
 from numpyro_sfs.fit.search.reports import Chains, Optima, Population, Report
 from numpyro_sfs.fit.search.scans import Scans
 from numpyro_sfs.fit.search.starts import Base
-from numpyro_sfs.proposals.reference import LOG_NOTHING, Gaussian
+from numpyro_sfs.proposals.reference import Gaussian
 
 # A stored fit has one bit of a signed integer for each scout.
 MAX_SCOUTS = 31
@@ -235,15 +235,13 @@ class ModeTable:
 
     def has_dropped_a_peak(self, known: Known) -> bool:
         """Where no Gaussian fits, masses swing by many nats, and refining can drop a heavy mode."""
-        if not (self._is_large and (peaks := self._poor_peaks())):
+        chains = [entry.report for entry in self._reports(Chains)]
+        if not (self._is_large and chains and (peaks := self._poor_peaks())):
             return False
         notable = self.peaks.heavy()[0].log_mass + np.log(NOTABLE_SHARE)
         lightest = max(notable, known.log_z - chain_clusters.UNDERRATED)
-        return any(
-            known.excess(x.gaussian.mean[None], x.height, with_tails=True) > LOG_NOTHING
-            for x in peaks
-            if x.log_mass > lightest
-        )
+        heavy = [x for x in peaks if x.log_mass > lightest]
+        return bool(chain_clusters.dropped(self.problem, Chains.joined(chains), heavy, known))
 
     def unvisited_peaks(self) -> list[Peak]:
         """Poor ones that may be heavy. Chains from the prior can be too slow to reach them."""
