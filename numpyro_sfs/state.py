@@ -15,7 +15,7 @@ from numpyro_sfs.stored import format_1
 
 __all__ = ["FORMAT_VERSION", "EulerState", "GuidedState", "from_dict", "to_dict"]
 
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 
 # The warm-up checks that each later format added. Zero means no doubt, or that it is not known.
 # A plan has also gained parts, which an older run simply has none of. Format 3 may hold a symmetry,
@@ -29,6 +29,7 @@ _ADDED_CHECKS = {
     5: ("regime", "left_out"),
     6: ("prior_starts", "scanned_points", "num_sweeps", "lineages"),
     12: ("fit_evaluations", "draw_evaluations", "sweep_evaluations"),
+    13: ("outrun",),
 }
 
 

@@ -168,6 +168,7 @@ def test_a_chain_that_stands_still_in_a_tail_or_is_slow_to_leave_it(wait, is_hea
         ("cut_short", "out_of_calls"),
         ("failed_stage", "failed_stage"),
         ("short_search", "short_search"),
+        ("outrun", "heavy_tails"),
         ("crowded", "too_many_modes"),
         ("rare_mass", "rare_modes"),
         ("stray_mass", "modes_disagree"),

@@ -4,7 +4,7 @@ import densities
 import numpy as np
 import pytest
 import seeds
-from black_boxes import model_of, students
+from black_boxes import model_of, students, waves
 from hypothesis import given
 from hypothesis import strategies as st
 from montecarlo import evidence_matches, independent_mean_matches, mean_matches
@@ -12,7 +12,7 @@ from numpy_problems import bowl, normal, problem_of, warmed_up
 from scipy import stats
 from tiers import in_long_tier
 
-from numpyro_sfs import diagnose, modes, num_calls, sample
+from numpyro_sfs import SFSWarning, diagnose, modes, num_calls, sample
 from numpyro_sfs.fit import warmup
 from numpyro_sfs.fit.numerics import mixtures
 from numpyro_sfs.fit.problem import Budget, Points
@@ -200,3 +200,12 @@ def test_a_black_box_with_heavy_tails_in_twelve_dimensions():
     assert mean_matches(box.log_densities(x).max(axis=-1), -12 * stats.t.entropy(4, scale=0.01))
     assert evidence_matches(result, 0.0) and not diagnose(result) and num_calls(result) < 300_000
     assert len(modes(result).weights) == 3 and "of the prior" in modes(result).reach
+
+
+@pytest.mark.long
+def test_a_winding_mode_whose_ends_the_fit_cannot_reach_is_warned_of():
+    """Its draws can mix well in all that they see, so only the fit knows."""
+    model = model_of(20, waves(20).log_likelihood, batched=True)
+    with pytest.warns(SFSWarning) as caught:
+        sample(model, seed=seeds.SEED, num_samples=10, num_chains=1)
+    assert any("follow a curved mode" in str(warning.message) for warning in caught)

@@ -85,6 +85,12 @@ _SHORT_SEARCH = Doubt(
     "finding new local optima, so a narrow mode may be missing.",
     (Remedy("Pass {}, which raises that budget.", "num_warmup"),),
 )
+_OUTRUN = Doubt(
+    "heavy_tails",
+    "Without gradients, the fit could not follow a curved mode to its ends. A tenth of the mass "
+    "may be missing, and an sd may be too small by a fifth.",
+    (Remedy("Choose parameters in which it is straighter, or make the model differentiable."),),
+)
 _IMPROPER = Doubt(
     "unfinished_search",
     "The density does not fall off far from the draws, so the posterior seems improper, and "
@@ -133,6 +139,7 @@ def _judge_search(checks: dict[str, np.ndarray]) -> list[Doubt]:
         "cut_short": budget.SEARCH_WAS_CUT,
         "failed_stage": _FAILED_STAGE,
         "short_search": _SHORT_SEARCH,
+        "outrun": _OUTRUN,
     }
     found = [doubt for sign, doubt in signs.items() if checks[sign]]
     if checks["crowded"]:

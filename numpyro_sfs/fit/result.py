@@ -30,6 +30,7 @@ class Coverage(NamedTuple):
     cut_short: bool = False  # by a cap on the evaluations
     short_search: bool = False  # it was made smaller for a slow model, and the optima seem many
     failed_stage: bool = False  # one that could have found a mode
+    outrun: bool = False  # without gradients, refining gave up following a curved mode
 
     @property
     def is_thorough(self) -> bool:

@@ -55,6 +55,7 @@ def _coverage(search: Search, refined: Refined) -> Coverage:
         unfinished=(table.is_unfinished and not is_well_fitted) or table.has_dropped_a_peak(known),
         cut_short=is_short and is_capped,
         short_search=is_short and not is_capped,
+        outrun=refined.is_outrun,
     )
 
 

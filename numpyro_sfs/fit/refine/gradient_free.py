@@ -5,8 +5,10 @@ import numpy as np
 from numpyro_sfs.fit.numerics.defensive import leaving_room, widened
 from numpyro_sfs.fit.numerics.weights import effective_size, next_temperature
 from numpyro_sfs.fit.problem import Points, Problem
+from numpyro_sfs.fit.refine.held_out import Generation
+from numpyro_sfs.fit.refine.refined import Refined
 from numpyro_sfs.fit.refine.refiner import Refiner
-from numpyro_sfs.fit.refine.stopping import StoppingRule
+from numpyro_sfs.fit.refine.stopping import TAIL_PATIENCE, StoppingRule
 from numpyro_sfs.fit.refine.straighten import straightenings
 from numpyro_sfs.fit.refine.trial import warped_if_better
 from numpyro_sfs.fit.search.candidates import Candidate
@@ -49,7 +51,18 @@ class GradientFreeRefiner(Refiner):
         self._straightens = may_straighten and count > 0 and not walkers
         self._straightens &= self._fresh_each <= _MAX_FRESH
         self._fresh_in_all = min(count * self._fresh_each, _MAX_FRESH)
+        self._was_tempered, self._num_behind = bool(walkers), 0
         super().__init__(problem, rng, candidates, walkers, valid)
+
+    def result(self) -> Refined:
+        """Components that creep out from a peak can give up long before a winding mode ends."""
+        is_outrun = self._has_tails and not self._was_tempered and self._num_behind >= TAIL_PATIENCE
+        return super().result()._replace(is_outrun=is_outrun)
+
+    def _judge(self, mixture: Reference, origins: list[Candidate], generation: Generation) -> None:
+        super()._judge(mixture, origins, generation)
+        is_split = len(set(origins)) < len(origins)
+        self._num_behind += is_split and self._check.has_outliers
 
     def _proposal(self, mixture: Reference) -> Reference:
         return super()._proposal(widened(mixture))

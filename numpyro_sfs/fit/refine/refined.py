@@ -25,6 +25,7 @@ class Refined(NamedTuple):
     has_tails: bool  # the mixture is likely to lack some mass still
     has_unweighed: bool  # chains settled in a mode whose mass is still unknown
     lost_share: float  # of the mass, in regions for which there was no room
+    is_outrun: bool = False  # by a tail that no move of a draw is likely to follow either
 
     @property
     def mixture(self) -> Reference:

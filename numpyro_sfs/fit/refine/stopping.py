@@ -10,7 +10,7 @@ _OVERHEAD = 3
 # A gain of this many nats is about the noise of one generation.
 _NOISE_IN_GAIN = 0.05
 # A tail gets this many generations to show progress, and must stay covered for as many.
-_TAIL_PATIENCE = 3
+TAIL_PATIENCE = 3
 # A generation's algebra grows with components × dimension. When the sum of that passes this much
 # for each draw, it has taken as long as the dearest draws of a cheap model would.
 _ALGEBRA_PER_DRAW = 0.7
@@ -35,12 +35,12 @@ class StoppingRule:
     @property
     def has_tails(self) -> bool:
         """Whether the last generations, the more the longer it took, still lacked some mass."""
-        return any(self._had_outliers[-min(max(sum(self._had_outliers), 1), _TAIL_PATIENCE) :])
+        return any(self._had_outliers[-min(max(sum(self._had_outliers), 1), TAIL_PATIENCE) :])
 
     @property
     def leaves_tails(self) -> bool:
         """The same, or a tail receded for so long that its end is likely still uncovered."""
-        return self.has_tails or sum(self._had_outliers) > 2 * _TAIL_PATIENCE
+        return self.has_tails or sum(self._had_outliers) > 2 * TAIL_PATIENCE
 
     def record(self, check: HeldOutCheck, gain: float) -> None:
         """A generation pays if its gain, in nats, saves the draws more evaluations than it cost."""
@@ -59,4 +59,4 @@ class StoppingRule:
         affordable = _ALGEBRA_PER_DRAW * self._num_draws * max(self._problem.cost / CHEAP / 10, 1)
         if self._algebra > affordable and check.outlier_share < _ALARMING_SHARE:
             return False
-        return self.num_idle < (_TAIL_PATIENCE if self.has_tails else 1)
+        return self.num_idle < (TAIL_PATIENCE if self.has_tails else 1)
