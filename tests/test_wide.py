@@ -179,9 +179,14 @@ def test_a_small_basin_shows_in_two_calls_by_where_it_leans(screens, monkeypatch
     assert holds_all_the_mass(pair, costly(pair, rng)[0].plan.reference) == screens
 
 
-@pytest.mark.parametrize(
-    ("cap", "codes"), [(6000, {"out_of_calls"}), (15_000, {"out_of_calls"}), (60_000, set())]
-)
+def test_a_cap_that_ends_the_ascents_on_their_way_is_kept_and_warned_of():
+    """The fit then seldom has both modes."""
+    pair = densities.opposite(rng := seeds.generator(), 8)
+    _, _, raised, calls = costly(pair, rng, budget=Budget(cap=6000))
+    assert "out_of_calls" in raised and calls < 1.2 * 6000
+
+
+@pytest.mark.parametrize(("cap", "codes"), [(15_000, {"out_of_calls"}), (60_000, set())])
 def test_a_cap_cuts_the_ascents_short_only_if_they_need_more(cap, codes):
     pair = densities.opposite(rng := seeds.generator(), 8)
     found, _, raised, calls = costly(pair, rng, budget=Budget(cap=cap))

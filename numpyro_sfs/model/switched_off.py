@@ -27,7 +27,7 @@ _guarded.defvjp(lambda x: (x, None), lambda _, slope: (jnp.where(jnp.isfinite(sl
 def _with_guards(distribution: Any) -> Any:
     other = copy.copy(distribution)
     for name, part in vars(distribution).items():
-        if name == "base_dist":
+        if name == "base_dist" and part is not None:
             other.base_dist = _with_guards(part)
         elif name in ("probs", "rate") and has_tracer(part) and part.dtype.kind == "f":
             is_of_counts = getattr(distribution.support, "is_discrete", False)
