@@ -183,7 +183,7 @@ def test_a_cap_that_ends_the_ascents_on_their_way_is_kept_and_warned_of():
     """The fit then seldom has both modes."""
     pair = densities.opposite(rng := seeds.generator(), 8)
     _, _, raised, calls = costly(pair, rng, budget=Budget(cap=6000))
-    assert "out_of_calls" in raised and calls < 1.2 * 6000
+    assert raised - {"rare_modes"} == {"out_of_calls"} and calls < 1.2 * 6000
 
 
 @pytest.mark.parametrize(("cap", "codes"), [(15_000, {"out_of_calls"}), (60_000, set())])
