@@ -20,9 +20,9 @@ from numpyro_sfs.fit.recipe import choose_recipe
 from numpyro_sfs.fit.refine.large import LargeRefiner
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
 from numpyro_sfs.fit.request import Request
-from numpyro_sfs.fit.search import hmc_chains, populations
+from numpyro_sfs.fit.search import chain_clusters, hmc_chains, populations
 from numpyro_sfs.fit.search.laplace import Peak
-from numpyro_sfs.fit.search.reports import Population
+from numpyro_sfs.fit.search.reports import Chains, Population
 from numpyro_sfs.fit.search.scout import Party
 from numpyro_sfs.fit.search.starts import Starts
 from numpyro_sfs.proposals.reference import Reference
@@ -438,11 +438,24 @@ def test_a_curved_mode_that_only_ascents_reach_is_kept(sends_chains, monkeypatch
     assert (len(set(found.plan.centres().mean(axis=1) > 0)) == 2) == sends_chains
 
 
-@pytest.mark.parametrize(("weight", "codes"), [(0.4, {"unfinished_search"}), (1e-4, set())])
-def test_a_heavy_mode_that_refining_drops_is_warned_of(weight, codes, monkeypatch):
+@pytest.mark.parametrize(
+    ("weight", "chains", "codes"),
+    [
+        (0.4, "settled", {"unfinished_search"}),
+        (0.4, "scattered", {"unfinished_search"}),
+        (0.4, "none", {"unfinished_search"}),
+        (1e-4, "settled", set()),
+    ],
+)
+def test_a_heavy_mode_that_refining_drops_is_warned_of(weight, chains, codes, monkeypatch):
     def on_one_side(refiner, generation):
         return refiner.result().mixture.centres().mean(axis=1) > 0
 
+    def dropped(problem, sent, *rest, judge=chain_clusters.dropped):
+        lone = Chains([record.take([0]) for record in sent.records])
+        return judge(problem, {"settled": sent, "scattered": lone, "none": None}[chains], *rest)
+
+    monkeypatch.setattr(chain_clusters, "dropped", dropped)
     monkeypatch.setattr(LargeRefiner, "_are_wanted", on_one_side)
     monkeypatch.setattr(LargeRefiner, "_goes_on", lambda *_: False)
     centres, weights = np.outer([1, -1], np.ones(30)), np.array([1 - weight, weight])

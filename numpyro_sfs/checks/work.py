@@ -55,5 +55,6 @@ class Work(NamedTuple):
     def with_(self, setting: str, value: int) -> "Work":
         """That of another run."""
         other = self._replace(**{setting: value})
-        each = self.fit / self.num_warmup if self.num_warmup else USUAL_EVALUATIONS
+        has_a_rate = self.fit and self.num_warmup
+        each = self.fit / self.num_warmup if has_a_rate else USUAL_EVALUATIONS
         return other._replace(fit=each * value) if setting == "num_warmup" else other

@@ -19,7 +19,7 @@ from numpyro_sfs.checks.work import GROWTH
 from numpyro_sfs.effort.attempt import Attempt
 from numpyro_sfs.effort.drawing import Chains
 from numpyro_sfs.effort.goal import Goal
-from numpyro_sfs.fit.recipe import USUAL_EVALUATIONS, USUAL_WARMUP
+from numpyro_sfs.fit.recipe import USUAL_WARMUP
 from numpyro_sfs.interaction.caller import optional_part
 from numpyro_sfs.results.analysis import Reading
 
@@ -59,7 +59,7 @@ class _Pursuit:
         self._goal, self._sizes, self._account = goal, first.sizes, first.session.account
         counted = first.work.with_("num_samples", first.sizes.num_samples).total
         # The checkpoint of an earlier release has no counts.
-        self._plain = counted or USUAL_EVALUATIONS * USUAL_WARMUP
+        self._plain = counted or first.work.with_("num_warmup", USUAL_WARMUP).total
         self._spent, self._lines = first.work.total, list[str]()
         self._tries = collections.Counter[tuple[str, str]]()  # by doubt and setting
         self._highest = collections.Counter[str]()  # of each setting, in any fit

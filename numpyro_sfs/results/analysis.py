@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ def _from_json(text: str) -> list[Finding]:
     return [Finding(f["code"], f["message"], tuple(f["chains"])) for f in json.loads(text)]
 
 
-def calls_of(run: Run) -> int | None:
+def _calls_of(run: Run) -> int | None:
     """Those of the model's callbacks so far, if it has any."""
     ledger = run.target.ledger
     return ledger.account.calls if ledger is not None and ledger.account.calls else None
@@ -72,7 +72,7 @@ class Analysis:
     evidence_findings: list[Finding]  # doubts that do not concern the draws
     observations: Observations
     folded_sites: dict[str, np.ndarray]  # empty if there is nothing to fold
-    num_calls: int | None  # of the model's callbacks, if it has any
+    num_calls: Callable[[], int | None]  # so far: annealing, a retry or a group can add to them
     discrete: dict[str, np.ndarray]  # the sampled sites of whole numbers, and the small summed ones
     labels: list[Labels]  # the sets of components that `fold` puts in order
     voice: Voice
@@ -98,7 +98,7 @@ class Analysis:
             precision = enable_x64(run.positions.dtype == np.float64)
             with precision, fit_progress(self.voice.shows_progress, "SFS evidence") as show:
                 show("annealing", 0.0)
-                annealed, self.num_calls = evidence.by_annealing(run), calls_of(run)
+                annealed = evidence.by_annealing(run)
             # If it has failed, the estimate that the draws recorded stands, with its doubts.
             if np.isfinite([annealed.value, annealed.se]).all():
                 if any(finding.code in _DOUBTS_OF_MIXING for finding in self.findings):
@@ -131,8 +131,8 @@ class Analysis:
             discrete_sites=json.dumps(list(self.discrete)),
         )
         announced_by(container, self.voice.announcer)
-        if self.num_calls is not None:
-            container.sample_stats.attrs["num_calls"] = self.num_calls
+        if (calls := self.num_calls()) is not None:
+            container.sample_stats.attrs["num_calls"] = calls
         if self.unannealed is not None:
             _improvable[id(container)] = self
             weakref.finalize(container, _improvable.pop, id(container), None)
@@ -236,7 +236,7 @@ def _of_run(run: Run, voice: Voice) -> Analysis:
         voice.worded(of_the_evidence),
         observations_of(run),
         folded,
-        calls_of(run),
+        lambda: _calls_of(run),
         discrete,
         sets,
         voice,
@@ -308,7 +308,7 @@ def _of_container(container: Any) -> Analysis:
         _from_json(stored["evidence_warnings"]),
         Observations(*json.loads(stored["observations"]) or (hash_of(observed.values()), [])),
         folded,
-        int(stored["num_calls"]) if "num_calls" in stored else None,
+        lambda: int(stored["num_calls"]) if "num_calls" in stored else None,
         discrete,
         sets,
         Voice(announcer_of(container)),
@@ -389,7 +389,7 @@ def num_calls(result: Any) -> int:
     Args:
         result: As for `log_evidence`.
     """
-    if (calls := analyze(result).num_calls) is None:
+    if (calls := analyze(result).num_calls()) is None:
         raise ValueError(
             "This run counted no calls. They are counted in the default scheme, for a model with a "
             "`black_box` or a `pure_callback`, or under `max_calls`."

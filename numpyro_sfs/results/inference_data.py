@@ -20,7 +20,6 @@ from numpyro_sfs.results.analysis import (
     FOLDED_GROUP,
     Analysis,
     Reading,
-    calls_of,
     finding_attributes,
     reading_of,
 )
@@ -255,7 +254,6 @@ def container_of(reading: Reading, asked: Contents) -> Any:
         analysis = reading.analysis
         add_mode_labels(container, analysis.modes.labels)
         _add_folded(container, analysis, _add_discrete(container, reading, asked))
-        analysis.num_calls = calls_of(run)  # the groups may have taken some, and so may a retry
         analysis.store_in(container)
     except Exception as error:
         return _unchecked(container, error)

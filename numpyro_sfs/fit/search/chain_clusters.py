@@ -69,38 +69,44 @@ def heaviest(
     return _candidate_at(draws), draws
 
 
-def _visits(problem: Problem, chains: Chains, peaks: list[Peak]) -> tuple[list[Points], np.ndarray]:
-    """The draws of each cluster that is more than luck, and whether each peak is in its mode."""
-    clusters = [chains.settled(x) for x in clusters_of(problem, chains, None) if len(x) > FEW_HITS]
+def _visits(
+    problem: Problem, chains: Chains | None, peaks: list[Peak]
+) -> tuple[dict[Candidate, Points], np.ndarray]:
+    """Each cluster that is more than luck, with its draws, and whether each peak is in its mode."""
+    clusters = {}
+    if chains and peaks:
+        draws = (chains.settled(x) for x in clusters_of(problem, chains, None) if len(x) > FEW_HITS)
+        clusters = {_candidate_at(x): x for x in draws}
     if not clusters:
-        return [], np.zeros((len(peaks), 0), bool)
-    centres = np.stack([x.gaussian.mean for x in (*peaks, *map(_candidate_at, clusters))])
+        return {}, np.zeros((len(peaks), 0), bool)
+    centres = np.stack([x.gaussian.mean for x in (*peaks, *clusters)])
     labels = joined_by_lines(lambda points: problem.at(points).values, centres)
     return clusters, labels[: len(peaks), None] == labels[len(peaks) :]
 
 
-def unvisited(problem: Problem, chains: Chains, peaks: list[Peak]) -> list[Peak]:
+def unvisited(problem: Problem, chains: Chains | None, peaks: list[Peak]) -> list[Peak]:
     """Those that may be heavy, and in whose modes too few of the chains have settled."""
     clusters, are_joined = _visits(problem, chains, peaks)
-    lightest = max((_candidate_at(x).log_mass for x in clusters), default=-np.inf) - UNDERRATED
+    lightest = max((x.log_mass for x in clusters), default=-np.inf) - UNDERRATED
     return [x for x in compress(peaks, ~are_joined.any(axis=1)) if x.log_mass > lightest]
 
 
-def dropped(problem: Problem, chains: Chains, peaks: list[Peak], known: Known) -> list[Peak]:
+def dropped(problem: Problem, chains: Chains | None, peaks: list[Peak], known: Known) -> list[Peak]:
     """Those in modes that the fit lacks.
 
     A hierarchy's peak can lie far from all its mass. So it is enough that the fit holds the chains
-    of its mode, or all the chains, since some were sent from every such peak.
+    of its mode, or all those that settled, since some were sent from every such peak.
     """
 
     def is_held(positions: np.ndarray, values: np.ndarray | float) -> bool:
         return bool(np.median(known.excess(positions, values, with_tails=True)) < LOG_NOTHING)
 
-    if not (peaks := [x for x in peaks if not is_held(x.gaussian.mean[None], x.height)]):
-        return []
+    peaks = [x for x in peaks if not is_held(x.gaussian.mean[None], x.height)]
     clusters, are_joined = _visits(problem, chains, peaks)
-    are_held = np.array([is_held(x.positions, x.values) for x in clusters], bool)
-    return [] if are_held.all() else list(compress(peaks, ~are_joined[:, are_held].any(axis=1)))
+    are_held = np.array([is_held(x.positions, x.values) for x in clusters.values()], bool)
+    if clusters and are_held.all():
+        return []
+    return list(compress(peaks, ~are_joined[:, are_held].any(axis=1)))
 
 
 def pooled_with(

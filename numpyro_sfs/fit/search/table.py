@@ -90,6 +90,11 @@ class ModeTable:
         return [entry for entry in self._entries if isinstance(entry.report, kind)]
 
     @property
+    def _chains(self) -> Chains | None:
+        reports = [entry.report for entry in self._reports(Chains)]
+        return Chains.joined(reports) if reports else None
+
+    @property
     def scans(self) -> Scans:
         """What those have shown."""
         entries = (entry for entry in self._reports(Optima) if entry.report.scanned)
@@ -235,30 +240,21 @@ class ModeTable:
 
     def has_dropped_a_peak(self, known: Known) -> bool:
         """Where no Gaussian fits, masses swing by many nats, and refining can drop a heavy mode."""
-        chains = [entry.report for entry in self._reports(Chains)]
-        if not (self._is_large and chains and (peaks := self._poor_peaks())):
+        if not (self._is_large and (peaks := self._poor_peaks())):
             return False
         notable = self.peaks.heavy()[0].log_mass + np.log(NOTABLE_SHARE)
         lightest = max(notable, known.log_z - chain_clusters.UNDERRATED)
         heavy = [x for x in peaks if x.log_mass > lightest]
-        return bool(chain_clusters.dropped(self.problem, Chains.joined(chains), heavy, known))
+        return bool(chain_clusters.dropped(self.problem, self._chains, heavy, known))
 
     def unvisited_peaks(self) -> list[Peak]:
         """Poor ones that may be heavy. Chains from the prior can be too slow to reach them."""
-        peaks = self._poor_peaks()
-        chains = [entry.report for entry in self._reports(Chains)]
-        if not (peaks and chains):
-            return peaks
-        return chain_clusters.unvisited(self.problem, Chains.joined(chains), peaks)
+        return chain_clusters.unvisited(self.problem, self._chains, self._poor_peaks())
 
     def leader(self, whole: Problem, rng: np.random.Generator) -> tuple[Gaussian, Points] | None:
         """The heaviest mode so far, and some draws around it, in the whole posterior."""
-        chains = [entry.report for entry in self._reports(Chains)]
-        settled = (
-            chain_clusters.heaviest(whole, Chains.joined(chains), self.scans.duals)
-            if chains
-            else None
-        )
+        chains = self._chains
+        settled = chain_clusters.heaviest(whole, chains, self.scans.duals) if chains else None
         peaks = self.peaks.sound() if settled else self.peaks.heavy()
         if settled and not (peaks and peaks[0].log_mass > settled[0].log_mass):
             return settled[0].gaussian, settled[1]
