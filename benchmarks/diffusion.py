@@ -122,7 +122,7 @@ def main():
     options = parser.parse_args()
     print("Each cell has the effective share of the draws, and the evaluations of one draw.\n")
     columns = (
-        [f"{n} times" for n in options.times]
+        [f"{n} steps" for n in options.times]
         + ["Jumps instead"]
         + [f"β = {b:g}" for b in options.betas]
     )

@@ -74,7 +74,7 @@ class Settings:
         if self.max_calls < MIN_CALLS:
             raise ValueError(
                 f"`max_calls={given}` is too few to search for modes. Allow at least "
-                f"{MIN_CALLS:,}; a usual run takes 40,000 in two dimensions and 200,000 in ten."
+                f"{MIN_CALLS:,}; even in two dimensions, a whole search needs about 60,000."
             )
         if self.scheme == "euler":
             raise ValueError("`max_calls` needs the default scheme. Leave `scheme` out.")

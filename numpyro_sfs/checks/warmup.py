@@ -103,7 +103,9 @@ _UNFINISHED = Doubt(
     (Remedy("Check that the posterior is proper."), MORE_WARMUP),
 )
 _SEQUENTIAL = Remedy(
-    'Symmetries take no room, but are looked for only under `chain_method="sequential"`.', "MCMC"
+    "Symmetries take no room, but are looked for only if the chains share a fit, as under "
+    '`chain_method="sequential"`.',
+    "MCMC",
 )
 _MORE_MEMORY = Remedy(
     "For some hundreds of modes, pass {}, which gives room.", "max_memory_mb", 1024
