@@ -21,6 +21,8 @@ from scipy import special
 
 from numpyro_sfs import SFSWarning, diagnose, num_calls, sample
 from numpyro_sfs.fit import stages, warmup
+from numpyro_sfs.moves.carry import Carry
+from numpyro_sfs.moves.nuts import Nuts
 from numpyro_sfs.moves.plan import Plan
 from numpyro_sfs.proposals.reference import Gaussian, Reference
 from numpyro_sfs.proposals.scales import diagonal_scale
@@ -89,8 +91,25 @@ def test_grouping_takes_bounded_work_whatever_the_draws(thickness, are_resolved,
 @pytest.mark.parametrize(("stay", "jumps", "count"), [(2, 0, 1), (200, 0, 2), (2, 1, 2)])
 def test_regions_are_joined_only_if_local_moves_cross_them_freely(stay, jumps, count):
     labels = seeds.generator().integers(2, size=2000 // stay).repeat(stay)
-    joined = joined_by_crossings(labels[None], np.full((1, 2000), not jumps))
+    joined = joined_by_crossings(labels[None], np.full((1, 1999), not jumps))
     assert len(np.unique(joined)) == count
+
+
+@pytest.mark.parametrize(
+    ("regions", "is_stepped", "count"),
+    [([0, 0, 1], None, 2), ([0, 1, 2], None, 3), ([0, 0, 1], np.arange(30) == 9, 3)],
+)
+def test_beside_carried_jumps_only_what_nuts_crossed_is_joined(regions, is_stepped, count):
+    """Lines part three summits, and the chain passes freely among them with no fresh jump."""
+    centres, rng = np.outer([-8.0, 0.0, 8.0], np.eye(30)[0]), seeds.generator()
+    model = flat_model(lambda x: jax.nn.logsumexp(-((x - centres) ** 2).sum(axis=1) / 2), 30)
+    positions = (rng.choice(centres, (1, 900)) + rng.normal(size=(1, 900, 30))).astype(np.float32)
+    parts = [Gaussian(centre, diagonal_scale(np.ones(30))) for centre in centres]
+    moves = Nuts(None), Carry(np.array(regions), 1, 0, 0.5)
+    plan = Plan(Reference.of(parts, np.zeros(3), 2.0), moves, is_stepped=is_stepped)
+    fields = {"position": positions, "accept_prob": np.zeros((1, 900))}
+    drawn = Run(target_of(model), False, fields, [plan], {"has_gradient": np.ones(1)})
+    assert label_regions(drawn, np.zeros(0, int)).labels.max() + 1 == count
 
 
 def test_a_cap_holds_for_a_model_in_jax():

@@ -64,7 +64,7 @@ def _flow(
 class Carry(Move):
     """The carried jumps of one draw. One that stays in its region moves a coordinate with steps."""
 
-    NEEDS_GRADIENT = CROSSES_VALLEYS = True
+    NEEDS_GRADIENT = True
 
     regions: Any  # of each component
     num_tries: Any
@@ -73,6 +73,9 @@ class Carry(Move):
 
     def most_evaluations(self) -> Any:
         return 2 * self.num_tries * (self.num_steps + 1)
+
+    def may_have_leapt(self, components: np.ndarray, has_steps: bool) -> Any:
+        return has_steps | (np.diff(self.regions[components]) != 0)
 
     def with_room_for(self, num_components: int) -> Self:
         """Each is a region of its own."""

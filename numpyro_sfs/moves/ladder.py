@@ -95,7 +95,7 @@ class Ladder(Move):
     As a move it makes one sweep, with the chain on the coldest rung.
     """
 
-    CROSSES_VALLEYS, FOLDS = True, False
+    FOLDS = False
 
     positions: Any
     lineages: Any  # each is a random number
@@ -116,6 +116,9 @@ class Ladder(Move):
 
     def most_evaluations(self) -> Any:
         return evaluations_per_sweep(len(self.lineages), has_gradient=True)
+
+    def may_have_leapt(self, components: np.ndarray, has_steps: bool) -> Any:
+        return True
 
     def blank_record(self) -> dict[str, tuple[int, ...]]:
         return {"lineage": (), "rungs": (2, len(self.log_ratios))}

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_sfs.core import noise
@@ -101,8 +102,6 @@ class Move:
 
     # A chain passes over it if the density has none.
     NEEDS_GRADIENT: ClassVar[bool] = False
-    # It can change mode however deep the valley is, so a crossing does not show that there is none.
-    CROSSES_VALLEYS: ClassVar[bool] = False
     # It moves the folded point. One that does not comes first in a plan.
     FOLDS: ClassVar[bool] = True
 
@@ -128,6 +127,13 @@ class Move:
     def blank_record(self) -> dict[str, tuple[int, ...]]:
         """The shape of each figure that it records."""
         return {}
+
+    def may_have_leapt(self, components: np.ndarray, has_steps: bool) -> Any:
+        """Whether it may have crossed a valley of any depth, between draws in these components.
+
+        Where it may, a change of region does not show that no valley lies between them.
+        """
+        return False
 
     @property
     def is_made(self) -> Any:

@@ -50,6 +50,11 @@ class Plan(NamedTuple):
         """Where each component lies in the whole posterior."""
         return self.symmetry.canonical(self.reference.centres())
 
+    def may_have_leapt(self, components: np.ndarray) -> np.ndarray:
+        """See `Move`. There is one answer for each draw after the first."""
+        leaps = (x.may_have_leapt(components, self.is_stepped is not None) for x in self.moves)
+        return sum(leaps, np.zeros(len(components) - 1)) > 0
+
     def adding(self, *moves: Move) -> "Plan":
         """With more moves."""
         return self._replace(moves=(*self.moves, *moves))

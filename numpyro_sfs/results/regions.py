@@ -69,7 +69,7 @@ class _Landscape:
     """Draws and component means, with the density at them and between them."""
 
     def __init__(self, run: Run, positions: np.ndarray, angles: np.ndarray) -> None:
-        self.run = run
+        self.run, self.has_visitors = run, len(positions) > len(run.positions)
         chains, draws, d = positions.shape
         # Rows past the run's own chains borrow the reference of one of them.
         fits, distinct = np.resize(run.fit_of_chain, chains), np.unique(run.fit_of_chain)
@@ -226,9 +226,8 @@ def _join_clouds(
                 break
 
 
-def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
-    """An arbitrary number for the region of each of the (chain, draw, d) positions, flattened."""
-    landscape = _Landscape(run, positions, angles)
+def _regions_of(landscape: _Landscape) -> Regions:
+    """An arbitrary number for the region of each of its draws."""
     distances, nearest = landscape.distances()
     heights, everyone = landscape.heights, np.arange(len(landscape.heights))
     rank = np.argsort(np.argsort(heights))
@@ -250,9 +249,9 @@ def _regions_of(run: Run, positions: np.ndarray, angles: np.ndarray) -> Regions:
     if is_stray.mean() > _STRAY_SHARE or (goes_on and is_stray.any()):
         return Regions(landscape.by_the_reference(), False)
     # A few stray draws are no mode, and join the nearest other. Visitors stay where they are.
-    is_stray &= len(positions) == len(run.positions)
+    is_stray &= not landscape.has_visitors
     roots[is_stray] = roots[~is_stray][distances[np.ix_(is_stray, ~is_stray)].argmin(axis=1)]
-    if not is_large(positions.shape[2]):
+    if not is_large(landscape.points.shape[1]):
         _join_clouds(landscape, distances, nearest, roots)
     return Regions(roots[nearest[landscape.is_draw]], True)
 
@@ -265,20 +264,21 @@ def by_weight(groups: np.ndarray) -> np.ndarray:
 
 def label_regions(run: Run, angles: np.ndarray) -> Regions:
     """With labels of shape (chain, draw). `angles` are compared on the circle."""
-    labels, are_resolved = _regions_of(run, run.positions, angles)
-    only_nuts = run.has(Nuts) and not any(move.CROSSES_VALLEYS for move in run.plans[0].moves)
-    if only_nuts and is_large(run.positions.shape[2]):
-        labels = joined_by_crossings(
-            by_weight(labels).reshape(run.positions.shape[:2]), run.fields["accept_prob"] == 0
-        )
-    return Regions(by_weight(labels.ravel()).reshape(run.positions.shape[:2]), are_resolved)
+    landscape, shape = _Landscape(run, run.positions, angles), run.positions.shape[:2]
+    labels, are_resolved = _regions_of(landscape)
+    if run.has(Nuts) and is_large(run.positions.shape[2]):
+        components = landscape.slot[landscape.is_draw].reshape(shape)
+        leaps = [plan.may_have_leapt(x) for plan, x in zip(run.plans, components, strict=True)]
+        is_local = (run.fields["accept_prob"][:, 1:] == 0) & ~np.array(leaps)
+        labels = joined_by_crossings(by_weight(labels).reshape(shape), is_local)
+    return Regions(by_weight(labels.ravel()).reshape(shape), are_resolved)
 
 
 def label_visitors(
     run: Run, labels: np.ndarray, visitors: np.ndarray, angles: np.ndarray
 ) -> np.ndarray:
     """For another sampler's draws, shaped like the run's, the run's label there, or -1 if none."""
-    regions = _regions_of(run, np.concatenate([run.positions, visitors]), angles).labels
+    regions = _regions_of(_Landscape(run, np.concatenate([run.positions, visitors]), angles)).labels
     own, theirs = np.split(regions, 2)
     own_points, their_points = np.concatenate(run.positions), np.concatenate(visitors)
     result = np.full(len(theirs), -1)

@@ -105,9 +105,10 @@ def group_walkers(paths: np.ndarray, is_whole: np.ndarray) -> list[list[int]]:
 def joined_by_crossings(labels: np.ndarray, is_local: np.ndarray) -> np.ndarray:
     """New numbers for (chain, draw) labels, shared by those between which local moves go freely.
 
-    Such a path can be one that no straight line could follow.
+    Such a path can be one that no straight line could follow. `is_local` is said of each draw
+    after the first.
     """
-    before, after = labels[:, :-1][is_local[:, 1:]], labels[:, 1:][is_local[:, 1:]]
+    before, after = labels[:, :-1][is_local], labels[:, 1:][is_local]
     shares, size = np.bincount(labels.ravel()) / labels.size, labels.max() + 1
     crossings = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
     due = np.maximum(_FREE_CROSSING * len(before) * np.outer(shares, shares), _MIN_CROSSINGS)
