@@ -132,6 +132,24 @@ def test_a_parameter_out_of_its_range_is_impossible():
     assert chance.max() <= 1 and mean_matches(chance, truth.moment(3) / truth.moment(2))
 
 
+def test_a_scan_may_start_from_a_variable_that_only_dims_give_a_size():
+    def step(before, last):
+        after = pm.Normal.dist(before)
+        return after, pm.pytensorf.collect_default_updates([after])
+
+    def walk(start, size):
+        lags = {"initial": start, "taps": [-2, -1]}
+        return pytensor.scan(step, outputs_info=[lags], n_steps=4, return_updates=False)
+
+    seen = np.array([2.0, -1.0, 2.5, 0.0])
+    with pm.Model(coords={"lag": [-2, -1]}) as model:
+        pm.CustomDist("y", pm.Normal("start", dims="lag"), dist=walk, observed=seen)
+    result = sample(model, seed=seeds.SEED)
+    log_z = stats.norm.logpdf(seen, [0, 0, *seen[:2]], np.sqrt([2, 2, 1, 1])).sum()
+    assert mean_matches(result.posterior["start"].values, seen[:2] / 2)
+    assert evidence_matches(result, log_z)
+
+
 def test_what_cannot_be_run_is_refused_with_the_way_round():
     @pytensor.wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def my_solver(x):
@@ -145,6 +163,11 @@ def test_what_cannot_be_run_is_refused_with_the_way_round():
         sample(model, draws=10)
     with pytest.raises(ValueError, match="sample_prior_predictive"):
         sample(model, extra_groups=["prior"])
+    with pm.Model() as masked:
+        x = pm.Normal("x", shape=3)
+        pm.Potential("pull", -pt.log1p(x[x > 0]).prod())
+    with pytest.raises(ValueError, match=r"no JAX form.*boolean.*fixed sizes"):
+        sample(masked)
     with pm.Model() as batched:
         pm.Normal(
             "y", pm.Normal("x"), observed=pm.Minibatch(np.arange(9.0), batch_size=3), total_size=9

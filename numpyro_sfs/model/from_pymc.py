@@ -5,7 +5,7 @@ Each variable becomes a site, whose density and transform are PyMC's own graphs 
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -57,6 +57,21 @@ def is_double() -> bool:
     return bool(pytensor.config.floatX == "float64")
 
 
+@contextlib.contextmanager
+def _needing_a_jax_form() -> Iterator[None]:
+    """JAX refuses a size that depends on a variable with a `TypeError` or an `IndexError`."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, IndexError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise ValueError(
+            f"A part of the PyMC model has no JAX form. {cause}. Write it with PyTensor's own "
+            "operations, on arrays of fixed sizes: `pt.where` can switch entries off. Or give its "
+            "`Op` a JAX form with `jax_funcify.register`. If it is plain Python, write the model "
+            "in NumPyro and wrap the function in `numpyro_sfs.black_box`."
+        ) from error
+
+
 def _jaxified(outputs: Sequence[Any]) -> Callable[[dict[str, Any]], Sequence[Array]]:
     """Some graphs as a function of their inputs by name, with the data as they are now."""
     shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
@@ -69,17 +84,13 @@ def _jaxified(outputs: Sequence[Any]) -> Callable[[dict[str, Any]], Sequence[Arr
     inputs = [x for x in graph_inputs(outputs) if not isinstance(x, Constant)]
     graph = FunctionGraph(inputs, outputs, clone=True)
     _TO_JAX.optimizer.rewrite(graph)
-    try:
+    with _needing_a_jax_form():
         function = jax_funcify(graph)
-    except NotImplementedError as error:
-        raise ValueError(
-            f"A part of the PyMC model has no JAX form. {error}. Write it with PyTensor's own "
-            "operations, or give its `Op` a JAX form with `jax_funcify.register`. If it is plain "
-            "Python, write the model in NumPyro and wrap the function in `numpyro_sfs.black_box`."
-        ) from None
 
     def call(values: dict[str, Any]) -> list[Array]:
-        found = function(*(jnp.asarray(values[x.name], x.dtype) for x in inputs))
+        # Sizes that the graph computes from shapes, as for a scan over dims, must stay concrete.
+        with jax.ensure_compile_time_eval():
+            found = function(*(jnp.asarray(values[x.name], x.dtype) for x in inputs))
         return [jnp.asarray(x) for x in found or ()]
 
     return call
@@ -245,6 +256,9 @@ class Translation:
         self._terms, self._recorded = map(_jaxified, (terms, others[len(model.potentials) :]))
         self._variables = [_Variable(model, rv, values) for rv in model.free_RVs]
         self._draw_priors(data)
+        with _needing_a_jax_form():
+            for function in (self._terms, self._recorded):
+                jax.eval_shape(function, {x.rv.name: x.draws[0] for x in self._variables})
 
     def _draw_priors(self, stand_ins: dict[Any, Any]) -> None:
         free = [variable.free for variable in self._variables]

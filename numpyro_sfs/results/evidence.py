@@ -47,7 +47,7 @@ class Evidence:
     """If true, `value` is defined only up to a constant, and gives no Bayes factor."""
 
     def __str__(self) -> str:
-        note = " (up to a constant: a prior is improper)" if self.improper_prior else ""
+        note = " (up to a constant: a prior is not normalised)" if self.improper_prior else ""
         return f"log evidence {self.value:.3f} ± {self.se:.3f}{note}"
 
 

@@ -18,8 +18,9 @@ def _refuse_unlike(results: Mapping[Any, Any]) -> None:
     for name, analysis in analyses.items():
         if analysis.evidence.improper_prior:
             raise ValueError(
-                f"The model {name!r} has an improper prior, so its evidence is defined only up to "
-                "a constant, and gives no Bayes factor. Give every site a proper prior."
+                f"The model {name!r} has an improper prior, or one that PyMC has ordered and not "
+                "normalised. So its evidence is defined only up to a constant, and gives no Bayes "
+                "factor. Give every site a proper prior, and leave out the ordering."
             )
     unknown = []
     for first, second in itertools.combinations(analyses, 2):
