@@ -21,11 +21,13 @@ from numpyro_sfs.fit.refine.large import LargeRefiner
 from numpyro_sfs.fit.regimes import LeftOut, Regime, describe
 from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.search import chain_clusters, hmc_chains, populations
+from numpyro_sfs.fit.search.candidates import Candidate
 from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Chains, Population
 from numpyro_sfs.fit.search.scout import Party
 from numpyro_sfs.fit.search.starts import Starts
-from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.reference import Gaussian, Reference
+from numpyro_sfs.proposals.scales import diagonal_scale
 from numpyro_sfs.structure.shapes import SiteShape
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -444,7 +446,9 @@ def test_a_curved_mode_that_only_ascents_reach_is_kept(sends_chains, monkeypatch
         (0.4, "settled", {"unfinished_search"}),
         (0.4, "scattered", {"unfinished_search"}),
         (0.4, "none", {"unfinished_search"}),
-        (1e-4, "settled", set()),
+        # The mass of a peak that fits badly can be off by as much.
+        (1e-3, "settled", {"unfinished_search"}),
+        (1e-8, "settled", set()),
     ],
 )
 def test_a_heavy_mode_that_refining_drops_is_warned_of(weight, chains, codes, monkeypatch):
@@ -461,6 +465,43 @@ def test_a_heavy_mode_that_refining_drops_is_warned_of(weight, chains, codes, mo
     centres, weights = np.outer([1, -1], np.ones(30)), np.array([1 - weight, weight])
     pair = densities.Modes(densities.banana(0.6), centres, 0.05, weights)
     assert warmed_up(problem_of(pair.at, 30, rng := seeds.generator()), rng)[2] == codes
+
+
+def steep_pair(weight):
+    """No mixture fits these, so their masses swing by tens of nats as it is refined."""
+    centres, sds = np.outer([0.75, -0.75], np.ones(60)), np.tile([0.1, 0.03], 30)
+    return densities.Modes(densities.banana(2.3), centres, sds, np.array([1 - weight, weight]))
+
+
+def test_a_doubtful_mode_that_has_been_heavy_stays_unweighed_when_it_seems_light():
+    pair, rng = steep_pair(0.5), seeds.generator()
+    problem, draws = problem_of(pair.at, 60, rng), pair.draws_by_mode(rng, 512)
+    fits = [Gaussian(x.mean(axis=0), diagonal_scale(x.std(axis=0))) for x in draws]
+    candidates = [Candidate(fits[0], 0.0), Candidate(fits[1], 0.0, is_doubtful=True)]
+    walkers = list(map(problem.at, draws))
+    refiner = LargeRefiner(problem, rng, candidates, walkers, walkers[0])
+
+    def is_flagged_as_light(swing):
+        pair.weights[:] = special.softmax([0, swing])
+        refiner.tune()
+        return refiner.result().pool.masses[1] < 0.01 and refiner.result().has_unweighed
+
+    for _ in range(LargeRefiner.rough_generations + 1):
+        is_flagged_as_light(25)
+    # Its walkers can all jump away in one generation, and then show nothing.
+    assert any(map(is_flagged_as_light, [-25] * 4))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [21, 29])
+def test_a_mode_that_cannot_be_fitted_keeps_some_weight_or_is_warned_of(seed, monkeypatch):
+    """A product of one mode's blocks is tried with the first seed; the second drops a mode."""
+    fits = []
+    monkeypatch.setattr(bench, "fit", lambda *given: fits.append(warmup.fit(*given)) or fits[0])
+    codes = bench.warm_up("large", lambda _: steep_pair(0.3), seeds.SEED + seed).codes
+    plan = fits[0].plan
+    sides = np.bincount(plan.centres().mean(axis=1) > 0, np.exp(plan.reference.log_weights), 2)
+    assert codes or (plan.product is None and sides.min() > 1e-3)
 
 
 def test_the_peak_of_a_hierarchy_is_no_dropped_mode_though_it_is_far_from_the_mass():

@@ -19,7 +19,7 @@ from numpyro_sfs.fit.request import Request
 from numpyro_sfs.fit.result import NUM_STARTS, Coverage, Fit, seems_improper
 from numpyro_sfs.fit.search.known import MARGIN, NOTABLE_SHARE
 from numpyro_sfs.fit.search.table import ModeTable
-from numpyro_sfs.proposals.reference import Reference
+from numpyro_sfs.proposals.reference import LOG_NOTHING, Reference
 
 # Rough draws that the product starts from: enough to show which coordinates depend on each other.
 NUM_ROUGH_DRAWS = 1024
@@ -63,8 +63,11 @@ def fit_product(
     notable = found.log_z + np.log(NOTABLE_SHARE)
     means = [peak.gaussian.mean for peak in peaks if peak.log_mass > notable]
     means += list(mixture.centres()[_notable_components(refined, notable)])
-    centres, heights, _ = problem.at(np.reshape(means, (-1, problem.dimension)))
-    lacks_a_mode = (heights - found.log_z - found.product.log_density(centres) > 2 * MARGIN).any()
+    # A poor peak can lie in a tail of its mode, so it is only lacking if it is far from all.
+    poor = [peak.gaussian.mean for peak in table.underrated_peaks(refined.pool.log_z)]
+    margins = np.repeat([2 * MARGIN, LOG_NOTHING], [len(means), len(poor)])
+    centres, heights, _ = problem.at(np.reshape(means + poor, (-1, problem.dimension)))
+    lacks_a_mode = (heights - found.log_z - found.product.log_density(centres) > margins).any()
     if lacks_a_mode or planned.forecast.jump_rate < _MIN_JUMP_RATE:
         return None
     draws = found.walkers.take(rng.integers(found.walkers.size, size=NUM_STARTS))

@@ -67,6 +67,9 @@ class LargeRefiner(Refiner):
         # plan will not ask whether jumps reach it, and it would pass for a light mode.
         possible = compress(origins, _may_be_heavy(self._check))
         judged = set(compress(origins, self._check.weighted.masses > JUDGED_SHARE))
+        # What is heavy after the rough generations is no stray, however light it may seem later.
+        for origin in judged if self._num_judged > self.rough_generations else ():
+            origin.is_doubtful = False
         self._unweighed = {origin for origin in possible if not origin.is_doubtful} - judged
         # Older walkers carry their generation's masses, which can be off by many nats.
         latest = self._check.weighted

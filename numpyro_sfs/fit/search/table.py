@@ -238,14 +238,15 @@ class ModeTable:
         poor = (x for x in self.peaks.heavy() if x.efficiency <= GOOD_EFFICIENCY)
         return [x for x in poor if x.hits.total() > FEW_HITS]
 
+    def underrated_peaks(self, log_z: float) -> list[Peak]:
+        """Poor ones that may be heavy beside a mixture of this mass, however light they seem."""
+        return [x for x in self._poor_peaks() if x.log_mass > log_z - chain_clusters.UNDERRATED]
+
     def has_dropped_a_peak(self, known: Known) -> bool:
         """Where no Gaussian fits, masses swing by many nats, and refining can drop a heavy mode."""
-        if not (self._is_large and (peaks := self._poor_peaks())):
+        if not (self._is_large and (peaks := self.underrated_peaks(known.log_z))):
             return False
-        notable = self.peaks.heavy()[0].log_mass + np.log(NOTABLE_SHARE)
-        lightest = max(notable, known.log_z - chain_clusters.UNDERRATED)
-        heavy = [x for x in peaks if x.log_mass > lightest]
-        return bool(chain_clusters.dropped(self.problem, self._chains, heavy, known))
+        return bool(chain_clusters.dropped(self.problem, self._chains, peaks, known))
 
     def unvisited_peaks(self) -> list[Peak]:
         """Poor ones that may be heavy. Chains from the prior can be too slow to reach them."""
