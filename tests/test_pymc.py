@@ -139,7 +139,7 @@ def test_a_scan_may_start_from_a_variable_that_only_dims_give_a_size():
 
     def walk(start, size):
         lags = {"initial": start, "taps": [-2, -1]}
-        return pytensor.scan(step, outputs_info=[lags], n_steps=4, return_updates=False)
+        return pytensor.scan(step, outputs_info=[lags], n_steps=4)[0]
 
     seen = np.array([2.0, -1.0, 2.5, 0.0])
     with pm.Model(coords={"lag": [-2, -1]}) as model:
