@@ -17,6 +17,7 @@ from models import (
     vague_student_truth,
 )
 from montecarlo import draws, evidence_matches, mean_matches, moments_match, run, target_of
+from numpy_problems import normal
 from scipy import special
 
 from numpyro_sfs import SFSWarning, diagnose, num_calls, sample
@@ -104,7 +105,7 @@ def test_beside_carried_jumps_only_what_nuts_crossed_is_joined(regions, is_stepp
     centres, rng = np.outer([-8.0, 0.0, 8.0], np.eye(30)[0]), seeds.generator()
     model = flat_model(lambda x: jax.nn.logsumexp(-((x - centres) ** 2).sum(axis=1) / 2), 30)
     positions = (rng.choice(centres, (1, 900)) + rng.normal(size=(1, 900, 30))).astype(np.float32)
-    parts = [Gaussian(centre, diagonal_scale(np.ones(30))) for centre in centres]
+    parts = [normal(centre, 1) for centre in centres]
     moves = Nuts(None), Carry(np.array(regions), 1, 0, 0.5)
     plan = Plan(Reference.of(parts, np.zeros(3), 2.0), moves, is_stepped=is_stepped)
     fields = {"position": positions, "accept_prob": np.zeros((1, 900))}

@@ -26,8 +26,7 @@ from numpyro_sfs.fit.search.laplace import Peak
 from numpyro_sfs.fit.search.reports import Chains, Population
 from numpyro_sfs.fit.search.scout import Party
 from numpyro_sfs.fit.search.starts import Starts
-from numpyro_sfs.proposals.reference import Gaussian, Reference
-from numpyro_sfs.proposals.scales import diagonal_scale
+from numpyro_sfs.proposals.reference import Reference
 from numpyro_sfs.structure.shapes import SiteShape
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -476,7 +475,7 @@ def steep_pair(weight):
 def test_a_doubtful_mode_that_has_been_heavy_stays_unweighed_when_it_seems_light():
     pair, rng = steep_pair(0.5), seeds.generator()
     problem, draws = problem_of(pair.at, 60, rng), pair.draws_by_mode(rng, 512)
-    fits = [Gaussian(x.mean(axis=0), diagonal_scale(x.std(axis=0))) for x in draws]
+    fits = [normal(x.mean(axis=0), x.std(axis=0)) for x in draws]
     candidates = [Candidate(fits[0], 0.0), Candidate(fits[1], 0.0, is_doubtful=True)]
     walkers = list(map(problem.at, draws))
     refiner = LargeRefiner(problem, rng, candidates, walkers, walkers[0])

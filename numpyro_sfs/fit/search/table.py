@@ -250,7 +250,8 @@ class ModeTable:
 
     def unvisited_peaks(self) -> list[Peak]:
         """Poor ones that may be heavy. Chains from the prior can be too slow to reach them."""
-        return chain_clusters.unvisited(self.problem, self._chains, self._poor_peaks())
+        peaks = self._poor_peaks()
+        return chain_clusters.unvisited(self.problem, self._chains, peaks) if peaks else []
 
     def leader(self, whole: Problem, rng: np.random.Generator) -> tuple[Gaussian, Points] | None:
         """The heaviest mode so far, and some draws around it, in the whole posterior."""
